@@ -1,0 +1,1 @@
+"""Operators, proximal maps, problems, solutions and metrics. Arrays only."""

@@ -1,0 +1,60 @@
+"""Control flow that works whatever the caller's `shard_map` or promotion settings."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with NumPy's promotion rules and full-precision products."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.default_matmul_precision("highest"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def varying(tree: T) -> T:
+    """Mark each leaf as varying across devices, as `shard_map` asks of a loop's carry."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return tree
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(a for a in axes if a not in jax.typeof(leaf).manual_axis_type.varying)
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree)
+
+
+def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, where the carry may start as a constant inside `shard_map`."""
+    return lax.while_loop(keep_going, lambda s: varying(body(s)), varying(state))
+
+
+def fori_loop(count: Any, body: Callable[[Any, T], T], state: T) -> T:
+    """`lax.fori_loop` from zero, where the carry may start as a constant inside `shard_map`."""
+    return lax.fori_loop(0, count, lambda i, s: varying(body(i, s)), varying(state))
+
+
+def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, where a branch may return a constant inside `shard_map`."""
+    return lax.cond(predicate, lambda: varying(if_true()), lambda: varying(if_false()))
+
+
+def select(predicate: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)

@@ -1,0 +1,115 @@
+"""Any linear JAX function as an operator."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jplo._foundations.control import standard_numerics, varying
+from jplo._foundations.numerics import norm
+from jplo._foundations.operators import Operator
+from jplo._foundations.pytree import field_dtype, pytree, static
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A traced function without its arrays. Equal for one function, so that `jit` reuses code."""
+
+    function: Callable[..., Array]
+    text: str
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+@pytree
+class Function(Operator):
+    """A linear JAX function as an operator, with its adjoint derived by transposition.
+
+    Arrays that the function closes over become leaves, so `grad` and `vmap` reach them.
+
+    Args:
+        function: `function(x, *parameters)`, linear in x. Its output is flattened in C order.
+        signal_shape: the shape of the x that it takes, or its length.
+        *parameters: further arguments. New values compile nothing.
+        dtype: the dtype of x; by default JAX's own float.
+    """
+
+    arrays: tuple[Array, ...]
+    program: _Program = static()
+
+    def __init__(
+        self,
+        function: Callable[..., Array],
+        signal_shape: int | tuple[int, ...],
+        *parameters: Any,
+        dtype: Any = None,
+    ) -> None:
+        d = int(math.prod(np.atleast_1d(signal_shape)))
+        dtype = jax.dtypes.canonicalize_dtype(dtype or float)
+        trace = jax.make_jaxpr(lambda x: jnp.ravel(function(x.reshape(signal_shape), *parameters)))
+        traced = trace(jax.ShapeDtypeStruct((d,), dtype))
+        if jnp.issubdtype(traced.out_avals[0].dtype, jnp.complexfloating):
+            # One call then serves a complex x. Functions such as rfft refuse, and take two.
+            with contextlib.suppress(TypeError, ValueError):
+                traced = trace(jax.ShapeDtypeStruct((d,), field_dtype(dtype, True)))
+        object.__setattr__(self, "arrays", tuple(jnp.asarray(a) for a in traced.consts))
+        object.__setattr__(self, "program", _Program(function, str(traced.jaxpr), traced.jaxpr))
+        self._check_linear()
+
+    def _check_linear(self) -> None:
+        x, y = np.random.default_rng(0).standard_normal((2, self.shape[1])).astype(np.float32)
+        whole, parts = self._call(x - 2 * y), self._call(x) - 2 * self._call(y)
+        is_bent = norm(whole - parts) > 1e-3 * norm(parts)
+        if not isinstance(is_bent, jax.core.Tracer) and is_bent:
+            raise ValueError(
+                "The function is not linear in x. Pass the map x → A x, without the modulus "
+                "or an offset."
+            )
+
+    @property
+    def _input(self) -> Any:
+        return self.program.jaxpr.invars[0].aval
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.program.jaxpr.outvars[0].aval.size, self._input.size
+
+    @property
+    def dtype(self) -> Any:
+        return self.program.jaxpr.outvars[0].aval.dtype
+
+    def _call(self, x: Any) -> Array:
+        jaxpr = self.program.jaxpr
+        arrays = [a.astype(v.aval.dtype) for a, v in zip(self.arrays, jaxpr.constvars, strict=True)]
+        return jax.core.eval_jaxpr(jaxpr, arrays, jnp.asarray(x, self._input.dtype))[0]
+
+    def _transpose(self, y: Array) -> Array:
+        example = varying(jnp.zeros(self._input.shape, self._input.dtype))
+        return jax.linear_transpose(self._call, example)(varying(y.astype(self.dtype)))[0]
+
+    @standard_numerics
+    def apply(self, x: Array) -> Array:
+        return self._extend(self._call, x, jnp.issubdtype(self._input.dtype, jnp.complexfloating))
+
+    @standard_numerics
+    def adjoint(self, y: Array) -> Array:
+        is_complex = jnp.issubdtype(self.dtype, jnp.complexfloating)
+        if is_complex and self._input.dtype != self.dtype:
+            # Transposing a map on real inputs gives only the real part of Aᵀy.
+            real, imaginary = (self._extend(self._transpose, c * y.conj(), True) for c in (1, 1j))
+            return real + 1j * imaginary
+        return self._extend(self._transpose, y.conj(), is_complex).conj()
+
+    @staticmethod
+    def _extend(function: Callable[[Array], Array], x: Array, takes_complex: bool) -> Array:
+        """Apply `function` along the last axis of x, real or complex, in the precision of x."""
+        mapped = jnp.vectorize(function, signature="(a)->(b)")
+        split = jnp.iscomplexobj(x) and not takes_complex
+        y = mapped(x.real) + 1j * mapped(x.imag) if split else mapped(x)
+        real_dtype = jnp.finfo(jnp.result_type(x, 1.0)).dtype
+        return y.astype(field_dtype(real_dtype, jnp.iscomplexobj(y)))

@@ -1,0 +1,64 @@
+"""Small array functions whose values and gradients stay finite at zero."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def abs2(z: Array) -> Array:
+    """|z|², entry by entry."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z * z
+
+
+def divide(top: Any, bottom: Any) -> Array:
+    """top / bottom, and 0 where `bottom` is 0."""
+    nonzero = bottom != 0
+    return jnp.where(nonzero, top / jnp.where(nonzero, bottom, 1), 0)
+
+
+def sqrt(value: Array) -> Array:
+    """√value, and 0 where `value` is not positive. NaN stays NaN."""
+    nothing = value <= 0
+    return jnp.where(nothing, 0, jnp.sqrt(jnp.where(nothing, 1, value)))
+
+
+def norm(z: Array) -> Array:
+    """The Euclidean or Frobenius norm."""
+    return sqrt(abs2(z).sum())
+
+
+def phase(z: Array) -> Array:
+    """z / |z|, and 1 at zero."""
+    z = jnp.where(z == 0, 1, z)
+    return z / jnp.abs(z)
+
+
+def fix_phase(x: Array) -> Array:
+    """x times the global phase or sign that makes its largest entry real and positive."""
+    largest = jnp.argmax(jnp.abs(x))
+    x = x * phase(x[largest]).conj()
+    return jnp.where(jnp.arange(x.size) == largest, x.real, x)
+
+
+def unit_of(values: Array) -> Array:
+    """The largest modulus, or 1 if all are zero. Dividing by it keeps squares from overflowing."""
+    largest = lax.stop_gradient(jnp.abs(values).max())
+    return jnp.where(largest > 0, largest, 1)
+
+
+def top_indices(scores: Array, count: int) -> Array:
+    """Where the `count` largest scores are, best first. XLA's fast path is for float32."""
+    return lax.top_k(scores.astype(jnp.float32), count)[1]
+
+
+def masked_quantile(values: Array, mask: Array, share: float) -> Array:
+    """The smallest of the `values` under `mask` that `share` of them do not exceed."""
+    ordered = jnp.sort(jnp.where(mask, values, jnp.inf))
+    position = jnp.ceil(share * mask.sum()).astype(jnp.int32) - 1
+    return jnp.where(mask.any(), ordered[jnp.maximum(position, 0)], 0)
+
+
+def rounding_level(dtype: Any) -> float:
+    """The relative size below which an entry or a residual is only rounding."""
+    return float(jnp.finfo(dtype).eps) ** 0.8

@@ -1,0 +1,72 @@
+"""The problem as a method sees it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.numerics import sqrt
+from jplo._foundations.operators import Operator
+from jplo._foundations.pytree import field_dtype, pytree, static
+
+
+@pytree
+class Problem:
+    """One problem, rescaled so that A's entries have unit variance and ‖x‖ is about 1.
+
+    `solve` and `sweep` build it. Rows that are left out, or that pad a sweep, are zero in both
+    the operator and the intensities, so divide sums by `m`, not by a length.
+
+    Attributes:
+        operator: A, with `apply`, `adjoint` and `to_dense`.
+        intensities: b. Noise can make entries negative.
+        used: which rows count.
+        m: how many rows count, as a traced float. Balancing counts repeated rows once.
+        k: the upper bound on the nonzeros, as a traced integer.
+        k_is_given: if not, `k` is the most that m measurements can make unique.
+        noise_norm: ‖w‖ if the noise is given, else a rough guess from negative intensities.
+        noise_is_given: whether the caller stated the noise. Zero is then a promise.
+        start: the caller's starting point, or None.
+        max_k: a static bound on `k`.
+        is_complex: whether x is complex.
+    """
+
+    operator: Operator
+    intensities: Array
+    used: Array
+    m: Array
+    k: Array
+    k_is_given: Array
+    noise_norm: Array
+    noise_is_given: Array
+    start: Array | None
+    _row_sizes: Array
+    """Below 1 for rows that count less: the noisy, the down-weighted and the repeated."""
+    _signal_unit: Array
+    """x in the caller's units is x here times this."""
+    _intensity_unit: Array
+    """Likewise for b, averaged over the rows."""
+    _background_shape: Array | None
+    """How a constant background shows in each rescaled row, if one is fitted."""
+    max_k: int = static()
+    is_complex: bool = static()
+    _robust: bool = static()
+
+    @property
+    def d(self) -> int:
+        """The length of x."""
+        return self.operator.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of x."""
+        return field_dtype(self.intensities.dtype, self.is_complex)
+
+    @property
+    def amplitudes(self) -> Array:
+        """√b, with negative intensities as zero."""
+        return sqrt(self.intensities)
+
+    def to_field(self, values: Array) -> Array:
+        """`values` in the dtype of x: their real part if x is real."""
+        return jnp.asarray(values if self.is_complex else values.real, self.dtype)

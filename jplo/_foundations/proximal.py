@@ -1,0 +1,38 @@
+"""Proximal maps and projections."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jplo._foundations.control import standard_numerics
+from jplo._foundations.numerics import abs2, divide, sqrt, top_indices
+
+
+@standard_numerics
+def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
+    """Shrink each modulus by `threshold` and keep the phase: the paper's 𝒮."""
+    modulus = sqrt(abs2(jnp.asarray(values)))
+    return values * divide(jnp.maximum(modulus - threshold, 0), modulus)
+
+
+@standard_numerics
+def hard_threshold(x: Array, k: ArrayLike, capacity: int | None = None) -> Array:
+    """Keep the k largest moduli of a vector. A static `capacity` ≥ k makes it faster."""
+    x = jnp.asarray(x)
+    largest = top_indices(abs2(x), min(capacity or x.size, x.size))
+    kept = jnp.where(jnp.arange(largest.size) < k, x[largest], 0)
+    return jnp.zeros_like(x).at[largest].set(kept, unique_indices=True)
+
+
+@standard_numerics
+def project_psd(matrix: Array) -> Array:
+    """The nearest positive semidefinite matrix to a Hermitian one: the paper's 𝒫."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * jnp.maximum(values, 0)) @ vectors.conj().T
+
+
+@standard_numerics
+def leading_factor(matrix: Array) -> Array:
+    """√λ₁·u₁: the x whose x x* is nearest to a Hermitian matrix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return sqrt(values[-1]) * vectors[:, -1]

@@ -1,0 +1,90 @@
+"""Frozen dataclasses that are pytrees, and option fields that check themselves."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field that shapes the compiled program, so that changing it compiles again."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def option(
+    default: Any, kind: type = float, *, positive: bool = False, is_static: bool = False
+) -> Any:
+    """A non-negative numeric option, traced unless `is_static`. See `check_options`."""
+    metadata = {"kind": kind, "positive": positive, "static": is_static}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def check_options(options: Any) -> None:
+    """Check each concrete `option`, and give it one type, so that 0 and 0.0 share a program."""
+    for field in dataclasses.fields(options):
+        kind, value = field.metadata.get("kind"), getattr(options, field.name)
+        if kind is None or (value is None and field.default is None):
+            continue
+        if isinstance(value, jax.Array | np.ndarray) and not field.metadata["static"]:
+            if isinstance(value, jax.core.Tracer) or value.ndim > 0:
+                continue
+            value = value.item()
+        positive = field.metadata["positive"]
+        if not (
+            isinstance(value, numbers.Real)
+            and math.isfinite(value)
+            and kind(value) == value
+            and (kind(value) > 0 if positive else kind(value) >= 0)
+        ):
+            raise ValueError(
+                f"{type(options).__name__}: {field.name} must be a "
+                f"{'positive' if positive else 'non-negative'} "
+                f"{'integer' if kind is int else 'number'}, not {value!r}."
+            )
+        object.__setattr__(options, field.name, kind(value))
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass whose fields, apart from the `static` ones, are leaves.
+
+    JAX rebuilds pytrees around placeholders, so unflattening bypasses `__init__` and its checks.
+    """
+    built: Any = dataclasses.dataclass(frozen=True, init="__init__" not in vars(cls))(cls)
+    fields = dataclasses.fields(built)
+    fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+    traced = tuple(field.name for field in fields if field.name not in fixed)
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, n) for n in traced], tuple(getattr(node, n) for n in fixed)
+
+    def unflatten(values: tuple[Any, ...], children: Any) -> T:
+        node = object.__new__(built)
+        vars(node).update(zip(traced + fixed, (*children, *values), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_node(built, flatten, unflatten)
+    return built
+
+
+def cast_floats(tree: T, real_dtype: Any) -> T:
+    """Give every real or complex leaf the precision of `real_dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        dtype = jax.numpy.result_type(leaf)
+        if not jax.numpy.issubdtype(dtype, np.inexact):
+            return leaf
+        is_complex = jax.numpy.issubdtype(dtype, np.complexfloating)
+        return jax.numpy.asarray(leaf, field_dtype(real_dtype, is_complex))
+
+    return jax.tree.map(cast, tree)
+
+
+def field_dtype(real_dtype: Any, is_complex: bool) -> np.dtype:
+    """The real or complex dtype with the precision of `real_dtype`."""
+    return np.result_type(real_dtype, np.complex64) if is_complex else np.dtype(real_dtype)

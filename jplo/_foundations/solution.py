@@ -1,0 +1,83 @@
+"""What `solve` returns."""
+
+import enum
+from typing import Any
+
+from jax import Array
+
+from jplo._foundations.pytree import pytree
+
+
+class Status(enum.IntEnum):
+    """How far the data support an answer. `solution.status` holds one as an integer array."""
+
+    EXACT = 0
+    NOISE_LEVEL = 1
+    AMBIGUOUS = 2
+    POOR_FIT = 3
+    NON_FINITE = 4
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.EXACT: "The fit is exact, and the data make it unique. Use it as it is.",
+    Status.NOISE_LEVEL: (
+        "The fit is at the noise level. Read the standard errors; "
+        "more or cleaner measurements shrink them."
+    ),
+    Status.AMBIGUOUS: (
+        "The data cannot make this fit unique. Add measurements of another kind (more rows or "
+        "masks), lower k, or state that x is real."
+    ),
+    Status.POOR_FIT: (
+        "The fit is poor, or too weak to tell from chance. Check that b holds intensities of "
+        "this A; then raise k or the effort, state the noise, fit a background, use the robust "
+        "loss, or add measurements."
+    ),
+    Status.NON_FINITE: (
+        "The input holds NaN or infinity, a negative weight or noise level, or a k below 1. "
+        "Correct it, or give the bad measurements zero weight."
+    ),
+}
+
+
+@pytree
+class Solution:
+    """An answer and the evidence for it. Under `vmap` each field gains the batch axes.
+
+    Attributes:
+        x: shape (d,), in the caller's units. Its largest entry is real and positive.
+        status: a `Status`, as an integer array.
+        residual: ‖|A x|² + background − b‖ / ‖b‖ over the rows that count.
+        iterations: the method's inner iterations.
+        k: how many entries of x the data support.
+        noise: the estimated standard deviation of a measurement of weight 1, in the units of b.
+        background: the fitted constant, or 0 if none was asked for.
+        standard_error: of each entry of x, and 0 off the support. For complex x, its real and
+            imaginary parts are the standard errors of those parts of x.
+        details: what else the method reports, or None.
+    """
+
+    x: Array
+    status: Array
+    residual: Array
+    iterations: Array
+    k: Array
+    noise: Array
+    background: Array
+    standard_error: Array
+    details: Any
+
+    @property
+    def success(self) -> Array:
+        """Whether the data support this answer: the status is EXACT or NOISE_LEVEL."""
+        return self.status <= int(Status.NOISE_LEVEL)
+
+    @property
+    def message(self) -> str:
+        """The message of one concrete solution's status."""
+        return Status(int(self.status)).message

@@ -1,0 +1,1 @@
+"""The same idea on X = V V*, with no d × d matrix."""

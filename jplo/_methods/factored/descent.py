@@ -1,0 +1,89 @@
+"""One round of the factored search: many starts, each a proximal-gradient descent on V.
+
+V has shape (rank, starts, parts, length), so that all starts share each product with A.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jplo._foundations.control import fori_loop
+from jplo._methods.factored.space import Space
+
+_TINY = 1e-20
+
+
+class Descent(NamedTuple):
+    """The constants of one round, as float32 scalars."""
+
+    m: Array
+    steps: Array
+    sparsity_weight: Array
+    """μ₀."""
+    softness: Array
+    """ε: rows much longer than this end up barely shrunk."""
+    rank_weight: Array
+    momentum: Array
+    boldness: Array
+    """The step length times the curvature along the last move."""
+    growth: Array
+
+
+class _Iterate(NamedTuple):
+    factor: Array
+    previous: Array
+    probe: Array
+    image: Array
+    length: Array
+
+
+def _row_energy(v: Array) -> Array:
+    """Σ over rank and parts of v², as (starts, 1, n). Spelled out, it fuses; a reduction won't."""
+    squares = [v[i, :, j] ** 2 for i in range(v.shape[0]) for j in range(v.shape[2])]
+    return sum(squares[1:], squares[0])[:, None]
+
+
+def descend(space: Space, amplitudes: Array, factor: Array, by: Descent, robust: bool) -> Array:
+    """Run every start to its end, and return the leading column of the one that fits best."""
+    is_trailing = (jnp.arange(len(factor)) > 0)[:, None, None, None]
+
+    def iterate(count: Array, old: _Iterate) -> _Iterate:
+        t = count.astype(jnp.float32) / by.steps
+        probe = old.factor + by.momentum * (old.factor - old.previous)
+        image = space.apply(probe)
+
+        # A sparse V meets far less curvature than ‖A‖², so measure it along the last move.
+        moved = _row_energy(probe - old.probe).sum(-1, keepdims=True) + _TINY
+        bent = _row_energy(image - old.image).sum(-1, keepdims=True) + _TINY
+        length = jnp.minimum(by.boldness * by.m * moved / bent, by.growth * old.length)
+        length = jnp.minimum(length, 2)
+
+        inverse = lax.rsqrt(_row_energy(image) + _TINY)
+        pull = 1 - amplitudes * inverse
+        if robust:
+            pull = jnp.clip(pull, -0.5 * inverse, 0.5 * inverse)
+        # Over rotations of V, the least energy in its trailing columns is tr X − ‖X‖₂.
+        decay = 1 - length * by.rank_weight * t * is_trailing
+        moved_to = decay * probe - length / by.m * space.adjoint(image * pull)
+
+        row = jnp.sqrt(_row_energy(moved_to) + _TINY)
+        threshold = length * by.sparsity_weight * by.softness
+        shrink = jnp.maximum(1 - threshold / (row * (by.softness + t * row)), 0)
+        return _Iterate(shrink * moved_to, old.factor, probe, image, length)
+
+    first_length = 1.2 / (1 + jnp.sqrt(space.length / by.m)) ** 2
+    start = _Iterate(
+        factor,
+        factor,
+        jnp.zeros_like(factor),
+        jnp.zeros((*factor.shape[:2], space.parts_out, len(amplitudes)), factor.dtype),
+        jnp.full((factor.shape[1], 1, 1), first_length),
+    )
+    leading = fori_loop(by.steps.astype(jnp.int32), iterate, start).factor[:1]
+
+    errors = jnp.abs(jnp.sqrt(_row_energy(space.apply(leading))) - amplitudes)
+    fit = jnp.minimum(errors, 0.5) ** 2 if robust else errors**2
+    rows = jnp.log1p(jnp.sqrt(_row_energy(leading)) / by.softness)
+    objective = fit.sum((1, 2)) / (2 * by.m) + by.sparsity_weight * by.softness * rows.sum((1, 2))
+    return leading[0, jnp.argmin(jnp.where(jnp.isfinite(objective), objective, jnp.inf))]

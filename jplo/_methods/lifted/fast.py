@@ -1,0 +1,126 @@
+"""The paper's model and steps, scheduled for speed."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.control import fori_loop
+from jplo._foundations.numerics import divide, norm, sqrt
+from jplo._foundations.problem import Problem
+from jplo._foundations.proximal import leading_factor
+from jplo._foundations.pytree import cast_floats, check_options, option, pytree, static
+from jplo._methods.lifted.lifted_map import LiftedMap
+from jplo._methods.lifted.paper import initial_matrix, lifted_map_of
+from jplo._methods.lifted.steps import AdmmState, dca_step, has_converged, paper_sparsity_weight
+from jplo._methods.protocol import Estimate
+from jplo._methods.refinement.evidence import Best
+
+
+class LiftedState(NamedTuple):
+    lifted: LiftedMap
+    admm: AdmmState
+    converged: Array
+    best: Best | None
+
+
+def _leading_factor_by_powers(X: Array) -> Array:
+    """Roughly √λ₁·u₁, for far less than an eigendecomposition."""
+    v = fori_loop(6, lambda _, v: X @ divide(v, norm(v)), X[:, jnp.argmax(jnp.diagonal(X).real)])
+    return divide(v, sqrt(norm(v)))
+
+
+@pytree
+class Lifted:
+    """Sparse PhaseLiftOff with warm-started, over-relaxed ADMM, linearised again every few steps.
+
+    With `refine`, ADMM runs in single precision, each DCA step's top eigenvector is refined,
+    and the method stops once that fits the data. Weights are in rescaled units, where ‖x‖ ≈ 1.
+
+    Args:
+        sparsity_weight: μ. By default the paper's max(½‖w‖₂, 10⁻³).
+        rank_weight: λ. By default 4μ.
+        penalty: ADMM's δ. By default 30μ.
+        relaxation: ADMM's over-relaxation, below 2.
+        admm_iterations: the ADMM iterations in a DCA step.
+        max_iterations: the most ADMM iterations in all. By default 600, or 3,000 unrefined.
+        tolerance: it stops once a DCA step changes X by this share.
+        refine: if false, x is the top eigenvector of the model's own X. Static.
+    """
+
+    sparsity_weight: float | None = option(None)
+    rank_weight: float | None = option(None)
+    penalty: float | None = option(None, positive=True)
+    relaxation: float = option(1.6, positive=True)
+    admm_iterations: int = option(5, int, positive=True)
+    max_iterations: int | None = option(None, int, positive=True)
+    tolerance: float = option(1e-5)
+    refine: bool = static(True)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if isinstance(self.relaxation, float) and self.relaxation >= 2:
+            raise ValueError(f"Lifted: relaxation must be below 2, not {self.relaxation}.")
+
+    @property
+    def name(self) -> str:
+        return "lifted" if self.refine else "lifted-unrefined"
+
+    @property
+    def scaling(self) -> str:
+        return "balanced" if self.refine else "units"
+
+    def _precision(self, problem: Problem) -> Any:
+        return jnp.float32 if self.refine else problem.m.dtype
+
+    def _budget(self) -> int:
+        if self.max_iterations is None:
+            return 600 if self.refine else 3000
+        return self.max_iterations
+
+    def _weights(self, problem: Problem) -> tuple[Any, Any, Any]:
+        by_rule = paper_sparsity_weight(problem.noise_norm)
+        mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
+        unit = jnp.where(mu > 0, mu, by_rule)
+        lam = 4 * unit if self.rank_weight is None else self.rank_weight
+        delta = 30 * unit if self.penalty is None else self.penalty
+        return cast_floats((mu, lam, delta), self._precision(problem))
+
+    def init(self, problem: Problem, key: Array) -> LiftedState:
+        lifted = lifted_map_of(problem)
+        admm = AdmmState.zeros(problem.d, problem.dtype, self._weights(problem)[2])
+        admm = admm._replace(X=initial_matrix(problem))
+        lifted, admm = cast_floats((lifted, admm), self._precision(problem))
+        best = Best.initial(problem) if self.refine else None
+        return LiftedState(lifted, admm, jnp.array(False), best)
+
+    def step(self, problem: Problem, state: LiftedState) -> LiftedState:
+        mu, lam, _ = self._weights(problem)
+        b, relaxation = cast_floats((problem.intensities, self.relaxation), mu.dtype)
+        admm = dca_step(
+            state.lifted,
+            b,
+            state.admm.X,
+            mu,
+            lam,
+            state.admm,
+            iterations=self.admm_iterations,
+            relaxation=relaxation,
+        )
+        best = state.best
+        if best is not None:
+            best = best.challenged(problem, problem.to_field(_leading_factor_by_powers(admm.X)))
+        # X can rest at zero while the duals build up, so ADMM must have settled too.
+        settled = admm.residual <= 10 * self.tolerance * jnp.maximum(admm.penalty, 1)
+        converged = settled & has_converged(admm.X, state.admm.X, self.tolerance)
+        return LiftedState(state.lifted, admm, converged, best)
+
+    def done(self, problem: Problem, state: LiftedState) -> Array:
+        ended = state.converged | (state.admm.iterations >= self._budget())
+        if state.best is None:
+            return ended
+        return ended | state.best.suffices(problem, self._budget() / self.admm_iterations)
+
+    def result(self, problem: Problem, state: LiftedState) -> Estimate:
+        x = leading_factor(state.admm.X) if state.best is None else state.best.x
+        return Estimate(x, state.admm.iterations)

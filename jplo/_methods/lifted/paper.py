@@ -1,0 +1,148 @@
+"""Algorithms 1 and 2 as printed, and the three older models that are settings of them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.problem import Problem
+from jplo._foundations.proximal import leading_factor
+from jplo._foundations.pytree import check_options, option, pytree, static
+from jplo._methods.lifted.lifted_map import LiftedMap
+from jplo._methods.lifted.steps import (
+    AdmmState,
+    dca_step,
+    has_converged,
+    objective,
+    paper_sparsity_weight,
+)
+from jplo._methods.protocol import Estimate
+
+
+class PaperDetails(NamedTuple):
+    """The lifted answer, in the caller's units."""
+
+    X: Array
+    objective: Array
+    """Its value after each DCA step. Past `dca_steps` the last value repeats."""
+    dca_steps: Array
+    sparsity_weight: Array
+    rank_weight: Array
+
+
+class PaperState(NamedTuple):
+    lifted: LiftedMap
+    X: Array
+    objective: Array
+    steps: Array
+    iterations: Array
+    converged: Array
+
+
+def lifted_map_of(problem: Problem) -> LiftedMap:
+    """𝒜 for a problem."""
+    return LiftedMap(problem.operator, "complex" if problem.is_complex else "real")
+
+
+def initial_matrix(problem: Problem) -> Array:
+    """X⁰: zero, or the lift of the caller's starting point."""
+    x = jnp.zeros(problem.d, problem.dtype) if problem.start is None else problem.start
+    return jnp.outer(x, x.conj())
+
+
+@pytree
+class Paper:
+    """Sparse PhaseLiftOff as in the paper: DCA, each step solved by ADMM from zero.
+
+    There is no refinement. The weights and δ are in rescaled units, where ‖x‖ ≈ 1.
+
+    Args:
+        sparsity_weight: μ. By default max(½‖w‖₂, 10⁻³), with w = 0 if the noise is not given.
+        rank_weight: λ. By default μk/(√2 − 1), with the default μ if μ is 0.
+        penalty: ADMM's δ.
+        adaptive: whether δ follows the paper's rule of doubling and halving.
+        admm_iterations: the most ADMM iterations in a DCA step.
+        admm_tolerance: ADMM stops once both its residuals are below this.
+        dca_steps: the most DCA steps. Static.
+        tolerance: DCA stops once X changes by this share.
+        rescale: if false, A and b are used as given, as in the authors' program. Static.
+        name: the label of its results. Static.
+    """
+
+    sparsity_weight: float | None = option(None)
+    rank_weight: float | None = option(None)
+    penalty: float = option(1.0, positive=True)
+    adaptive: bool = option(False, bool)
+    admm_iterations: int = option(3000, int, positive=True)
+    admm_tolerance: float = option(1e-7)
+    dca_steps: int = option(30, int, positive=True, is_static=True)
+    tolerance: float = option(1e-5)
+    rescale: bool = static(True)
+    name: str = static("paper")
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    @property
+    def scaling(self) -> str:
+        return "units" if self.rescale else "none"
+
+    def _weights(self, problem: Problem) -> tuple[Any, Any]:
+        by_rule = paper_sparsity_weight(problem.noise_is_given * problem.noise_norm)
+        mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
+        if self.rank_weight is not None:
+            return mu, self.rank_weight
+        return mu, jnp.where(mu > 0, mu, by_rule) * problem.k / (math.sqrt(2) - 1)
+
+    def init(self, problem: Problem, key: Array) -> PaperState:
+        lifted, zero = lifted_map_of(problem), jnp.int32(0)
+        history = jnp.zeros(self.dca_steps, problem.m.dtype)
+        return PaperState(lifted, initial_matrix(problem), history, zero, zero, jnp.array(False))
+
+    def step(self, problem: Problem, state: PaperState) -> PaperState:
+        b, weights = problem.intensities, self._weights(problem)
+        admm = dca_step(
+            state.lifted,
+            b,
+            state.X,
+            *weights,
+            AdmmState.zeros(problem.d, problem.dtype, self.penalty),
+            iterations=self.admm_iterations,
+            tolerance=self.admm_tolerance,
+            adaptive=self.adaptive,
+        )
+        value = objective(state.lifted.matrix, b, admm.X, *weights)
+        return state._replace(
+            X=admm.X,
+            objective=jnp.where(jnp.arange(self.dca_steps) < state.steps, state.objective, value),
+            steps=state.steps + 1,
+            iterations=state.iterations + admm.iterations,
+            converged=has_converged(admm.X, state.X, self.tolerance),
+        )
+
+    def done(self, problem: Problem, state: PaperState) -> Array:
+        return state.converged | (state.steps >= self.dca_steps)
+
+    def result(self, problem: Problem, state: PaperState) -> Estimate:
+        x_unit, b_unit = problem._signal_unit.max(), problem._intensity_unit
+        mu, lam = (weight * (b_unit / x_unit) ** 2 for weight in self._weights(problem))
+        details = PaperDetails(
+            state.X * x_unit**2, state.objective * b_unit**2, state.steps, mu, lam
+        )
+        return Estimate(leading_factor(state.X), state.iterations, details)
+
+
+def phaselift(**options: Any) -> Paper:
+    """PhaseLift: `Paper` with μ = 0 and one DCA step."""
+    return Paper(**{"sparsity_weight": 0.0, "dca_steps": 1, "name": "phaselift", **options})
+
+
+def phaseliftoff(**options: Any) -> Paper:
+    """PhaseLiftOff: `Paper` with μ = 0."""
+    return Paper(**{"sparsity_weight": 0.0, "name": "phaseliftoff", **options})
+
+
+def l1_trace(**options: Any) -> Paper:
+    """The convex ℓ₁ + trace model, in penalised form: `Paper` with one DCA step."""
+    return Paper(**{"dca_steps": 1, "name": "l1-trace", **options})

@@ -1,0 +1,133 @@
+"""The steps of the paper's Algorithms 1 and 2, and the objective that they minimise."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jplo._foundations.control import standard_numerics, while_loop
+from jplo._foundations.numerics import abs2, divide, norm
+from jplo._foundations.proximal import project_psd, soft_threshold
+from jplo._methods.lifted.lifted_map import LiftedMap, lift, solve_data_fit
+
+
+class AdmmState(NamedTuple):
+    """What one ADMM iteration hands to the next."""
+
+    X: Array
+    """The consensus X₃."""
+    fit_dual: Array
+    """Y₁."""
+    sparse_dual: Array
+    """Y₂."""
+    penalty: Array
+    """δ."""
+    residual: Array
+    """The larger of the primal and dual residuals, ‖R‖ and ‖S‖."""
+    iterations: Array
+
+    @classmethod
+    def zeros(cls, d: int, dtype: Any, penalty: ArrayLike = 1.0) -> "AdmmState":
+        """The start of Algorithm 2."""
+        zero = jnp.zeros((d, d), dtype)
+        real = jnp.finfo(zero.dtype).dtype
+        return cls(
+            zero, zero, zero, jnp.asarray(penalty, real), jnp.asarray(jnp.inf, real), jnp.int32(0)
+        )
+
+
+@standard_numerics
+def objective(
+    A: Array, b: Array, X: Array, sparsity_weight: ArrayLike, rank_weight: ArrayLike
+) -> Array:
+    """½‖𝒜(X) − b‖² + λ(tr X − ‖X‖_F) + μ‖X‖₁, with μ `sparsity_weight` and λ `rank_weight`."""
+    fit = abs2(lift(A, X) - b).sum() / 2
+    return fit + rank_weight * (jnp.trace(X).real - norm(X)) + sparsity_weight * jnp.abs(X).sum()
+
+
+@standard_numerics
+def linearise(X: Array, rank_weight: ArrayLike) -> Array:
+    """W = λ(I − X/‖X‖_F): the gradient of the rank penalty at X, and λI at zero."""
+    return rank_weight * (jnp.eye(len(X), dtype=X.dtype) - divide(X, norm(X)))
+
+
+@standard_numerics
+def admm_step(
+    lifted: LiftedMap,
+    b: Array,
+    W: Array,
+    sparsity_weight: ArrayLike,
+    state: AdmmState,
+    *,
+    relaxation: ArrayLike = 1.0,
+    adaptive: ArrayLike = False,
+    project: Callable[[Array], Array] = project_psd,
+) -> AdmmState:
+    """One iteration of Algorithm 2, on min ½‖𝒜(X) − b‖² + ⟨W, X⟩ + μ‖X‖₁ over X ⪰ 0.
+
+    Args:
+        lifted: 𝒜.
+        b: the intensities.
+        W: the linear term, from `linearise`.
+        sparsity_weight: μ.
+        state: the last iteration's, or `AdmmState.zeros`.
+        relaxation: over-relaxation, below 2. The paper has 1.
+        adaptive: double or halve δ when one residual is ten times the other.
+        project: the projection onto X ⪰ 0.
+    """
+    X, Y1, Y2, delta = state.X, state.fit_dual, state.sparse_dual, state.penalty
+
+    X1 = solve_data_fit(lifted, b, X - (W + Y1) / delta, delta)
+    X2 = soft_threshold(X - Y2 / delta, sparsity_weight / delta)
+    X1, X2 = X + relaxation * (X1 - X), X + relaxation * (X2 - X)
+    X3 = project((X1 + X2) / 2 + (Y1 + Y2) / (2 * delta))
+    Y1 = Y1 + delta * (X1 - X3)
+    Y2 = Y2 + delta * (X2 - X3)
+
+    primal = jnp.sqrt(abs2(X1 - X3).sum() + abs2(X2 - X3).sum())
+    dual = 2**0.5 * delta * norm(X3 - X)
+    adapted = jnp.where(primal > 10 * dual, 2 * delta, jnp.where(dual > 10 * primal, delta / 2, delta))
+    delta = jnp.where(adaptive, adapted, delta)
+    return AdmmState(X3, Y1, Y2, delta, jnp.maximum(primal, dual), state.iterations + 1)
+
+
+@standard_numerics
+def dca_step(
+    lifted: LiftedMap,
+    b: Array,
+    X: Array,
+    sparsity_weight: ArrayLike,
+    rank_weight: ArrayLike,
+    state: AdmmState,
+    *,
+    iterations: ArrayLike = 3000,
+    tolerance: ArrayLike = 0.0,
+    relaxation: ArrayLike = 1.0,
+    adaptive: ArrayLike = False,
+) -> AdmmState:
+    """One step of Algorithm 1: linearise at X, then run ADMM from `state`.
+
+    ADMM stops after `iterations`, or once both residuals are below `tolerance`. The next iterate
+    is the result's `X`. The paper starts from `AdmmState.zeros`; the last result is a warm start.
+    """
+    W = linearise(X, rank_weight)
+    last = state.iterations + iterations
+    return while_loop(
+        lambda s: (s.iterations < last) & (s.residual >= tolerance),
+        lambda s: admm_step(
+            lifted, b, W, sparsity_weight, s, relaxation=relaxation, adaptive=adaptive
+        ),
+        state._replace(residual=jnp.full_like(state.residual, jnp.inf)),
+    )
+
+
+def paper_sparsity_weight(noise_norm: Array) -> Array:
+    """The paper's rule: μ = max(½‖w‖₂, 10⁻³)."""
+    return jnp.maximum(noise_norm / 2, 1e-3)
+
+
+def has_converged(X: Array, previous: Array, tolerance: ArrayLike) -> Array:
+    """Algorithm 1's stop: ‖X − previous‖_F ≤ tolerance · max(‖X‖_F, 1)."""
+    return norm(X - previous) <= tolerance * jnp.maximum(norm(X), 1)

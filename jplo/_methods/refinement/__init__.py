@@ -1,0 +1,1 @@
+"""Sparse Gauss–Newton fits, and the evidence that a fit is the signal."""

@@ -1,0 +1,120 @@
+"""How much a fit proves, from the data alone, and when a search has found enough."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jplo._foundations.control import select
+from jplo._foundations.metrics import unique_count
+from jplo._foundations.numerics import divide, sqrt
+from jplo._foundations.problem import Problem
+from jplo._methods.refinement.losses import robust_scale, search_loss
+from jplo._methods.refinement.pursuit import Fit, Schedule, freedom, pursue
+
+EXACT_MISFIT = 1e-5
+"""Data rounded to single precision, or to six digits, still fit this closely."""
+
+CONVINCING = 9.0
+"""Chance reaches this evidence about once in e⁹ ≈ 8,000 problems."""
+
+_PATIENCE = 3
+
+
+def misfit_of(problem: Problem, fit: Fit) -> Array:
+    """The root mean square error of the amplitudes, whose own is 1."""
+    residuals, _ = search_loss(problem).whiten(fit.predicted(problem))
+    if problem._robust:
+        return robust_scale(residuals, problem.used)
+    return sqrt(divide((residuals**2).sum(), problem.m))
+
+
+def evidence_of(problem: Problem, fit: Fit, misfit: Array) -> Array:
+    """Roughly −log of the number of unrelated signals, as sparse, that would fit as well."""
+
+    def centred(values: Array) -> Array:
+        sizes = problem._row_sizes
+        return jnp.where(problem.used, values - sizes * divide(values @ sizes, sizes @ sizes), 0)
+
+    observed = centred(search_loss(problem).targets)
+    spread = jnp.maximum(divide(observed @ observed, problem.m), 0.05)
+    unexplained = jnp.maximum(misfit, jnp.finfo(misfit.dtype).eps) ** 2 / spread
+    # Under heavy noise the misfit exceeds the spread, yet a correlation can still be real.
+    predicted = centred(jnp.abs(fit.z))
+    shared = divide(jnp.maximum(observed @ predicted, 0) ** 2, predicted @ predicted)
+    unexplained = jnp.minimum(unexplained, jnp.maximum(1 - divide(shared, spread * problem.m), 0.5))
+
+    size = fit.size.astype(misfit.dtype)
+    rest = problem.d - size
+    supports = size * jnp.log1p(divide(rest, size)) + rest * jnp.log1p(divide(size, rest))
+    supports -= jnp.log1p(6.28 * size * rest / problem.d) / 2  # Stirling's log C(d, size)
+    spare = freedom(problem, fit.size) - (0.3 * problem.m if problem._robust else 0)
+    return -jnp.maximum(spare, 0) / 2 * jnp.log(unexplained) - supports - (problem.m - spare) / 2
+
+
+def is_ample(problem: Problem, size: Array) -> Array:
+    """Whether m is so large that a noiseless signal would have been found exactly.
+
+    Below that, entries that the search missed look just like noise.
+    """
+    # A k far above what was found is a loose bound, not a hint of as many hidden entries.
+    k = jnp.minimum(problem.k, 3 * size + 2)
+    k = jnp.where(problem.k_is_given, k, jnp.minimum(3 * size + 2, problem.d))
+    greedy = (2.6 if problem.is_complex else 2.2) * k * (1 + jnp.log(problem.d / k))
+    return problem.m >= jnp.maximum(greedy, 1.75 * unique_count(k, problem.d, problem.is_complex))
+
+
+def noise_shows(problem: Problem, misfit: Array) -> Array:
+    """Whether stated noise, or negative intensities, could explain a misfit of this size."""
+    return problem.noise_norm > 0.05 * misfit * jnp.sqrt(problem.m)
+
+
+def refine(problem: Problem, x: Array) -> Fit:
+    """The sparse fit that lies nearest a rough estimate x."""
+    patience = 3 if problem._robust else 1
+    schedule = Schedule(
+        k=problem.k,
+        strictness=0.4,
+        explore=10 * patience,
+        settle=10 * patience,
+        least_gain=0.1 / patience,
+        least_step=jnp.finfo(x.dtype).eps ** 0.7,
+    )
+    return pursue(problem, search_loss(problem), Fit.at(problem, x), schedule, careful=False)
+
+
+class Best(NamedTuple):
+    """The best refined candidate of a search so far."""
+
+    x: Array
+    misfit: Array
+    evidence: Array
+    stale: Array
+    """How many candidates since have failed to improve on it clearly."""
+
+    @classmethod
+    def initial(cls, problem: Problem) -> "Best":
+        """No candidate yet, or only the caller's starting point."""
+        one = jnp.ones((), problem.m.dtype)
+        best = cls(jnp.zeros(problem.d, problem.dtype), one, -jnp.inf * one, jnp.int32(0))
+        return best if problem.start is None else best.challenged(problem, problem.start)
+
+    def challenged(self, problem: Problem, x: Array) -> "Best":
+        """Refine x, and keep it if its evidence is the higher."""
+        fit = refine(problem, x)
+        misfit = misfit_of(problem, fit)
+        evidence = evidence_of(problem, fit, misfit)
+        is_clear_gain = evidence > self.evidence + jnp.maximum(2, 0.02 * evidence)
+        best = select(evidence > self.evidence, Best(fit.x, misfit, evidence, self.stale), self)
+        return best._replace(stale=jnp.where(is_clear_gain, 0, self.stale + 1))
+
+    def suffices(self, problem: Problem, budget: ArrayLike) -> Array:
+        """Whether it is exact, or so convincing and settled that what remains must be noise."""
+        size = (self.x != 0).sum(dtype=jnp.int32)
+        shows = noise_shows(problem, self.misfit)
+        may_be_noisy = shows | ~problem.noise_is_given
+        is_safe = shows | is_ample(problem, size)
+        patience = jnp.where(is_safe, _PATIENCE, jnp.maximum(budget / 2, _PATIENCE))
+        is_settled = (self.evidence > CONVINCING) & (self.stale >= patience)
+        return (self.misfit < EXACT_MISFIT) | (may_be_noisy & is_settled)

@@ -1,0 +1,164 @@
+"""Refinement: drop weak entries, try promising ones, take a Gauss–Newton step, and repeat."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jplo._foundations.control import while_loop
+from jplo._foundations.numerics import abs2, divide, rounding_level, top_indices
+from jplo._foundations.problem import Problem
+from jplo._methods.refinement.losses import Loss, discount_outliers
+from jplo._methods.refinement.support import (
+    Support,
+    background_in_rows,
+    capacity_of,
+    entry_information,
+    spare_columns,
+)
+
+
+class Fit(NamedTuple):
+    """A sparse x, a constant background, and A x."""
+
+    x: Array
+    background: Array
+    z: Array
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "Fit":
+        """The fit that a given x makes, with no further background."""
+        return cls(x, jnp.zeros((), problem.intensities.dtype), problem.operator.apply(x))
+
+    @property
+    def size(self) -> Array:
+        """How many entries are nonzero."""
+        return (self.x != 0).sum(dtype=jnp.int32)
+
+    def predicted(self, problem: Problem) -> Array:
+        """The intensities that it predicts."""
+        return abs2(self.z) + background_in_rows(problem, self.background)
+
+
+class Schedule(NamedTuple):
+    """How hard `pursue` tries. Every field may be traced."""
+
+    k: ArrayLike
+    strictness: ArrayLike
+    """Scales the significance that an entry needs. At 1, noise alone rarely reaches it."""
+    explore: ArrayLike
+    """The most iterations that try new columns."""
+    settle: ArrayLike
+    """The most iterations after those."""
+    least_gain: ArrayLike
+    """An iteration that lowers the loss by a smaller share ends its phase."""
+    least_step: ArrayLike
+    """So does one that moves x by a smaller share."""
+
+
+class _State(NamedTuple):
+    fit: Fit
+    loss: Array
+    iterations: Array
+    exploring: Array
+    finished: Array
+
+
+def freedom(problem: Problem, size: Array) -> Array:
+    """The measurements left over once `size` entries are fitted; at least 1."""
+    unknowns = 2 * size - 1 if problem.is_complex else size
+    return jnp.maximum(problem.m - unknowns - (problem._background_shape is not None), 1)
+
+
+def _significance_needed(problem: Problem, size: Array) -> Array:
+    """The χ² that the best of the columns outside a support seldom reaches by chance."""
+    crowd = problem.d / jnp.maximum(size, 1).astype(problem.m.dtype)
+    return 2 * jnp.log(crowd) + (8 if problem.is_complex else 5)
+
+
+def _choose_support(
+    problem: Problem,
+    state: _State,
+    schedule: Schedule,
+    whitened: tuple[Array, Array],
+    information: Array,
+) -> Support:
+    x, (residuals, sensitivity) = state.fit.x, whitened
+    capacity = capacity_of(problem)
+    slots = jnp.arange(capacity)
+    size = jnp.minimum(state.fit.size, schedule.k)
+    variance = (residuals**2).sum() / freedom(problem, size)
+
+    strength = abs2(x) * information
+    strongest = top_indices(divide(strength, strength.max()), capacity)
+    needed = schedule.strictness * _significance_needed(problem, size) * variance
+    rounding = rounding_level(x.dtype) ** 2 * abs2(x).sum()
+    earns_place = (strength[strongest] > needed) & (abs2(x[strongest]) > rounding)
+    kept = jnp.clip(earns_place.sum(dtype=jnp.int32), 1, schedule.k)
+
+    slope = problem.to_field(problem.operator.adjoint(sensitivity * residuals * state.fit.z))
+    promise = divide(abs2(slope), information)
+    promise = divide(promise, promise.max())
+    promise = promise.at[strongest].set(jnp.where(slots < kept, -1, promise[strongest]))
+    newcomers = top_indices(promise, min(capacity, int(spare_columns(problem.max_k))))
+    # Too many columns would fit anything, and say nothing about which of them belong.
+    room = (freedom(problem, kept) / (3 + 3 * problem.is_complex)).astype(jnp.int32)
+    tried = jnp.minimum(spare_columns(kept), jnp.clip(room, 1, len(newcomers)))
+
+    indices = jnp.where(slots < kept, strongest, newcomers[jnp.clip(slots - kept, 0, tried - 1)])
+    return Support.of(problem, indices, slots < kept + state.exploring * tried)
+
+
+def pursue(problem: Problem, loss: Loss, fit: Fit, schedule: Schedule, careful: bool) -> Fit:
+    """Improve `fit` under `loss`, to at most `schedule.k` entries.
+
+    `careful` adds a line search, which intensity losses need far from their minimum.
+    """
+    information = entry_information(problem, fit.z, loss.whiten(fit.predicted(problem))[1])
+    eps = jnp.finfo(problem.m.dtype).eps
+
+    def iterate(state: _State) -> _State:
+        predicted = state.fit.predicted(problem)
+        local = discount_outliers(loss, predicted, problem.used) if problem._robust else loss
+        support = _choose_support(problem, state, schedule, local.whiten(predicted), information)
+
+        theta = support.pack(state.fit.x, state.fit.background)
+        z, offset = support.fields(theta)
+        residuals, sensitivity = local.whiten(abs2(z) + offset)
+        step = support.gauss_newton_step(z, residuals, sensitivity, information)
+        step = jnp.where(jnp.isfinite(step).all(), step, 0)
+        z_step, offset_step = support.fields(step)
+
+        def loss_at(length: ArrayLike) -> Array:
+            return local.deviance(abs2(z + length * z_step) + offset + length * offset_step).sum()
+
+        length: ArrayLike = 1.0
+        if careful:
+            lengths = jnp.array([1, 0.5, 0.15, 0.03, 0], theta.dtype)
+            losses = jax.vmap(loss_at)(lengths)
+            # Near the minimum only rounding tells the lengths apart, and the full step is right.
+            length = lengths[jnp.argmin(losses.at[0].multiply(1 - 100 * eps))]
+        value = loss_at(length)
+        new = Fit(*support.unpack(theta + length * step), z + length * z_step)
+
+        count = state.iterations + 1
+        moved = abs2(length * step).sum() > jnp.square(schedule.least_step) * abs2(theta).sum()
+        gained = value < (1 - schedule.least_gain) * state.loss
+        worth_a_column = state.loss - value > 2 * value / freedom(problem, new.size)
+        explores_on = moved & gained & worth_a_column & (count < schedule.explore)
+        shrank = new.size < state.fit.size
+        settles_on = (moved & (gained | shrank) | careful & shrank) & (count < schedule.settle)
+        switches = state.exploring & ~explores_on
+        return _State(
+            fit=new,
+            loss=value,
+            iterations=jnp.where(switches, 0, count),
+            exploring=state.exploring & explores_on,
+            finished=~state.exploring & ~settles_on,
+        )
+
+    largest = jnp.asarray(jnp.finfo(problem.m.dtype).max / 8, problem.m.dtype)
+    start = _State(fit, largest, jnp.int32(0), jnp.asarray(schedule.explore) > 0, jnp.array(False))
+    return while_loop(lambda state: ~state.finished, iterate, start).fit

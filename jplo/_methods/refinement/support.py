@@ -1,0 +1,195 @@
+"""The problem restricted to a support: its real unknowns, Jacobian and normal equations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jplo._foundations.control import while_loop
+from jplo._foundations.numerics import abs2, divide, phase
+from jplo._foundations.operators import Dense
+from jplo._foundations.problem import Problem
+
+_MOST_DIRECT_UNKNOWNS = 160
+_LARGEST_JACOBIAN = 2**22
+
+
+def spare_columns(size: Array | int) -> Array | int:
+    """How many further columns a fit with `size` entries tries at once."""
+    return size // 3 + 2
+
+
+def capacity_of(problem: Problem) -> int:
+    """The static length of a support."""
+    return min(problem.d, problem.max_k + int(spare_columns(problem.max_k)))
+
+
+class Support(NamedTuple):
+    """Some columns of A, padded to a static length.
+
+    The unknowns θ are the real parts of x there, then the imaginary parts, then the background.
+    The first entry stays real, which fixes the global phase.
+    """
+
+    problem: Problem
+    indices: Array
+    active: Array
+    columns: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem, indices: Array, active: Array) -> "Support":
+        """The columns `indices[active]`."""
+        if not isinstance(problem.operator, Dense):
+            return cls(problem, indices, active, None)
+        columns = problem.operator.matrix.at[:, indices].get(mode="promise_in_bounds")
+        return cls(problem, indices, active, columns)
+
+    @property
+    def free(self) -> Array:
+        """Which entries of θ can move."""
+        parts = [self.active]
+        if self.problem.is_complex:
+            parts.append(self.active.at[0].set(False))
+        if self.problem._background_shape is not None:
+            parts.append(jnp.ones(1, bool))
+        return jnp.concatenate(parts)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the normal equations are small enough to factor."""
+        unknowns = len(self.indices) * (1 + self.problem.is_complex)
+        return (
+            self.columns is not None
+            and unknowns <= _MOST_DIRECT_UNKNOWNS
+            and unknowns * len(self.columns) <= _LARGEST_JACOBIAN
+        )
+
+    def _join(self, values: Array, background: Array) -> Array:
+        parts = [values.real, values.imag] if self.problem.is_complex else [values.real]
+        if self.problem._background_shape is not None:
+            parts.append(background[..., None])
+        return jnp.concatenate(parts, axis=-1)
+
+    def _split(self, theta: Array) -> tuple[Array, Array]:
+        n = len(self.indices)
+        values = theta[:n] + 1j * theta[n : 2 * n] if self.problem.is_complex else theta[:n]
+        has_background = self.problem._background_shape is not None
+        return values, theta[-1] if has_background else jnp.zeros((), theta.dtype)
+
+    def pack(self, x: Array, background: Array) -> Array:
+        """θ for a full-length x."""
+        values = x[self.indices]
+        return jnp.where(self.free, self._join(values * phase(values[0]).conj(), background), 0)
+
+    def unpack(self, theta: Array) -> tuple[Array, Array]:
+        """The full-length x, and the background, of a θ that is zero where it is not free."""
+        values, background = self._split(theta)
+        return jnp.zeros(self.problem.d, values.dtype).at[self.indices].add(values), background
+
+    def fields(self, theta: Array) -> tuple[Array, Array]:
+        """A x, and the background in each row."""
+        values, background = self._split(theta)
+        if self.columns is None:
+            z = self.problem.operator.apply(self.unpack(theta)[0])
+        else:
+            z = (self.columns * values).sum(1) if self.is_direct else self.columns @ values
+        return z, background_in_rows(self.problem, background)
+
+    def pull_back(self, z: Array, y: Array) -> Array:
+        """Jᵀy, for the Jacobian J of the predicted intensities by θ, where A x = z."""
+        if self.columns is None:
+            values = self.problem.operator.adjoint(2 * y * z)[self.indices]
+        else:
+            values = ((2 * y * z).conj() @ self.columns).conj()
+        shape = self.problem._background_shape
+        return jnp.where(self.free, self._join(values, y.sum() if shape is None else y @ shape), 0)
+
+    def jacobian(self, z: Array, sensitivity: Array) -> Array:
+        """diag(sensitivity)·J as a matrix."""
+        assert self.columns is not None
+        shape = self.problem._background_shape
+        values = (2 * sensitivity * z)[:, None] * self.columns.conj()
+        return self._join(values, sensitivity if shape is None else sensitivity * shape) * self.free
+
+    def information_diagonal(self, information: Array, sensitivity: Array) -> Array:
+        """Roughly the diagonal of JᵀJ, from `entry_information`."""
+        shape = self.problem._background_shape
+        background = ((sensitivity if shape is None else sensitivity * shape) ** 2).sum()
+        values = information[self.indices]
+        return self._join(values * (1 + 1j) if self.problem.is_complex else values, background)
+
+    def information_times(self, z: Array, sensitivity: Array, theta: Array) -> Array:
+        """JᵀJ θ, with no matrix."""
+        change, background = self.fields(theta)
+        return self.pull_back(z, sensitivity**2 * (2 * (z.conj() * change).real + background))
+
+    def gauss_newton_step(
+        self, z: Array, residuals: Array, sensitivity: Array, information: Array
+    ) -> Array:
+        """The change of θ that minimises the linearised residuals."""
+        if self.is_direct:
+            jacobian = self.jacobian(z, sensitivity)
+            return -solve_positive(jacobian.T @ jacobian, residuals @ jacobian)
+        return -conjugate_gradient(
+            lambda theta: self.information_times(z, sensitivity, theta),
+            self.pull_back(z, sensitivity * residuals),
+            self.information_diagonal(information, sensitivity),
+            tolerance=1e-2,
+            max_iterations=25,
+        )
+
+
+def background_in_rows(problem: Problem, background: Array) -> Array:
+    """What a constant background adds to each predicted intensity."""
+    shape = problem._background_shape
+    return jnp.zeros((), problem.intensities.dtype) if shape is None else background * shape
+
+
+def entry_information(problem: Problem, z: Array, sensitivity: Array) -> Array:
+    """Roughly the Fisher information in one real part of each entry of x, at unit noise."""
+    per_row = (2 if jnp.iscomplexobj(z) else 4) * sensitivity**2 * abs2(z)
+    return problem.operator._column_power(per_row)
+
+
+def ridge_of(dtype: object) -> float:
+    """The relative damping that keeps a singular JᵀJ positive in spite of rounding."""
+    return 20 * float(jnp.finfo(dtype).eps)
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹·right, for a positive semidefinite matrix whose unused rows are zero."""
+    diagonal = jnp.diagonal(matrix)
+    damping = jnp.where(diagonal > 0, ridge_of(matrix.dtype) * diagonal, 1)
+    factor = jnp.linalg.cholesky(matrix + jnp.diag(damping), symmetrize_input=False)
+    return cho_solve((factor, True), right)
+
+
+def conjugate_gradient(
+    times: Callable[[Array], Array],
+    right: Array,
+    diagonal: Array,
+    tolerance: float,
+    max_iterations: int,
+) -> Array:
+    """Solve `times(θ) = right`, preconditioned by `diagonal`. It stops where `times` is flat."""
+    inverse = divide(1, diagonal)
+    first = (inverse * right**2).sum()
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        theta, remainder, direction, size, count = state
+        image = times(direction)
+        curvature = direction @ image
+        length = jnp.where(curvature > 0, divide(size, curvature), 0)
+        remainder = remainder - length * image
+        new_size = jnp.where(curvature > 0, (inverse * remainder**2).sum(), 0)
+        onward = inverse * remainder + divide(new_size, size) * direction
+        return theta + length * direction, remainder, onward, new_size, count + 1
+
+    start: tuple[Array, ...] = (jnp.zeros_like(right), right, inverse * right, first, jnp.int32(0))
+    return while_loop(
+        lambda state: (state[3] > tolerance**2 * first) & (state[4] < max_iterations),
+        iterate,
+        start,
+    )[0]

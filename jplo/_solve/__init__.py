@@ -1,0 +1,1 @@
+"""Everything around a method: checks, rescaling, the last fit, status and derivatives."""
