@@ -49,7 +49,7 @@ def is_complex_field(field: str) -> bool:
     return field == "complex"
 
 
-def unique_count(k: Any, d: int, is_complex: bool) -> Array:
+def unique_count(k: Any, d: Any, is_complex: bool) -> Array:
     """How many generic measurements make every k-sparse signal of length d unique."""
     if is_complex:
         return jnp.maximum(jnp.minimum(4 * k - 2, 4 * d - 4), 1)

@@ -57,7 +57,8 @@ def as_array(value: Any, name: str) -> Any:
     return array if array.dtype == wanted else array.astype(wanted)
 
 
-def _as_real(value: Any, name: str) -> Any:
+def as_real(value: Any, name: str) -> Any:
+    """`as_array`, for values that must be real."""
     array = as_array(value, name)
     if not jnp.iscomplexobj(array):
         return array
@@ -147,7 +148,7 @@ def _sparsity(k: Any, shape: tuple[int, int], is_complex: bool) -> tuple[Any, in
 def _noise(noise: Any, shape: tuple[int, int]) -> Any:
     if isinstance(noise, str) and noise != "poisson":
         raise ValueError(f'noise must be a standard deviation, "poisson" or None, not {noise!r}.')
-    level = _as_real(0.0 if noise is None or isinstance(noise, str) else noise, "noise")
+    level = as_real(0.0 if noise is None or isinstance(noise, str) else noise, "noise")
     return level.reshape(()) if level.size == 1 else _as_vector(level, "noise", shape)
 
 
@@ -175,7 +176,7 @@ def gather(
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
 
-    measurements = _as_vector(_as_real(b, "b"), "b", shape)
+    measurements = _as_vector(as_real(b, "b"), "b", shape)
     is_poisson = isinstance(noise, str)
     if measured == "amplitude" and (is_poisson or background):
         raise ValueError(
@@ -190,7 +191,7 @@ def gather(
     return Data(
         operator=operator,
         measurements=measurements,
-        weights=_as_vector(_as_real(weights, "weights"), "weights", shape),
+        weights=_as_vector(as_real(weights, "weights"), "weights", shape),
         k=bound,
         k_is_given=np.bool_(k is not None),  # type: ignore[arg-type]
         noise=_noise(noise, shape),

@@ -1,0 +1,54 @@
+"""`jplo plot`."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from jplo import plots
+from jplo._files.figures import FIGURE_SUFFIXES, panels, run_figure, save_figure
+from jplo._files.writing import check_destination
+from jplo._sweeps.boundary import Boundary
+from jplo._sweeps.result import SweepResult
+from jplo._sweeps.store import load_run
+
+FIGURE_NAME = "figure.png"
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DIR", help="a run's folder, finished or not")
+    add("--out", "-o", type=Path, metavar="FILE", help=f"a .png, .pdf or .svg (default: DIR/{FIGURE_NAME})")
+    add("--format", choices=[s[1:] for s in FIGURE_SUFFIXES], default="png", help="of the default file")
+    add("--method", action="append", metavar="LABEL", help="plot only this one; may be repeated")
+    add("--boundary", action="store_true", help="plot m at 50%% and 90%% success against k")
+    add("--title", help="shown as typed")
+
+
+def draw_run(
+    results: Sequence[SweepResult], path: Path, boundaries: Sequence[Boundary], title: str | None = None
+) -> None:
+    """Draw the boundaries if there are any, else the trials, and say where."""
+    if boundaries:
+        figure, (ax,) = panels(1)
+        plots.boundary_curves(boundaries, ax)
+    else:
+        figure = run_figure(results)
+    save_figure(figure, path, title)
+    print(f"Figure: {path}")
+
+
+def run(options: argparse.Namespace) -> int:
+    """Redraw a stored run."""
+    stored = load_run(options.folder)
+    path = options.out or (options.folder / FIGURE_NAME).with_suffix(f".{options.format}")
+    check_destination(path, FIGURE_SUFFIXES, [])
+    for label in options.method or ():
+        if label not in stored:
+            raise ValueError(f"There is no method {label!r}. The run holds: {', '.join(stored)}.")
+    results = [stored[label] for label in options.method or stored if stored[label].finished.any()]
+    if not results:
+        raise ValueError(f"{options.folder} holds no finished trial yet.")
+    boundaries = [Boundary.from_result(result) for result in results if options.boundary]
+    draw_run(results, path, boundaries, options.title)
+    return 0

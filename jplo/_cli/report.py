@@ -1,0 +1,92 @@
+"""What `jplo solve` says about an answer."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from jplo._cli.tables import aligned
+from jplo._foundations.solution import Solution, Status
+from jplo._solve.api import solve
+
+_MOST_SHOWN = 20
+
+
+def explain_poor_fit(A: Any, b: np.ndarray, settings: dict[str, Any], residual: float) -> str | None:
+    """The mix-up, if any, whose correction gives a trustworthy and much closer fit.
+
+    A conjugated A is not tried: it fits exactly as well, with x conjugated.
+    """
+    trials: list[tuple[Any, dict[str, Any], str]] = []
+    if settings["measured"] == "amplitude":
+        hint = "b fits as intensities, not amplitudes. Leave out --amplitudes."
+        trials.append((A, {"measured": "intensity"}, hint))
+    else:
+        hint = "b fits as amplitudes, not intensities. Pass --amplitudes."
+        trials.append((A, {"measured": "amplitude", "noise": None, "background": False}, hint))
+    if hasattr(A, "T") and A.shape[0] == A.shape[1]:
+        hint = "The data fit the transpose of A, or its conjugate transpose. Try --transpose."
+        trials.append((A.T, {}, hint))
+    for matrix, changes, hint in trials:
+        other = solve(matrix, b, **(settings | changes))
+        if other.success and other.residual < residual / 1.5:
+            return hint
+    return None
+
+
+def summarise(solution: Solution, hint: str | None) -> dict[str, Any]:
+    """One answer in plain values, as `--json` prints it."""
+    x = np.asarray(solution.x)
+
+    def number(value: Any) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    return {
+        "status": Status(int(solution.status)).name,
+        "success": bool(solution.success),
+        "message": solution.message,
+        "hint": hint,
+        "k": int(solution.k),
+        "support": sorted(np.argsort(-abs(x), stable=True)[: int(solution.k)].tolist()),
+        "residual": number(solution.residual),
+        "noise": number(solution.noise),
+        "background": number(solution.background),
+        "iterations": int(solution.iterations),
+        "x_real": [number(value) for value in x.real],
+        "x_imag": [number(value) for value in x.imag],
+    }
+
+
+def as_json(summaries: list[dict[str, Any]], is_batch: bool) -> str:
+    """One object, or a list of them for a batch."""
+    return json.dumps(summaries if is_batch else summaries[0], allow_nan=False)
+
+
+def _support(summary: dict[str, Any]) -> str:
+    support = summary["support"]
+    return " ".join(map(str, support[:_MOST_SHOWN])) + " …" * (len(support) > _MOST_SHOWN)
+
+
+def as_text(summaries: list[dict[str, Any]], is_batch: bool) -> str:
+    """A few lines for one answer, or a table for a batch."""
+
+    def short(value: float | None) -> str:
+        return "-" if value is None else f"{value:.3g}"
+
+    if is_batch:
+        rows: list[list[Any]] = [["problem", "status", "k", "residual", "noise", "support"]]
+        for index, s in enumerate(summaries):
+            rows.append([index, s["status"], s["k"], short(s["residual"]), short(s["noise"]), _support(s)])
+        lines = [aligned(rows), *dict.fromkeys(f"{s['status']}: {s['message']}" for s in summaries)]
+    else:
+        (s,) = summaries
+        lines = [
+            f"status      {s['status']}. {s['message']}",
+            f"k           {s['k']}",
+            f"support     {_support(s)} (counted from 0)",
+            f"residual    {short(s['residual'])}",
+            f"noise       {short(s['noise'])}",
+        ]
+        lines += [f"background  {short(s['background'])}"] if s["background"] else []
+    return "\n".join(lines + [f"hint        {s['hint']}" for s in summaries if s["hint"]])

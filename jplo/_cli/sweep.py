@@ -1,0 +1,134 @@
+"""`jplo sweep`."""
+
+import argparse
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+from tqdm import tqdm
+
+from jplo._cli.plot import FIGURE_NAME, draw_run
+from jplo._cli.process import add_process_options, set_up_process
+from jplo._cli.ranges import count_list, number_list
+from jplo._cli.tables import boundary_table, success_table
+from jplo._files.reading import DEFAULT_LIMIT_GIB, Source
+from jplo._foundations.extras import import_extra
+from jplo._methods.factored.method import Factored
+from jplo._methods.protocol import Method
+from jplo._methods.registry import METHODS, resolve_method
+from jplo._sweeps.api import label_of, open_runners
+from jplo._sweeps.boundary import budget_per_k, search_boundary
+from jplo._sweeps.plan import make_plan
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    parser.epilog = "A list is 2,4,8 or a range first:last:step, which includes its end."
+    add = parser.add_argument
+    add("--d", type=int, default=50, help="the length of x (default: 50)")
+    add("--m", type=count_list, default="5:200:5", metavar="LIST", help="measurements (default: 5:200:5)")
+    add("--k", "-k", type=count_list, default="5", metavar="LIST", help="nonzeros (default: 5)")
+    add("--snr-db", "--snr", type=number_list, metavar="LIST", help="SNRs in dB (default: no noise)")
+    add("--trials", type=int, default=40, help="trials in each cell (default: 40)")
+    add("--field", choices=("real", "complex"), default="real", help="default: real")
+    add("--method", default="auto", metavar="NAMES", help=f"any of {', '.join(METHODS)}, with commas (default: auto)")
+    add("--effort", type=float, help="scales the time that auto and factored spend on a failure")
+    add("--label", action="append", help="a name for each method's results, in their order")
+    add("--ensemble", default="gaussian", help="gaussian, coded-diffraction, or a file whose matrix A supplies rows")
+    add("--unknown-k", action="store_true", help="do not tell the method k")
+    add("--unknown-noise", action="store_true", help="do not tell the method the noise level")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--boundary", action="store_true", help="find m at 50%% and 90%% success, from a fifth of the trials")
+    add("--out", "-o", type=Path, metavar="DIR", help="the run's folder, resumed if it exists (default: under runs/)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers solve the chunks")
+    add("--chunk-size", type=int, help="trials in a chunk (default: sized by time)")
+    add("--lanes", type=int, help="trials that each device steps at once")
+    add_process_options(parser)
+
+
+def _methods(options: argparse.Namespace) -> dict[str, Method]:
+    names = [name.strip() for name in options.method.split(",")]
+    labels = options.label or [None] * len(names)
+    if len(labels) != len(names):
+        raise ValueError(f"Give one --label for each of the {len(names)} methods, or none.")
+    takes_effort = [METHODS.get(name) is Factored for name in names]
+    methods = {
+        label_of(name, label): resolve_method(name, options.effort if takes or not any(takes_effort) else None)
+        for name, label, takes in zip(names, labels, takes_effort, strict=True)
+    }
+    if len(methods) < len(names):
+        raise ValueError("Two methods have the same name or label.")
+    return methods
+
+
+def _ensemble(name: str) -> Any:
+    if not Path(name).is_file():
+        return name
+    return Source(Path(name), DEFAULT_LIMIT_GIB * 2**30).load_only("A", "a file of its own")
+
+
+def _default_folder(options: argparse.Namespace) -> Path:
+    """Runs that could not share a folder get different ones."""
+    parts = [f"d{options.d}", options.field, f"seed{options.seed}"]
+    parts += [Path(options.ensemble).stem] * (options.ensemble != "gaussian")
+    parts += [options.precision] * (options.precision != "float64")
+    parts += [f"effort{options.effort}"] * (options.effort is not None)
+    parts += ["unknown-k"] * options.unknown_k + ["unknown-noise"] * options.unknown_noise
+    return Path("runs", "-".join(parts))
+
+
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    return import_extra("distributed", "cluster").Client(address, timeout=15)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Run or resume the sweep, and report it."""
+    set_up_process(options)
+    methods, out = _methods(options), options.out or _default_folder(options)
+    if not 0 <= options.seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to 2³² − 1, not {options.seed}.")
+    plan = make_plan(
+        jax.random.key(options.seed),
+        options.d,
+        options.m,
+        options.k,
+        options.snr_db,
+        options.trials,
+        options.field,
+        _ensemble(options.ensemble),
+        not options.unknown_k,
+        not options.unknown_noise,
+        options.lanes,
+        None,
+        options.scheduler,
+    )
+    searched = budget_per_k(plan) * len(plan.k) * len(methods) if options.boundary else None
+    with (
+        _connect(options.scheduler) as client,
+        # `disable=None` draws the bar on a terminal only, and keeps a log file quiet.
+        tqdm(desc="compiling", unit=" trials", disable=None, leave=False) as bar,
+        open_runners(plan, methods, out, client, options.chunk_size, bar.update) as runners,
+    ):
+        missing = sum(len(runner.missing()) for runner in runners)
+        bar.reset(searched or missing)
+        boundaries = []
+        for runner in runners:
+            bar.set_description(runner.label)
+            if options.boundary:
+                boundaries.append(search_boundary(runner))
+            else:
+                runner.compute()
+        computed = missing - sum(len(runner.missing()) for runner in runners)
+        results = [runner.result() for runner in runners]
+
+    print(boundary_table(boundaries) if boundaries else success_table(results))
+    print(f"Computed {computed:,} new trials. All trials: {out / 'trials.csv'}")
+    try:
+        draw_run(results, out / FIGURE_NAME, boundaries)
+    except ImportError as error:
+        print(f"No figure was drawn. {error} Then run: jplo plot {out}", file=sys.stderr)
+    return 0

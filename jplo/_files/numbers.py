@@ -1,0 +1,42 @@
+"""Real and complex numbers as MATLAB, NumPy and spreadsheets write them."""
+
+import re
+
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
+}
+_UNIT = re.compile(r"\s*\*?\s*(im|[ij])$")
+_AROUND_SIGN = re.compile(r"\s*([+-])\s*")
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d)")
+
+COULD_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})")
+"""1,234 or 1.234: a thousand and more, or a little over one."""
+
+
+def tidy(text: str) -> str:
+    """`text` with typographic minus signs and spaces as plain ones."""
+    return text.translate(_TIDY)
+
+
+def parse_number(cell: str, decimal: str) -> complex | None:
+    """The number in a cell, with `decimal` as its decimal mark; None if it holds none."""
+    text = cell.strip().lower().removeprefix("'")
+    if _GROUPED[decimal].fullmatch(text):
+        text = "".join(c for c in text if c.isdigit() or c in "+-" + decimal)
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    if text.startswith("(") and text.endswith(")"):
+        text = text[1:-1].strip()
+        if not text.endswith(("i", "j")):
+            return None  # Accountants mean a negative number by this.
+    if "_" in text or not (any(c.isdigit() for c in text) or text.lstrip("+-") in ("nan", "inf")):
+        return None
+    text = _AROUND_SIGN.sub(r"\1", _UNIT.sub("j", text)).replace("+-", "-")
+    try:
+        return complex(_FORTRAN_EXPONENT.sub("e", text))
+    except ValueError:
+        return None

@@ -1,0 +1,146 @@
+"""`sweep` and `find_boundary`."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._methods.protocol import Method, name_of
+from jplo._methods.registry import resolve_method
+from jplo._solve.inputs import is_traced, whole_number
+from jplo._sweeps.boundary import Boundary, search_boundary
+from jplo._sweeps.grid import solve_grid
+from jplo._sweeps.plan import Plan, check_method, make_plan
+from jplo._sweeps.result import SweepResult
+from jplo._sweeps.runner import Runner
+from jplo._sweeps.store import open_store
+
+
+def label_of(method: str | Method, label: str | None) -> str:
+    """The caller's label, or else the name by which the method was asked for."""
+    if label is None:
+        return method if isinstance(method, str) else name_of(method)
+    if not isinstance(label, str) or not label.strip() or not label.isprintable():
+        raise ValueError(f"A label must be one line of printable text, not {label!r}.")
+    return label
+
+
+@contextlib.contextmanager
+def open_runners(
+    plan: Plan,
+    methods: dict[str, Method],
+    out: str | os.PathLike[str] | None,
+    client: Any,
+    chunk_size: int | None,
+    progress: Callable[[int], object] | None,
+) -> Iterator[list[Runner]]:
+    """A runner for each labelled method, all on one store."""
+    if is_traced((plan.key, plan.snr_db, plan.ensemble, methods, jnp.zeros(()))):
+        raise TypeError(
+            "A sweep that runs in chunks (with out, client, progress or chunk_size, or a boundary "
+            "search) cannot be traced. Call it outside jit and vmap."
+        )
+    if client is not None and not hasattr(client, "submit"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
+    size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
+    for method in methods.values():
+        check_method(plan, method)
+    with open_store(out, plan, methods) as store:
+        yield [Runner(plan, m, label, store, client, size, progress) for label, m in methods.items()]
+
+
+def sweep(
+    key: Array,
+    d: int = 50,
+    m: Any = tuple(range(5, 201, 5)),
+    k: Any = 5,
+    snr_db: Any = None,
+    trials: int = 40,
+    field: str = "real",
+    method: str | Method = "auto",
+    *,
+    effort: float | None = None,
+    ensemble: Any = "gaussian",
+    tell_k: bool = True,
+    tell_noise: bool = True,
+    lanes: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+    label: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> SweepResult:
+    """Draw and solve the grid m × k × SNR × trials of random problems, as one compiled program.
+
+    It works under `jit`, in JAX's default precision. With any of the last four arguments it
+    runs the program in chunks instead, and cannot be traced.
+
+    Args:
+        key: a JAX key. With field, d, m, k, SNR and its number, it fixes each trial.
+        d: the length of x.
+        m: the numbers of measurements.
+        k: the numbers of nonzeros.
+        snr_db: the SNRs of Gaussian noise on b, in dB. None is no noise.
+        trials: how many in each cell.
+        field: "real" or "complex".
+        method: a name or a method object, as in `solve`.
+        effort: as in `solve`.
+        ensemble: "gaussian", "coded-diffraction", `RandomMasks`, a matrix to draw rows from,
+            or a function `(key, m, d)` that returns a matrix or an operator.
+        tell_k: whether the method is given each trial's k.
+        tell_noise: whether it is given the noise's standard deviation.
+        lanes: how many trials each device steps at once. Memory follows this.
+        devices: how many devices to use, or which. By default all local ones.
+        label: the name of these results. By default the method's.
+        out: a folder that keeps each finished chunk. Trials already there are not run again.
+        client: a `dask.distributed.Client` that solves the chunks.
+        chunk_size: trials in a chunk, at most 2,048. By default chunks are sized by time.
+        progress: called after each chunk with the number of its trials.
+    """
+    chosen, label = resolve_method(method, effort), label_of(method, label)
+    plan = make_plan(
+        key, d, m, k, snr_db, trials, field, ensemble, tell_k, tell_noise, lanes, devices, client
+    )
+    if all(option is None for option in (out, client, chunk_size, progress)):
+        return solve_grid(plan, chosen, label)
+    with open_runners(plan, {label: chosen}, out, client, chunk_size, progress) as (runner,):
+        runner.compute()
+        return runner.result()
+
+
+def find_boundary(
+    key: Array,
+    d: int = 50,
+    m: Any = tuple(range(5, 201, 5)),
+    k: Any = 5,
+    snr_db: float | None = None,
+    trials: int = 40,
+    field: str = "real",
+    method: str | Method = "auto",
+    *,
+    effort: float | None = None,
+    ensemble: Any = "gaussian",
+    tell_k: bool = True,
+    tell_noise: bool = True,
+    lanes: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+    label: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> Boundary:
+    """For each k, the m at 50% and at 90% success, from a fifth of the trials that `sweep` runs.
+
+    The arguments are those of `sweep`, with m rising and at most one SNR.
+    """
+    methods = {label_of(method, label): resolve_method(method, effort)}
+    plan = make_plan(
+        key, d, m, k, snr_db, trials, field, ensemble, tell_k, tell_noise, lanes, devices, client
+    )
+    with open_runners(plan, methods, out, client, chunk_size, progress) as (runner,):
+        return search_boundary(runner)

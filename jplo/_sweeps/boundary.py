@@ -1,0 +1,112 @@
+"""Finding the phase transition with trials spent near it."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jplo._sweeps.plan import Plan
+from jplo._sweeps.records import TRIAL
+from jplo._sweeps.result import SweepResult
+from jplo._sweeps.runner import Runner
+from jplo._sweeps.transition import Transition, fit_transition
+
+_SHARE_OF_GRID = 5
+_FITTED_ROUNDS = 4
+_LEAST_BUDGET = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Boundary:
+    """For each k, the m at which success reaches 50% and 90%. NaN if that lies outside the grid.
+
+    Attributes:
+        k: the sparsities.
+        m50: shape (k,).
+        m50_interval: shape (k, 2), the ends of its 95% interval.
+        m90: shape (k,).
+        m90_interval: shape (k, 2).
+        result: the trials behind it.
+    """
+
+    k: np.ndarray
+    m50: np.ndarray
+    m50_interval: np.ndarray
+    m90: np.ndarray
+    m90_interval: np.ndarray
+    result: SweepResult
+
+    @classmethod
+    def from_result(cls, result: SweepResult) -> "Boundary":
+        """Fit the crossings to a sweep at one SNR, full or partial."""
+        if len(result.snr_db) != 1:
+            raise ValueError("A boundary needs a sweep at one SNR.")
+        m, fits = np.asarray(result.m), np.array(_fit_each_k(result))
+        is_inside = (m.min() <= fits[..., 1:2]) & (fits[..., 1:2] <= m.max())
+        has_trials = np.asarray(result.finished).any((0, 2, 3))[:, None, None]
+        m50, m90 = np.where(is_inside & has_trials, fits, np.nan).transpose(1, 0, 2)
+        return cls(np.asarray(result.k), m50[:, 1], m50[:, ::2], m90[:, 1], m90[:, ::2], result)
+
+
+def _fit_each_k(result: SweepResult) -> list[Transition]:
+    successes, trials = (np.asarray(a)[:, :, 0].T for a in (result.successes, result.finished.sum(-1)))
+    return [fit_transition(np.asarray(result.m), *c) for c in zip(successes, trials, strict=True)]
+
+
+def budget_per_k(plan: Plan) -> int:
+    """How many trials the search spends on each k. A plan that it cannot search raises."""
+    if len(plan.snr_db) != 1 or (np.diff(plan.m) <= 0).any():
+        raise ValueError("A boundary search needs one SNR, and values of m that rise.")
+    budget = len(plan.m) * plan.trials // _SHARE_OF_GRID
+    if len(plan.m) < 3 or budget < _LEAST_BUDGET:
+        raise ValueError(
+            f"A boundary search spends a fifth of the grid's trials, here {budget} for each k. It "
+            f"needs {_LEAST_BUDGET}, and three values of m. Give more values of m, or more trials."
+        )
+    return budget
+
+
+def _allot(counts: np.ndarray, m: np.ndarray, fit: Transition, total: int, most: int) -> None:
+    """Raise `counts` to `total`, in proportion to how much each m says about the two crossings."""
+    low, high = np.log(np.clip([fit.m50[0], fit.m90[2]], m.min(), m.max()))
+    reach = max(high - low, np.diff(np.log(m)).min())
+    worth = 1 / (1 + ((np.log(m) - (0.6 * low + 0.4 * high)) / (0.7 * reach)) ** 4)
+    for _ in range(total - counts.sum()):
+        counts[np.argmax(np.where(counts < most, worth / (counts + 1), -1))] += 1
+
+
+def search_boundary(runner: Runner) -> Boundary:
+    """Bisect over the grid's m, then fit and refine. It runs only trials of the full grid.
+
+    Each choice rests only on trials that it asked for, so a resumed search repeats its path.
+    """
+    plan = runner.plan
+    m, budget = np.array(plan.m), budget_per_k(plan)
+    counts = np.zeros((len(plan.k), len(m)), int)
+
+    def run() -> SweepResult:
+        rows = [
+            (m[j], plan.k[i], plan.snr_db[0], trial)
+            for (i, j), count in np.ndenumerate(counts)
+            for trial in range(count)
+        ]
+        trials = np.unique(np.array(rows, TRIAL))
+        runner.compute(trials)
+        return runner.result(trials)
+
+    halvings = math.ceil(math.log2(len(m)))
+    probe = int(np.clip(budget // (5 * halvings), 1, min(plan.trials, 8)))
+    each_k = np.arange(len(plan.k))
+    low, high = np.zeros_like(each_k), np.full_like(each_k, len(m) - 1)
+    for _ in range(halvings):
+        middle = (low + high) // 2
+        counts[each_k, middle] = probe
+        result = run()
+        is_above = result.success_rate[middle, each_k, 0] > 0.6
+        low, high = np.where(is_above, low, np.minimum(middle + 1, high)), np.where(is_above, middle, high)
+
+    for rounds_left in range(_FITTED_ROUNDS, 0, -1):
+        for row, fit in zip(counts, _fit_each_k(result), strict=True):
+            _allot(row, m, fit, row.sum() + (budget - row.sum()) // rounds_left, plan.trials)
+        result = run()
+    return Boundary.from_result(result)

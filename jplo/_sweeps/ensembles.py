@@ -1,0 +1,115 @@
+"""Where a sweep's measurement matrices come from.
+
+Each draws `height` rows whose first m do not depend on `height`, so that padding a trial to its
+size class leaves its problem as it is. Draws are in float32, and so alike in both precisions.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.operators import Dense, Operator
+from jplo._foundations.pytree import pytree, static
+from jplo._foundations.structured import CodedDiffraction
+from jplo._solve.inputs import as_operator, whole_number
+
+
+def normal(key: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+    """Real or complex Gaussians of variance 1."""
+    if not is_complex:
+        return jax.random.normal(key, shape, jnp.float32)
+    parts = jax.random.normal(key, (2, *shape), jnp.float32) * 0.5**0.5
+    return jax.lax.complex(parts[0], parts[1])
+
+
+def by_row(draw: Callable[[Array], Array], key: Array, height: int) -> Array:
+    """`height` draws, each from a key of its own."""
+    return jax.vmap(lambda row: draw(jax.random.fold_in(key, row)))(jnp.arange(height))
+
+
+@pytree
+class Gaussian:
+    """The paper's matrices: independent entries of variance 1, in the field of x."""
+
+    def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
+        return Dense(by_row(lambda row_key: normal(row_key, (d,), is_complex), key, height))
+
+
+@pytree
+class RandomMasks:
+    """Coded diffraction with masks of uniform random phase, for `sweep`'s `ensemble`.
+
+    A trial uses the first m rows, so m = L·d means L whole patterns.
+
+    Args:
+        signal_shape: for 2-D patterns, a shape with d entries. By default (d,).
+    """
+
+    signal_shape: tuple[int, ...] | None = static(None)
+
+    def __post_init__(self) -> None:
+        if self.signal_shape is not None:
+            shape = tuple(whole_number(n, "signal_shape") for n in self.signal_shape)
+            object.__setattr__(self, "signal_shape", shape)
+
+    def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
+        shape = self.signal_shape or (d,)
+        turns = by_row(lambda k: jax.random.uniform(k, shape, jnp.float32), key, -(-height // d))
+        return CodedDiffraction(jnp.exp(2j * math.pi * turns))
+
+
+@pytree
+class RandomRows:
+    """Rows of a matrix, without replacement."""
+
+    matrix: Array
+
+    def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
+        return Dense(self.matrix[jax.random.permutation(key, len(self.matrix))[:height]])
+
+
+@pytree
+class Sampler:
+    """A caller's `function(key, m, d)`. Its draws may depend on m in any way, so none is padded."""
+
+    function: Callable[[Array, int, int], Any] = static()
+
+    def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
+        operator = as_operator(self.function(key, height, d))
+        if operator.shape != (height, d):
+            raise ValueError(
+                f"The sampler was asked for {height} × {d}, but returned shape {operator.shape}."
+            )
+        return operator
+
+
+Ensemble = Gaussian | RandomMasks | RandomRows | Sampler
+
+
+def resolve_ensemble(ensemble: Any, d: int, largest_m: int) -> Ensemble:
+    """The ensemble for a name, a matrix or a function, checked against the grid."""
+    named: dict[str, Ensemble] = {"gaussian": Gaussian(), "coded-diffraction": RandomMasks()}
+    if isinstance(ensemble, str):
+        if ensemble not in named:
+            raise ValueError(
+                f"Unknown ensemble {ensemble!r}. Choose from {', '.join(named)}, or pass a matrix "
+                "or a function (key, m, d)."
+            )
+        return named[ensemble]
+    if callable(ensemble):
+        return Sampler(ensemble)
+    if not isinstance(ensemble, Ensemble):
+        ensemble = RandomRows(as_operator(ensemble).to_dense())
+    if isinstance(ensemble, RandomMasks) and math.prod(ensemble.signal_shape or (d,)) != d:
+        raise ValueError(f"Masks of shape {ensemble.signal_shape} do not have d = {d} entries.")
+    if isinstance(ensemble, RandomRows):
+        rows, columns = ensemble.matrix.shape
+        if columns != d:
+            raise ValueError(f"The ensemble's matrix has {columns} columns, but d = {d}.")
+        if rows < largest_m:
+            raise ValueError(f"m = {largest_m} exceeds the {rows} rows of the ensemble's matrix.")
+    return ensemble

@@ -1,0 +1,63 @@
+"""Running trials chunk by chunk, here or on a cluster, into a store."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jplo._methods.protocol import Method
+from jplo._sweeps.chunks import Chunker, Program, Solved, solve_chunk
+from jplo._sweeps.cluster import solve_on_cluster
+from jplo._sweeps.plan import Plan
+from jplo._sweeps.records import grid_trials, is_among, to_result
+from jplo._sweeps.result import SweepResult
+from jplo._sweeps.store import Store
+
+
+def _solve_here(program: Program, chunker: Chunker) -> Iterator[Solved]:
+    while chunker:
+        yield solve_chunk(program, chunker.take())
+
+
+@dataclasses.dataclass(frozen=True)
+class Runner:
+    """One method on one plan. It computes only the trials that its store lacks."""
+
+    plan: Plan
+    method: Method
+    label: str
+    store: Store
+    client: Any = None
+    chunk_size: int | None = None
+    progress: Callable[[int], object] | None = None
+
+    def missing(self, trials: np.ndarray | None = None) -> np.ndarray:
+        """Those of `trials`, by default the whole grid, that are not stored yet."""
+        if trials is None:
+            trials = grid_trials(self.plan.m, self.plan.k, self.plan.snr_db, self.plan.trials)
+        return trials[~is_among(trials, self.store.records(self.label))]
+
+    def compute(self, trials: np.ndarray | None = None) -> None:
+        """Solve and store the `missing` trials."""
+        plan = self.plan
+        program = Program(plan.key, plan.ensemble, self.method, plan.layout, plan.is_noiseless)
+        devices = len(plan.layout.devices) if self.client is None else 1
+        chunker = Chunker(self.missing(trials), self.chunk_size, devices * plan.layout.lanes)
+        if self.client is None:
+            chunks = _solve_here(program, chunker)
+        else:
+            chunks = solve_on_cluster(self.client, program, chunker)
+        for solved in chunks:
+            self.store.add(self.label, solved.records)
+            chunker.observe(solved)
+            if self.progress is not None:
+                self.progress(len(solved.records))
+
+    def result(self, trials: np.ndarray | None = None) -> SweepResult:
+        """The stored trials on the plan's grid, or only those among `trials`."""
+        plan, records = self.plan, self.store.records(self.label)
+        if trials is not None:
+            records = records[is_among(records, trials)]
+        axes = plan.m, plan.k, plan.snr_db
+        return to_result(records, axes, plan.trials, plan.layout.d, plan.field, self.label)

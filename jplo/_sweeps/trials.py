@@ -1,0 +1,123 @@
+"""The paper's random problems, drawn on the device."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jplo._foundations.control import standard_numerics
+from jplo._foundations.metrics import is_complex_field
+from jplo._foundations.numerics import abs2, norm
+from jplo._foundations.operators import Dense, Operator
+from jplo._foundations.pytree import cast_floats
+from jplo._solve.inputs import as_key, is_traced, whole_number
+from jplo._sweeps.ensembles import Ensemble, by_row, normal, resolve_ensemble
+
+
+class Cell(NamedTuple):
+    """What tells one trial from another. With a leading axis, a table of trials."""
+
+    m: Any
+    k: Any
+    snr_db: Any
+    """Infinite for no noise."""
+    trial: Any
+
+
+class Trial(NamedTuple):
+    """One trial of a sweep.
+
+    Attributes:
+        A: its matrix, or its operator.
+        b: its intensities.
+        x: the true signal, of norm 1.
+        noise: the standard deviation of the noise in b.
+        key: the key that the sweep gives the method.
+    """
+
+    A: Any
+    b: Array
+    x: Array
+    noise: Array
+    key: Array
+
+
+def draw(key: Array, ensemble: Ensemble, cell: Cell, height: int, d: int, is_complex: bool) -> Trial:
+    """A trial with at least `height` rows, of which the first `cell.m` count."""
+    for number in (cell.m, cell.k, cell.trial):
+        key = jax.random.fold_in(key, number)
+    matrix_key, support_key, values_key, noise_key, method_key = jax.random.split(key, 5)
+    real = jax.dtypes.canonicalize_dtype(float)
+    operator = cast_floats(ensemble.draw(matrix_key, height, d, is_complex), real)
+
+    _, order = lax.top_k(jax.random.uniform(support_key, (d,), jnp.float32), d)
+    values = cast_floats(normal(values_key, (d,), is_complex), real)
+    x = jnp.zeros_like(values).at[order].set(jnp.where(jnp.arange(d) < cell.k, values, 0))
+    x /= norm(x)
+
+    counts = jnp.arange(operator.shape[0]) < cell.m
+    b, deviation = counts * abs2(operator.apply(x)), jnp.zeros((), real)
+    if cell.snr_db is not None:
+        deviation = norm(b) / jnp.sqrt(jnp.asarray(cell.m, real)) * 10 ** (-cell.snr_db / 20)
+        b += counts * deviation * by_row(lambda k: normal(k, (), False), noise_key, len(b))
+    return Trial(operator, b.astype(real), x, deviation.astype(real), method_key)
+
+
+@functools.partial(jax.jit, static_argnames=("m", "d", "is_complex"))
+@standard_numerics
+def _draw_exactly(
+    key: Array, ensemble: Ensemble, cell: Cell, m: int, d: int, is_complex: bool
+) -> Trial:
+    trial = draw(key, ensemble, cell, m, d, is_complex)
+    operator: Operator = trial.A
+    if isinstance(operator, Dense) or operator.shape[0] != m:
+        return trial._replace(A=operator.to_dense()[:m], b=trial.b[:m])
+    return trial
+
+
+def draw_trial(
+    key: Array,
+    d: int,
+    m: int,
+    k: Any,
+    snr_db: Any = None,
+    trial: Any = 0,
+    field: str = "real",
+    *,
+    ensemble: Any = "gaussian",
+) -> Trial:
+    """Draw again one trial of `sweep(key, ...)`, whatever grid it stood in.
+
+    `k`, `snr_db` and `trial` may be traced, so `vmap` over `trial` draws a batch.
+    """
+    d, m = whole_number(d, "d"), whole_number(m, "m")
+    if not is_traced(k):
+        k = check_sparsity(k, d)
+    if not is_traced(trial):
+        trial = whole_number(trial, "trial", least=0)
+    if snr_db is not None and not is_traced(snr_db):
+        snr_db = check_snr(snr_db)
+    chosen, cell = resolve_ensemble(ensemble, d, m), Cell(m, k, snr_db, trial)
+    return _draw_exactly(as_key(key), chosen, cell, m, d, is_complex_field(field))
+
+
+def check_sparsity(k: Any, d: int) -> int:
+    """k as an int from 1 to d."""
+    k = whole_number(k, "k")
+    if k > d:
+        raise ValueError(f"k = {k} exceeds d = {d}: x cannot have more nonzeros than entries.")
+    return k
+
+
+def check_snr(snr_db: Any) -> float:
+    """An SNR in dB as a float, with infinity for no noise."""
+    try:
+        value = math.inf if snr_db is None else float(snr_db)
+    except (TypeError, ValueError):
+        value = math.nan
+    if not value > -math.inf:
+        raise ValueError(f"snr_db must be a number, or None for no noise, not {snr_db!r}.")
+    return value
