@@ -77,7 +77,9 @@ def _curves(
             band = bands[:, cell[0][0], cell[1][0], order]
             has_trials = np.isfinite(band[0])
             x, (middle, low, high) = along[order][has_trials], band[:, has_trials]
-            varied = [_setting(n, v) for n, (_, v) in zip(others, cell, strict=True) if len(grid[n]) > 1]
+            varied = [
+                _setting(n, v) for n, (_, v) in zip(others, cell, strict=True) if len(grid[n]) > 1
+            ]
             style = _style(len(ax.get_lines()))
             ax.plot(x, middle, label=", ".join([result.method, *varied]), **style)
             if len(x) == 1:
@@ -92,7 +94,10 @@ def _curves(
 
 
 def success_curves(results: _Results, ax: Any = None, *, against: str | None = None) -> Any:
-    """Success rates with 95% Wilson intervals, against "m", "k" or "snr_db" (default: the longest)."""
+    """Success rates with 95% Wilson intervals, against "m", "k" or "snr_db".
+
+    By default, against the longest of them.
+    """
     ax = _curves(results, ax, against, lambda r: (r.success_rate, *r.success_interval()))
     ax.set(ylabel="success rate (error < 0.001)", ylim=(-0.03, 1.03))
     return ax
@@ -124,11 +129,15 @@ def heat_map(result: SweepResult, ax: Any = None, *, snr_db: float | None = None
     if snr_db not in snrs and (snr_db is not None or len(snrs) > 1):
         raise ValueError(f"Choose snr_db from those of the sweep: {snrs}.")
     layer = 0 if snr_db is None else snrs.index(snr_db)
-    (m, by_m), (k, by_k) = (np.unique(np.asarray(a), return_index=True) for a in (result.m, result.k))
+    (m, by_m), (k, by_k) = (
+        np.unique(np.asarray(a), return_index=True) for a in (result.m, result.k)
+    )
     rates = np.ma.masked_invalid(np.asarray(result.success_rate)[np.ix_(by_m, by_k)][..., layer].T)
     ax = _axes(ax)
     ax.set_facecolor("0.85")
-    mesh = ax.pcolormesh(m, k, rates, cmap="cividis", vmin=0, vmax=1, shading="nearest", rasterized=True)
+    mesh = ax.pcolormesh(
+        m, k, rates, cmap="cividis", vmin=0, vmax=1, shading="nearest", rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label="success rate (error < 0.001)")
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     if min(rates.shape) > 1 and rates.count() and rates.min() < 0.5 < rates.max():
@@ -149,7 +158,10 @@ def boundary_curves(boundaries: Boundary | Iterable[Boundary], ax: Any = None) -
         raise ValueError("There are no boundaries to plot.")
     ax = _axes(ax)
     for index, found in enumerate(boundaries):
-        levels = ("50%", found.m50, found.m50_interval, "-"), ("90%", found.m90, found.m90_interval, ":")
+        levels = (
+            ("50%", found.m50, found.m50_interval, "-"),
+            ("90%", found.m90, found.m90_interval, ":"),
+        )
         for level, m, interval, dashes in levels:
             label, style = f"{found.result.method}, {level}", _style(index)
             ax.plot(m, found.k, linestyle=dashes, label=label, **style)
@@ -170,7 +182,9 @@ def signal(solution: Solution, ax: Any = None) -> Any:
     if x.ndim != 1:
         raise ValueError("This plots one solution. Pick one of the batch with jax.tree.map.")
     ax, support = _axes(ax), np.flatnonzero(x)
-    parts = {"real part": np.real, "imaginary part": np.imag} if np.iscomplexobj(x) else {"x": np.real}
+    parts = (
+        {"real part": np.real, "imaginary part": np.imag} if np.iscomplexobj(x) else {"x": np.real}
+    )
     ax.axhline(0, color="0.5", linewidth=0.6)
     for index, (label, part) in enumerate(parts.items()):
         style, values, half = _style(index), part(x[support]), Z_95 * part(error[support])

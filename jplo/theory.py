@@ -173,7 +173,9 @@ def estimate_rip_constants(
     def ratio(sample_key: Array) -> Array:
         support_key, basis_key, values_key = jax.random.split(sample_key, 3)
         columns = A[:, jax.random.choice(support_key, d, (rows,), replace=False)]
-        basis, _ = jnp.linalg.qr(jax.random.normal(basis_key, (rows, rank), jnp.result_type(A, 1.0)))
+        basis, _ = jnp.linalg.qr(
+            jax.random.normal(basis_key, (rows, rank), jnp.result_type(A, 1.0))
+        )
         values = jax.random.normal(values_key, (rank,), basis.real.dtype)
         return jnp.abs(lift(columns, (basis * values) @ basis.conj().T)).mean() / norm(values)
 

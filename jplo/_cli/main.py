@@ -23,7 +23,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (module, summary) in _COMMANDS.items():
         # Without abbreviations, a later option cannot break a command that works today.
-        module.add_options(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+        module.add_options(
+            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        )
     return parser
 
 
@@ -44,7 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, TypeError, ImportError) as error:
             _say(f"error: {error}")
         except OSError as error:
-            cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error
+            cause = (
+                f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error
+            )
             _say(f"error: {cause}.{resume}")
         except KeyboardInterrupt:
             _say(f"interrupted.{resume}")

@@ -18,15 +18,29 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help="a run's folder, finished or not")
-    add("--out", "-o", type=Path, metavar="FILE", help=f"a .png, .pdf or .svg (default: DIR/{FIGURE_NAME})")
-    add("--format", choices=[s[1:] for s in FIGURE_SUFFIXES], default="png", help="of the default file")
+    add(
+        "--out",
+        "-o",
+        type=Path,
+        metavar="FILE",
+        help=f"a .png, .pdf or .svg (default: DIR/{FIGURE_NAME})",
+    )
+    add(
+        "--format",
+        choices=[s[1:] for s in FIGURE_SUFFIXES],
+        default="png",
+        help="of the default file",
+    )
     add("--method", action="append", metavar="LABEL", help="plot only this one; may be repeated")
     add("--boundary", action="store_true", help="plot m at 50%% and 90%% success against k")
     add("--title", help="shown as typed")
 
 
 def draw_run(
-    results: Sequence[SweepResult], path: Path, boundaries: Sequence[Boundary], title: str | None = None
+    results: Sequence[SweepResult],
+    path: Path,
+    boundaries: Sequence[Boundary],
+    title: str | None = None,
 ) -> None:
     """Draw the boundaries if there are any, else the trials, and say where."""
     if boundaries:

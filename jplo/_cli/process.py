@@ -15,7 +15,9 @@ from jplo._solve.inputs import whole_number
 def add_process_options(parser: argparse.ArgumentParser) -> None:
     """The options that `set_up_process` reads."""
     group = parser.add_argument_group("process")
-    group.add_argument("--precision", choices=("float64", "float32"), default="float64", help="default: float64")
+    group.add_argument(
+        "--precision", choices=("float64", "float32"), default="float64", help="default: float64"
+    )
     group.add_argument("--cores", type=int, help="CPU cores to spread trials over (default: all)")
     group.add_argument(
         "--no-cache",
@@ -29,12 +31,16 @@ def _available_cores() -> int:
 
 
 def _use_cache() -> None:
-    folder = Path(jax.config.values["jax_compilation_cache_dir"] or platformdirs.user_cache_path("jplo"))
+    folder = Path(
+        jax.config.values["jax_compilation_cache_dir"] or platformdirs.user_cache_path("jplo")
+    )
     with contextlib.suppress(OSError):  # A read-only home only costs compile time.
         # The cache holds code that will be run, so it is for this user alone.
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            # Some versions of XLA log a false alarm about CPU features on every cache hit.
+            jax.config.update("jax_logging_level", "CRITICAL")
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 

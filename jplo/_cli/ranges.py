@@ -14,7 +14,9 @@ def _expand(part: str) -> list[float]:
     if len(numbers) == 1 and not math.isnan(numbers[0]):
         return numbers
     if len(numbers) not in (2, 3) or not all(map(math.isfinite, numbers)):
-        raise argparse.ArgumentTypeError(f"{part!r} is neither a number nor a range first:last:step")
+        raise argparse.ArgumentTypeError(
+            f"{part!r} is neither a number nor a range first:last:step"
+        )
     first, last, step = (*numbers, 1.0)[:3]
     if step <= 0:
         raise argparse.ArgumentTypeError(f"the step of {part!r} must be positive")
@@ -22,7 +24,9 @@ def _expand(part: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"the range {part!r} is empty: it is first:last:step")
     count = math.floor((last - first) / step + 1e-9) + 1
     if count > _LONGEST:
-        raise argparse.ArgumentTypeError(f"the range {part!r} has {count:,} values; the most is {_LONGEST:,}")
+        raise argparse.ArgumentTypeError(
+            f"the range {part!r} has {count:,} values; the most is {_LONGEST:,}"
+        )
     return [round(first + index * step, 9) for index in range(count)]
 
 

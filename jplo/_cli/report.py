@@ -13,7 +13,9 @@ from jplo._solve.api import solve
 _MOST_SHOWN = 20
 
 
-def explain_poor_fit(A: Any, b: np.ndarray, settings: dict[str, Any], residual: float) -> str | None:
+def explain_poor_fit(
+    A: Any, b: np.ndarray, settings: dict[str, Any], residual: float
+) -> str | None:
     """The mix-up, if any, whose correction gives a trustworthy and much closer fit.
 
     A conjugated A is not tried: it fits exactly as well, with x conjugated.
@@ -77,7 +79,9 @@ def as_text(summaries: list[dict[str, Any]], is_batch: bool) -> str:
     if is_batch:
         rows: list[list[Any]] = [["problem", "status", "k", "residual", "noise", "support"]]
         for index, s in enumerate(summaries):
-            rows.append([index, s["status"], s["k"], short(s["residual"]), short(s["noise"]), _support(s)])
+            rows.append(
+                [index, s["status"], s["k"], short(s["residual"]), short(s["noise"]), _support(s)]
+            )
         lines = [aligned(rows), *dict.fromkeys(f"{s['status']}: {s['message']}" for s in summaries)]
     else:
         (s,) = summaries

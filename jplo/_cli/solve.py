@@ -41,7 +41,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--field", choices=("real", "complex"), help="of x (default: as A is)")
     add("--amplitudes", action="store_true", help="b holds |A x|, not its square")
     add("--noise", type=_noise, help="a measurement's standard deviation, or 'poisson'")
-    add("--weights", metavar="NAME", help="a variable, column or file with a weight for each measurement")
+    add(
+        "--weights",
+        metavar="NAME",
+        help="a variable, column or file with a weight for each measurement",
+    )
     add("--start", metavar="NAME", help="a variable or file with a guess of x")
     add("--robust", action="store_true", help="ignore outliers")
     add("--background", action="store_true", help="fit a constant background")
@@ -53,11 +57,23 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--masks", action="store_true", help="A holds coded-diffraction masks, shape (L, ...)")
     add("--batch", choices=("rows", "columns"), help="where the problems lie in a square b")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, if a text leaves it open")
-    add("--max-gib", type=float, default=DEFAULT_LIMIT_GIB, help=f"refuse larger arrays (default: {DEFAULT_LIMIT_GIB})")
+    add(
+        "--max-gib",
+        type=float,
+        default=DEFAULT_LIMIT_GIB,
+        help=f"refuse larger arrays (default: {DEFAULT_LIMIT_GIB})",
+    )
     add = parser.add_argument_group("output").add_argument
     add("-o", "--out", type=Path, metavar="FILE", help="write the answer: .npz, .mat or .csv")
     add("--json", action="store_true", help="print JSON")
-    add("--plot", type=Path, metavar="FILE", nargs="?", const=Path("answer.png"), help="draw x: .png, .pdf or .svg (default: answer.png)")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        nargs="?",
+        const=Path("answer.png"),
+        help="draw x: .png, .pdf or .svg (default: answer.png)",
+    )
     add_process_options(parser)
 
 
@@ -71,7 +87,9 @@ def _read(options: argparse.Namespace) -> tuple[Any, Any, Any, Any]:
     first = last = source(options.file)
     a_name = options.a_var or (first.find("masks") if options.masks else None)
     if options.b_file is None:
-        A, b = first.load_pair(a_name, options.b_var, list(filter(None, [options.weights, options.start])))
+        A, b = first.load_pair(
+            a_name, options.b_var, list(filter(None, [options.weights, options.start]))
+        )
     else:
         last = source(options.b_file)
         A = first.load(a_name) if a_name else first.load_only("A", "--a-var")
@@ -94,7 +112,9 @@ def _by_problem(values: np.ndarray, length: int, layout: str | None) -> np.ndarr
     if values.ndim != 2:
         return values.reshape(len(values), -1) if values.ndim > 2 else values
     if values.shape == (length, length) and layout is None:
-        raise ValueError("b is square. Say where its problems lie: --batch rows or --batch columns.")
+        raise ValueError(
+            "b is square. Say where its problems lie: --batch rows or --batch columns."
+        )
     is_by_column = layout == "columns" if layout else values.shape[0] == length
     return values.T if is_by_column else values
 
@@ -122,7 +142,9 @@ def run(options: argparse.Namespace) -> int:
     m, d = as_operator(A).shape
     b = as_real(b, "b")
     if m not in (b.size, *b.shape) and d in (b.size, *b.shape):
-        raise ValueError(f"A is {m} × {d}, but b has shape {b.shape}. If A is transposed, pass --transpose.")
+        raise ValueError(
+            f"A is {m} × {d}, but b has shape {b.shape}. If A is transposed, pass --transpose."
+        )
     b = _by_problem(b, m, options.batch).astype(options.precision)
     settings = {
         "k": options.k,
@@ -131,7 +153,9 @@ def run(options: argparse.Namespace) -> int:
         "field": options.field,
         "measured": "amplitude" if options.amplitudes else "intensity",
         "noise": options.noise,
-        "weights": None if weights is None else _by_problem(as_real(weights, "weights"), m, options.batch),
+        "weights": None
+        if weights is None
+        else _by_problem(as_real(weights, "weights"), m, options.batch),
         "start": None if start is None else _by_problem(as_array(start, "start"), d, options.batch),
         "robust": options.robust,
         "background": options.background,
@@ -139,7 +163,9 @@ def run(options: argparse.Namespace) -> int:
     }
     is_batch = b.ndim == 2 and b.shape[1] == m
     answer = jax.device_get((solve_batch if is_batch else solve)(A, b, **settings))
-    each = [jax.tree.map(lambda a, i=i: a[i], answer) for i in range(len(b))] if is_batch else [answer]
+    each = (
+        [jax.tree.map(lambda a, i=i: a[i], answer) for i in range(len(b))] if is_batch else [answer]
+    )
     if options.out:
         write_answer(options.out, answer)
 
@@ -147,8 +173,12 @@ def run(options: argparse.Namespace) -> int:
     poor = np.flatnonzero(answer.status == Status.POOR_FIT)
     if len(poor):  # A mix-up spoils every problem alike, so one is enough to find it.
         i = poor[0]
-        own = {name: settings[name][i] for name in ("weights", "start") if np.ndim(settings[name]) == 2}
-        hints[i] = report.explain_poor_fit(A, np.atleast_2d(b)[i], settings | own, float(each[i].residual))
+        own = {
+            name: settings[name][i] for name in ("weights", "start") if np.ndim(settings[name]) == 2
+        }
+        hints[i] = report.explain_poor_fit(
+            A, np.atleast_2d(b)[i], settings | own, float(each[i].residual)
+        )
     summaries = [report.summarise(*pair) for pair in zip(each, hints, strict=True)]
     print((report.as_json if options.json else report.as_text)(summaries, is_batch))
     if options.plot:

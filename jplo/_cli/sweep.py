@@ -28,20 +28,47 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "A list is 2,4,8 or a range first:last:step, which includes its end."
     add = parser.add_argument
     add("--d", type=int, default=50, help="the length of x (default: 50)")
-    add("--m", type=count_list, default="5:200:5", metavar="LIST", help="measurements (default: 5:200:5)")
+    add(
+        "--m",
+        type=count_list,
+        default="5:200:5",
+        metavar="LIST",
+        help="measurements (default: 5:200:5)",
+    )
     add("--k", "-k", type=count_list, default="5", metavar="LIST", help="nonzeros (default: 5)")
-    add("--snr-db", "--snr", type=number_list, metavar="LIST", help="SNRs in dB (default: no noise)")
+    add(
+        "--snr-db", "--snr", type=number_list, metavar="LIST", help="SNRs in dB (default: no noise)"
+    )
     add("--trials", type=int, default=40, help="trials in each cell (default: 40)")
     add("--field", choices=("real", "complex"), default="real", help="default: real")
-    add("--method", default="auto", metavar="NAMES", help=f"any of {', '.join(METHODS)}, with commas (default: auto)")
+    add(
+        "--method",
+        default="auto",
+        metavar="NAMES",
+        help=f"any of {', '.join(METHODS)}, with commas (default: auto)",
+    )
     add("--effort", type=float, help="scales the time that auto and factored spend on a failure")
     add("--label", action="append", help="a name for each method's results, in their order")
-    add("--ensemble", default="gaussian", help="gaussian, coded-diffraction, or a file whose matrix A supplies rows")
+    add(
+        "--ensemble",
+        default="gaussian",
+        help="gaussian, coded-diffraction, or a file whose matrix A supplies rows",
+    )
     add("--unknown-k", action="store_true", help="do not tell the method k")
     add("--unknown-noise", action="store_true", help="do not tell the method the noise level")
     add("--seed", type=int, default=0, help="default: 0")
-    add("--boundary", action="store_true", help="find m at 50%% and 90%% success, from a fifth of the trials")
-    add("--out", "-o", type=Path, metavar="DIR", help="the run's folder, resumed if it exists (default: under runs/)")
+    add(
+        "--boundary",
+        action="store_true",
+        help="find m at 50%% and 90%% success, from a fifth of the trials",
+    )
+    add(
+        "--out",
+        "-o",
+        type=Path,
+        metavar="DIR",
+        help="the run's folder, resumed if it exists (default: under runs/)",
+    )
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers solve the chunks")
     add("--chunk-size", type=int, help="trials in a chunk (default: sized by time)")
     add("--lanes", type=int, help="trials that each device steps at once")
@@ -55,7 +82,9 @@ def _methods(options: argparse.Namespace) -> dict[str, Method]:
         raise ValueError(f"Give one --label for each of the {len(names)} methods, or none.")
     takes_effort = [METHODS.get(name) is Factored for name in names]
     methods = {
-        label_of(name, label): resolve_method(name, options.effort if takes or not any(takes_effort) else None)
+        label_of(name, label): resolve_method(
+            name, options.effort if takes or not any(takes_effort) else None
+        )
         for name, label, takes in zip(names, labels, takes_effort, strict=True)
     }
     if len(methods) < len(names):

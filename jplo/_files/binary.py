@@ -43,7 +43,9 @@ def npz_variables(path: Path) -> dict[str, Variable]:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as stream:
-                    variables[member[:-4]] = _from_npy_header(stream, functools.partial(load, member))
+                    variables[member[:-4]] = _from_npy_header(
+                        stream, functools.partial(load, member)
+                    )
     if not variables:
         raise ValueError("it is a zip archive with no arrays. Save a spreadsheet as CSV")
     if {"format", "shape", "data"} <= set(variables) and variables["shape"].shape == (2,):
@@ -64,7 +66,9 @@ def mat_variables(path: Path) -> dict[str, Variable]:
         return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
 
     return {
-        name: Variable(shape, kind, functools.partial(load, name) if kind in _MATLAB_NUMBERS else None)
+        name: Variable(
+            shape, kind, functools.partial(load, name) if kind in _MATLAB_NUMBERS else None
+        )
         for name, shape, kind in scipy.io.whosmat(path, appendmat=False)
         if not name.startswith("__")
     }

@@ -36,7 +36,9 @@ def save_figure(figure: Any, path: Path, title: str | None = None) -> None:
 
 def run_figure(results: Sequence[SweepResult]) -> Any:
     """Heat maps if m and k both vary; else curves, of accuracy where there is noise."""
-    m, k, snrs = (np.unique(np.concatenate([getattr(r, n) for r in results])) for n in ("m", "k", "snr_db"))
+    m, k, snrs = (
+        np.unique(np.concatenate([getattr(r, n) for r in results])) for n in ("m", "k", "snr_db")
+    )
     if len(m) > 1 and len(k) > 1:
         maps = [(result, snr) for result in results for snr in result.snr_db]
         figure, axes = panels(len(maps))

@@ -91,7 +91,9 @@ class Source:
         """The variable or column called `name`, in any case or group, if there is just one."""
         if name in self.variables or (self._table is not None and self._columns(name)):
             return name
-        alike = [n for n in self.variables if n.rpartition("/")[2].lower() == name.lower().lstrip("/")]
+        alike = [
+            n for n in self.variables if n.rpartition("/")[2].lower() == name.lower().lstrip("/")
+        ]
         alike += [n for n in self.variables if "/" in n and n == name.lstrip("/")]
         return alike[0] if len(alike) == 1 else None
 
@@ -115,15 +117,19 @@ class Source:
             return self.load(usual_name)
         candidates = self.numeric() or self.variables
         if len(candidates) != 1:
-            raise ValueError(f"Which variable is {usual_name}? Name it with {option}. {self.contents()}")
+            raise ValueError(
+                f"Which variable is {usual_name}? Name it with {option}. {self.contents()}"
+            )
         return self.load(*candidates)
 
-    def load_pair(self, a_name: str | None, b_name: str | None, others: list[str]) -> tuple[Any, Any]:
+    def load_pair(
+        self, a_name: str | None, b_name: str | None, others: list[str]
+    ) -> tuple[Any, Any]:
         """A and b from one file. `others` names what is in use for something else."""
         if self._table is not None:
             if not self._columns(b_name or "b"):
                 raise ValueError(
-                    f"Which column is b? Name it with --b-var, or give b's own file. {self.contents()}"
+                    f"Which column is b? Use --b-var, or give b's file. {self.contents()}"
                 )
             taken = [c for name in (b_name or "b", *others) for c in self._columns(name)]
             A = self.load(a_name) if a_name else np.delete(self._table.values, taken, axis=1)
@@ -133,7 +139,9 @@ class Source:
             a_name, b_name = self._guess_pair(a_name, b_name, others)
         return self.load(a_name), self.load(b_name)
 
-    def _guess_pair(self, a_name: str | None, b_name: str | None, others: list[str]) -> tuple[str, str]:
+    def _guess_pair(
+        self, a_name: str | None, b_name: str | None, others: list[str]
+    ) -> tuple[str, str]:
         """The one matrix, and the one vector with an entry for each of its rows."""
         shapes = {name: v.shape for name, v in self.numeric().items() if name not in others}
         matrices = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
@@ -141,11 +149,14 @@ class Source:
             (a, b)
             for a in ([a_name] if a_name else matrices)
             for b in ([b_name] if b_name else shapes)
-            if a != b and {a, b} <= set(shapes) and shapes[a] and shapes[b]
+            if a != b
+            and {a, b} <= set(shapes)
+            and shapes[a]
+            and shapes[b]
             and np.prod(shapes[b]) == max(shapes[b]) == shapes[a][0]
         ]
         if len(pairs) != 1:
             raise ValueError(
-                f"Which variables are A and b? Name them with --a-var and --b-var. {self.contents()}"
+                f"Which variables are A and b? Use --a-var and --b-var. {self.contents()}"
             )
         return pairs[0]

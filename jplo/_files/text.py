@@ -15,8 +15,12 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_SPACED_COMPLEX = re.compile(r"(?<=[\d.])\s+([+-])\s+(?=[\d.,e+-]+\s*\*?(?:im|[ij]))", re.IGNORECASE)
-_ONE_COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?([+-]\d+(,\d+)?(e[+-]?\d+)?[ij])?", re.I)
+_SPACED_COMPLEX = re.compile(
+    r"(?<=[\d.])\s+([+-])\s+(?=[\d.,e+-]+\s*\*?(?:im|[ij]))", re.IGNORECASE
+)
+_ONE_COMMA_NUMBER = re.compile(
+    r"[+-]?\d+(,\d+)?(e[+-]?\d+)?([+-]\d+(,\d+)?(e[+-]?\d+)?[ij])?", re.I
+)
 _ASK_FOR_MARK = "Say which with --decimal comma or --decimal point."
 
 
@@ -39,7 +43,9 @@ def decode(content: bytes) -> str:
             return content.decode(encoding)
     head = content[:4096]
     if head.count(0) > len(head) / 4:
-        content = content.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be").encode()
+        content = content.decode(
+            "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        ).encode()
     if b"\0" in content[:4096]:
         raise ValueError("it is neither text nor a NumPy, MATLAB or HDF5 file")
     try:
@@ -53,7 +59,8 @@ def _lines(text: str) -> list[tuple[int, str]]:
     return [
         (number, line)
         for number, line in lines
-        if line.strip(' \t,;|"') and not line.lstrip().startswith(("# ", "%", "//", "sep="))
+        if line.strip(' \t,;|"')
+        and not line.lstrip().startswith(("# ", "%", "//", "sep="))
         and not re.match(r"\s*#(?!N/A|[A-Z/0]+[!?])", line)  # Those are a spreadsheet's errors.
     ]
 
@@ -65,18 +72,25 @@ def _is_decimal_column(lines: list[tuple[int, str]]) -> bool:
         return False
     with_comma = [(number, line) for number, line in data if "," in line]
     fractions = [line.split(",", 1)[1] for _, line in with_comma]
-    has_two_names = lines[0][0] != data[0][0] and lines[lines.index(next(x for x in lines if x[0] == data[0][0])) - 1][1].count(",") == 1
+    has_two_names = (
+        lines[0][0] != data[0][0]
+        and lines[lines.index(next(x for x in lines if x[0] == data[0][0])) - 1][1].count(",") == 1
+    )
     if len(with_comma) < len(data) or any(re.match(r"0\d|\d{8}|.*[ij]$", f) for f in fractions):
         return True
     if has_two_names:
         return False
     number, line = with_comma[0]
-    raise ValueError(f"line {number}: {line!r} is one number with a decimal comma, or two. {_ASK_FOR_MARK}")
+    raise ValueError(
+        f"line {number}: {line!r} is one number with a decimal comma, or two. {_ASK_FOR_MARK}"
+    )
 
 
 def _delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str | None:
     """What separates the cells of most lines; None for white space."""
-    digits = [line for _, line in lines if not re.search(r"[a-z]{4}", line, re.I)] or [line for _, line in lines]
+    digits = [line for _, line in lines if not re.search(r"[a-z]{4}", line, re.I)] or [
+        line for _, line in lines
+    ]
     bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in digits[-200:]]
     for candidate in ";\t|":
         if sum(candidate in line for line in bare) > len(bare) / 2:
@@ -92,7 +106,10 @@ def _delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str | None:
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         line, delimiter = re.sub(r"\s+", " ", _SPACED_COMPLEX.sub(r"\1", line).strip(" \t[];")), " "
-    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    cells = [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -128,7 +145,7 @@ def _is_default_header(rows: list[_Row]) -> bool:
 
 
 def read_table(content: bytes, decimal: str | None = None) -> Table:
-    """Parse a file's bytes. Titles, a header, comments, blank rows and row labels are passed over."""
+    """Parse a file's bytes, passing over titles, a header, comments, blank rows and row labels."""
     lines = _lines(decode(content))
     delimiter = _delimiter(lines, decimal) if lines else None
     rows = [_Row(number, _split(line, delimiter)) for number, line in lines]

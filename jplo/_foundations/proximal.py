@@ -1,6 +1,7 @@
 """Proximal maps and projections."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -29,6 +30,22 @@ def project_psd(matrix: Array) -> Array:
     """The nearest positive semidefinite matrix to a Hermitian one: the paper's 𝒫."""
     values, vectors = jnp.linalg.eigh(matrix)
     return (vectors * jnp.maximum(values, 0)) @ vectors.conj().T
+
+
+def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
+    """Roughly the nearest PSD matrix of at most this rank, given a previous answer `near`.
+
+    It is Rayleigh–Ritz on the range of `near` and its image, so it factors only 2·rank columns.
+    """
+    if 2 * rank >= len(matrix):
+        return project_psd(matrix)
+    sketch = jnp.asarray(np.random.default_rng(0).standard_normal((len(near), rank)), near.dtype)
+    # A little of the sketch itself keeps the columns independent when `near` has a lower rank.
+    guess = near @ sketch + 1e-5 * sketch
+    basis, _ = jnp.linalg.qr(jnp.concatenate([guess, matrix @ guess], axis=1))
+    values, vectors = jnp.linalg.eigh(basis.conj().T @ matrix @ basis)
+    leading = basis @ vectors[:, rank:]
+    return (leading * jnp.maximum(values[rank:], 0)) @ leading.conj().T
 
 
 @standard_numerics

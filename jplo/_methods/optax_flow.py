@@ -27,7 +27,9 @@ class OptaxFlow(Flow):
 
     def __init__(self, optimiser: Any, max_iterations: int = 1000, tolerance: float = 1e-7) -> None:
         if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
-            raise TypeError(f"OptaxFlow needs an optimiser such as optax.adam(0.05), not {optimiser!r}.")
+            raise TypeError(
+                f"OptaxFlow needs an optimiser such as optax.adam(0.05), not {optimiser!r}."
+            )
         vars(self).update(optimiser=optimiser, max_iterations=max_iterations, tolerance=tolerance)
         self.__post_init__()
 

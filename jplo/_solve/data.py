@@ -51,7 +51,9 @@ def clean(data: Data) -> tuple[Data, Array]:
 
     is_valid = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
     is_valid &= (data.weights >= 0).all() & (data.noise >= 0).all() & (data.k >= 1)
-    data = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), data)
+    data = jax.tree.map(
+        lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), data
+    )
 
     weights, noise = jnp.where(is_valid, data.weights, 0), data.noise
     if noise.ndim:

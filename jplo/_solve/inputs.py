@@ -31,6 +31,7 @@ def as_array(value: Any, name: str) -> Any:
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray):
         value = (value * 1.0).filled(np.nan)
+    array: Any
     try:
         if isinstance(value, jax.Array):
             array = value
@@ -206,7 +207,7 @@ def gather(
     )
 
 
-def _refuse(is_bad: np.ndarray, message: str) -> None:
+def _refuse(is_bad: Any, message: str) -> None:
     if is_bad.any():
         where = f" (first at index {np.argmax(is_bad)})" if is_bad.ndim == 1 else ""
         raise ValueError(message.format(where=where))

@@ -62,8 +62,9 @@ def likelihood(data: Data, rescaled: Rescaled, model: Array, inliers: Array) -> 
     is_poisson = (model == GROWS_WITH_INTENSITY) | ((model == STATED) & data.is_poisson)
     precision = jnp.where(is_poisson, sqrt(damping), damping)
     precision = jnp.where(model == GROWS_WITH_ROW, divide(1, sizes**2), precision)
-    # The floor stands for dark counts. It keeps the variance positive under negative data.
-    floor = jnp.maximum(1e-4 if data.is_poisson else 2e-2, -2 * (inliers * b).min())
+    # The floor keeps the variance positive under negative data. For a guessed model it is the
+    # mean intensity: dim rows of real data hold model errors, which a pure Poisson fit chases.
+    floor = jnp.maximum(1e-4 if data.is_poisson else 1.0, -2 * (inliers * b).min())
     floor += jnp.maximum(rescaled.shift, 0) * rescaled.gains
     return IntensityLoss(b, root_weights * precision, is_poisson, floor)
 

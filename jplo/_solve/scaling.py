@@ -44,7 +44,9 @@ def _multiplicity(operator: Operator, columns: Array, used: Array) -> Array:
     tolerance = 30 * jnp.finfo(columns.dtype).eps
     if len(used) <= 512:  # Sorting is slower than comparing all pairs, up to about here.
         return (jnp.abs(signature[:, None] - signature) <= tolerance).sum(1, dtype=columns.dtype)
-    low, high = jnp.searchsorted(jnp.sort(signature), signature + jnp.array([[-1], [1]]) * tolerance)
+    low, high = jnp.searchsorted(
+        jnp.sort(signature), signature + jnp.array([[-1], [1]]) * tolerance
+    )
     return jnp.maximum(high - low, 1).astype(columns.dtype)
 
 

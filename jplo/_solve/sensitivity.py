@@ -108,6 +108,8 @@ def refuse_derivative(tree: T, reason: str) -> T:
 
     @identity.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
-        raise TypeError(f"{reason} If you need no derivative, pass the inputs through stop_gradient.")
+        raise TypeError(
+            f"{reason} If you need no derivative, pass the inputs through stop_gradient."
+        )
 
     return identity(tree)

@@ -64,7 +64,9 @@ def _is_systematic(problem: Problem, loss: Loss, fit: Fit) -> Array:
     return explained > (0.6 + 6 / problem.m) * (residuals @ residuals)
 
 
-def _is_noise(problem: Problem, distinct: Problem, loss: Loss, last: LastFit, stated: Array) -> Array:
+def _is_noise(
+    problem: Problem, distinct: Problem, loss: Loss, last: LastFit, stated: Array
+) -> Array:
     """Whether noise is a believable account of what the fit leaves over."""
     fit, spare = last.fit, freedom(problem, last.fit.size)
     predicted, misfit = fit.predicted(problem), misfit_of(problem, fit)

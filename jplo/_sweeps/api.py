@@ -49,7 +49,9 @@ def open_runners(
     for method in methods.values():
         check_method(plan, method)
     with open_store(out, plan, methods) as store:
-        yield [Runner(plan, m, label, store, client, size, progress) for label, m in methods.items()]
+        yield [
+            Runner(plan, m, label, store, client, size, progress) for label, m in methods.items()
+        ]
 
 
 def sweep(

@@ -43,13 +43,15 @@ class Boundary:
             raise ValueError("A boundary needs a sweep at one SNR.")
         m, fits = np.asarray(result.m), np.array(_fit_each_k(result))
         is_inside = (m.min() <= fits[..., 1:2]) & (fits[..., 1:2] <= m.max())
-        has_trials = np.asarray(result.finished).any((0, 2, 3))[:, None, None]
+        has_trials = np.reshape(np.any(result.finished, (0, 2, 3)), (-1, 1, 1))
         m50, m90 = np.where(is_inside & has_trials, fits, np.nan).transpose(1, 0, 2)
         return cls(np.asarray(result.k), m50[:, 1], m50[:, ::2], m90[:, 1], m90[:, ::2], result)
 
 
 def _fit_each_k(result: SweepResult) -> list[Transition]:
-    successes, trials = (np.asarray(a)[:, :, 0].T for a in (result.successes, result.finished.sum(-1)))
+    successes, trials = (
+        np.asarray(a)[:, :, 0].T for a in (result.successes, result.finished.sum(-1))
+    )
     return [fit_transition(np.asarray(result.m), *c) for c in zip(successes, trials, strict=True)]
 
 
@@ -103,7 +105,10 @@ def search_boundary(runner: Runner) -> Boundary:
         counts[each_k, middle] = probe
         result = run()
         is_above = result.success_rate[middle, each_k, 0] > 0.6
-        low, high = np.where(is_above, low, np.minimum(middle + 1, high)), np.where(is_above, middle, high)
+        low, high = (
+            np.where(is_above, low, np.minimum(middle + 1, high)),
+            np.where(is_above, middle, high),
+        )
 
     for rounds_left in range(_FITTED_ROUNDS, 0, -1):
         for row, fit in zip(counts, _fit_each_k(result), strict=True):

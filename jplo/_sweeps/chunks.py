@@ -36,7 +36,9 @@ def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
     """Solve up to `LARGEST_CHUNK` trials. The table is padded, so all sizes share one program."""
     began = time.perf_counter()
     padding = LARGEST_CHUNK - len(trials)
-    trials = np.concatenate([np.zeros(padding, TRIAL), trials[np.argsort(trials["m"], stable=True)]])
+    trials = np.concatenate(
+        [np.zeros(padding, TRIAL), trials[np.argsort(trials["m"], stable=True)]]
+    )
     table = Cell(*(np.ascontiguousarray(trials[name]) for name in TRIAL_COLUMNS))
     traced = table._replace(snr_db=None) if program.is_noiseless else table
     outcome = solve_table(program.key, program.ensemble, program.method, traced, program.layout)

@@ -29,7 +29,7 @@ def _pack(program: Program) -> bytes:
 
 @functools.lru_cache(maxsize=16)
 def _compiled_program(packed: bytes, double: bool) -> Program:
-    """Unpacked once in a worker, so that a user's functions keep the identity that `jit` keys on."""
+    """Unpacked once a worker, so that a user's functions keep the identity that `jit` keys on."""
     program: Program = import_extra("cloudpickle", "cluster").loads(packed)
     words, generator = program.key
     program = program._replace(
@@ -43,7 +43,7 @@ def _compiled_program(packed: bytes, double: bool) -> Program:
 def _solve_on_worker(packed: bytes, trials: np.ndarray, double: bool, version: str) -> Solved:
     if version_of("jplo") != version:
         raise ValueError(
-            f"A worker has jplo {version_of('jplo')}, and the client {version}. Install one version."
+            f"A worker has jplo {version_of('jplo')}, the client {version}. Install one version."
         )
     # Scoped to this thread, so that the worker's other tasks keep their own precision.
     with jax.enable_x64(double):

@@ -34,4 +34,13 @@ def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
     axes = Cell(m, k, None if plan.is_noiseless and len(snr_db) == 1 else snr_db, None)
     outcome = _solve_grid(plan.key, plan.ensemble, method, axes, plan.trials, plan.layout)
     finished = jnp.ones(plan.shape, bool)
-    return SweepResult(*outcome, finished, m, k, snr_db, plan.layout.d, plan.field, label)
+    return SweepResult(
+        **outcome._asdict(),
+        finished=finished,
+        m=m,
+        k=k,
+        snr_db=snr_db,
+        d=plan.layout.d,
+        field=plan.field,
+        method=label,
+    )

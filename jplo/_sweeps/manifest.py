@@ -26,11 +26,12 @@ def describe(value: Any, depth: int = 0) -> Any:
         return value if math.isfinite(value) else str(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
+        array = np.asarray(jax.random.key_data(jax.numpy.asarray(value)) if is_key else value)
         if array.ndim == 0 and not np.iscomplexobj(array):
             return describe(array.item())
         return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()}
     name = getattr(value, "__qualname__", type(value).__qualname__)
+    parts: dict[Any, Any]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "_asdict") or isinstance(value, dict):
@@ -40,7 +41,9 @@ def describe(value: Any, depth: int = 0) -> Any:
     elif hasattr(value, "func"):
         parts = {"function": value.func, "args": value.args, "keywords": value.keywords}
     else:  # A function: what it closes over holds its options, as with optax.
-        parts = dict(enumerate(cell.cell_contents for cell in getattr(value, "__closure__", None) or ()))
+        parts = dict(
+            enumerate(cell.cell_contents for cell in getattr(value, "__closure__", None) or ())
+        )
     if depth > 12:
         return name
     return {"type": name, **{str(key): describe(part, depth + 1) for key, part in parts.items()}}

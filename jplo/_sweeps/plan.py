@@ -80,7 +80,7 @@ def _check_memory(plan: Plan, is_local: bool) -> None:
     if is_local and needed > available:
         raise ValueError(
             f"m = {max(plan.m)} and d = {layout.d} need about {needed / 2**30:,.0f} GiB of memory, "
-            f"and there are {available / 2**30:,.0f}. Use a smaller m or d, or fewer lanes or devices."
+            f"and there are {available / 2**30:,.0f}. Lower m, d, the lanes or the devices."
         )
 
 

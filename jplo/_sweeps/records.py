@@ -21,7 +21,7 @@ def from_columns(columns: Any, dtype: np.dtype) -> np.ndarray:
 
 
 def grid_trials(m: Sequence[int], k: Sequence[int], snr_db: Sequence[float], n: int) -> np.ndarray:
-    """Each trial of a grid once. Trial 0 of every cell comes first, so any prefix is a fair sample."""
+    """Each trial of a grid once, trial 0 of every cell first: any prefix is a fair sample."""
     axes = np.meshgrid(np.arange(n), np.unique(m), np.unique(k), np.unique(snr_db), indexing="ij")
     names = ("trial", "m", "k", "snr_db")
     return from_columns({name: axis.ravel() for name, axis in zip(names, axes, strict=True)}, TRIAL)
@@ -34,7 +34,12 @@ def is_among(trials: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def to_result(
-    records: np.ndarray, axes: Sequence[Sequence[float]], trials: int, d: int, field: str, label: str
+    records: np.ndarray,
+    axes: Sequence[Sequence[float]],
+    trials: int,
+    d: int,
+    field: str,
+    label: str,
 ) -> SweepResult:
     """The records that lie on the grid `axes` = (m, k, snr_db), with NaN in its gaps."""
     distinct = [np.unique(axis, return_inverse=True) for axis in axes]
@@ -42,7 +47,9 @@ def to_result(
     for name, (values, _) in zip(TRIAL_COLUMNS, distinct, strict=False):
         on_grid &= np.isin(records[name], values)
     records = records[on_grid]
-    places = [np.searchsorted(v, records[n]) for n, (v, _) in zip(TRIAL_COLUMNS, distinct, strict=False)]
+    places = [
+        np.searchsorted(v, records[n]) for n, (v, _) in zip(TRIAL_COLUMNS, distinct, strict=False)
+    ]
 
     def spread(column: Any, gap: Any, dtype: Any) -> np.ndarray:
         array = np.full((*(len(values) for values, _ in distinct), trials), gap, dtype)

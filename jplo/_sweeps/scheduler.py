@@ -94,8 +94,13 @@ def schedule(
         job, state = begin(jnp.minimum(now.upcoming, stop - 1))
         zero = jnp.int32(0)
         return _Lanes(
-            *put((now.jobs, now.states, now.steps, now.numbers), lane, (job, state, zero, now.upcoming)),
-            finished=put(now.finished, lane, is_finished(method, job.prepared.problem, state, zero)),
+            jobs=put(now.jobs, lane, job),
+            states=put(now.states, lane, state),
+            steps=put(now.steps, lane, zero),
+            numbers=put(now.numbers, lane, now.upcoming),
+            finished=put(
+                now.finished, lane, is_finished(method, job.prepared.problem, state, zero)
+            ),
             upcoming=now.upcoming + 1,
             outputs=put(now.outputs, slot, outcome),
         )
@@ -117,7 +122,8 @@ def schedule(
         return now._replace(states=states, steps=steps, finished=finished)
 
     start = _Lanes(
-        *zeros_of(shapes, lanes),
+        jobs=zeros_of(shapes[0], lanes),
+        states=zeros_of(shapes[1], lanes),
         steps=jnp.zeros(lanes, jnp.int32),
         numbers=jnp.full(lanes, jnp.where(first < stop, -1, stop), jnp.int32),
         finished=jnp.ones(lanes, bool),
@@ -150,7 +156,9 @@ def choose_devices(devices: int | Sequence[Any] | None) -> tuple[Any, ...]:
     return tuple(local[:count])
 
 
-def deal_out(work: Callable[[Any, Any], Any], shared: Any, rows: Any, devices: tuple[Any, ...]) -> Any:
+def deal_out(
+    work: Callable[[Any, Any], Any], shared: Any, rows: Any, devices: tuple[Any, ...]
+) -> Any:
     """`work(shared, rows)` over `devices`, each taking every n-th row, which evens their load.
 
     `work` gets `(its rows, which of them are real)`, and returns arrays with one entry a row.

@@ -45,7 +45,9 @@ class Trial(NamedTuple):
     key: Array
 
 
-def draw(key: Array, ensemble: Ensemble, cell: Cell, height: int, d: int, is_complex: bool) -> Trial:
+def draw(
+    key: Array, ensemble: Ensemble, cell: Cell, height: int, d: int, is_complex: bool
+) -> Trial:
     """A trial with at least `height` rows, of which the first `cell.m` count."""
     for number in (cell.m, cell.k, cell.trial):
         key = jax.random.fold_in(key, number)

@@ -12,10 +12,12 @@ from jplo._foundations.control import fori_loop
 from jplo._methods.factored.space import Space
 
 _TINY = 1e-20
+_MOMENTUM = 0.965
+_STEP_GROWTH = 1.75
 
 
 class Descent(NamedTuple):
-    """The constants of one round, as float32 scalars."""
+    """The constants of one round, in single precision."""
 
     m: Array
     steps: Array
@@ -24,10 +26,6 @@ class Descent(NamedTuple):
     softness: Array
     """ε: rows much longer than this end up barely shrunk."""
     rank_weight: Array
-    momentum: Array
-    boldness: Array
-    """The step length times the curvature along the last move."""
-    growth: Array
 
 
 class _Iterate(NamedTuple):
@@ -50,13 +48,13 @@ def descend(space: Space, amplitudes: Array, factor: Array, by: Descent, robust:
 
     def iterate(count: Array, old: _Iterate) -> _Iterate:
         t = count.astype(jnp.float32) / by.steps
-        probe = old.factor + by.momentum * (old.factor - old.previous)
+        probe = old.factor + _MOMENTUM * (old.factor - old.previous)
         image = space.apply(probe)
 
         # A sparse V meets far less curvature than ‖A‖², so measure it along the last move.
         moved = _row_energy(probe - old.probe).sum(-1, keepdims=True) + _TINY
         bent = _row_energy(image - old.image).sum(-1, keepdims=True) + _TINY
-        length = jnp.minimum(by.boldness * by.m * moved / bent, by.growth * old.length)
+        length = jnp.minimum(by.m * moved / bent, _STEP_GROWTH * old.length)
         length = jnp.minimum(length, 2)
 
         inverse = lax.rsqrt(_row_energy(image) + _TINY)
@@ -80,7 +78,7 @@ def descend(space: Space, amplitudes: Array, factor: Array, by: Descent, robust:
         jnp.zeros((*factor.shape[:2], space.parts_out, len(amplitudes)), factor.dtype),
         jnp.full((factor.shape[1], 1, 1), first_length),
     )
-    leading = fori_loop(by.steps.astype(jnp.int32), iterate, start).factor[:1]
+    leading = fori_loop(by.steps, iterate, start).factor[:1]
 
     errors = jnp.abs(jnp.sqrt(_row_energy(space.apply(leading))) - amplitudes)
     fit = jnp.minimum(errors, 0.5) ** 2 if robust else errors**2

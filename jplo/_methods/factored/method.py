@@ -27,6 +27,27 @@ class FactoredState(NamedTuple):
     best: Best
 
 
+def _round_settings(problem: Problem, index: Array, steps: Array) -> tuple[Descent, Array]:
+    """The constants of a round, and how far its starts lean towards their seed columns."""
+    # Two low-discrepancy sequences spread the rounds over likely settings, from the middle out.
+    u, v = ((0.5 + index.astype(jnp.float32) * ratio) % 1 for ratio in (0.7548777, 0.5698403))
+    k = jnp.where(problem.k_is_given, problem.k * 2 ** (u - 0.5), problem.k ** (0.2 + 0.8 * u))
+    strength = 0.066 * jnp.log1p(problem.d / k) ** 1.4 * k**0.18
+    # A strong penalty can trap V in one spike, which fits flat Fourier data deceptively well.
+    # So it is weak where m alone would nearly do, and in every fourth round.
+    is_weak = index % 4 == 2
+    cap = jnp.where(is_weak, 0.1, jnp.maximum((problem.d / problem.m) ** 2, 0.1))
+    strength = jnp.minimum(strength, cap) * 1.6 ** (v - 0.5)
+    settings = Descent(
+        m=problem.m,
+        steps=steps,
+        sparsity_weight=strength / jnp.sqrt(problem.m),
+        softness=0.27 / jnp.sqrt(k),
+        rank_weight=jnp.minimum(0.25 * strength, 0.057),
+    )
+    return settings, jnp.where(is_weak, 0, 1 / jnp.sqrt(k))
+
+
 @pytree
 class Factored:
     """Restarted proximal-gradient descent on X = V V*, with refinement.
@@ -46,7 +67,6 @@ class Factored:
     rank: int | None = option(None, int, positive=True, is_static=True)
     starts: int | None = option(None, int, positive=True, is_static=True)
     steps: int | None = option(None, int, positive=True)
-    T: dict = None
 
     name: ClassVar[str] = "factored"
     refine: ClassVar[bool] = True
@@ -55,17 +75,16 @@ class Factored:
         check_options(self)
 
     def _steps(self, d: int) -> Array:
-        return jnp.asarray(round(40 * max(d / 50, 1) ** 0.2) if self.steps is None else self.steps)
+        steps = round(40 * max(d / 50, 1) ** 0.2) if self.steps is None else self.steps
+        return jnp.asarray(steps, jnp.int32)
 
     def _budget(self, d: int) -> Array:
         return jnp.ceil(self.effort * 100 / max(d / 50, 1) ** 0.4)
 
     def _shape(self, space: Space, m: int) -> tuple[int, int, int, int]:
         rank = self.rank or (2 if space.length <= 256 else 4)
-        if isinstance(space, MatrixSpace):
-            starts = 16 // rank
-        else:
-            starts = 4 if m <= 2**14 else 1
+        matrix_free_starts = 4 if m <= 2**14 else 1
+        starts = 16 // rank if isinstance(space, MatrixSpace) else matrix_free_starts
         return rank, self.starts or max(starts, 1), space.parts_in, space.length
 
     def init(self, problem: Problem, key: Array) -> FactoredState:
@@ -76,28 +95,13 @@ class Factored:
         return FactoredState(space_of(problem), seeds, key, jnp.int32(0), Best.initial(problem))
 
     def step(self, problem: Problem, state: FactoredState) -> FactoredState:
-        T = self.T
-        # Rounds spread their settings evenly, from the middle out, along golden-ratio sequences.
-        u, v = ((0.5 + state.rounds * ratio) % 1 for ratio in (0.7548777, 0.5698403))
-        k = jnp.where(problem.k_is_given, problem.k * T["kr"] ** (u - 0.5), problem.k ** (0.2 + 0.8 * u))
-        crowd = jnp.log1p(problem.d / k)
-        settings = Descent(
-            m=problem.m,
-            steps=self._steps(problem.d) * 1.0,
-            sparsity_weight=T["mu"] * (crowd / 2.4) ** T["pw"] * (k / 5) ** T["pk"] / jnp.sqrt(problem.m) * T["mr"] ** (v - 0.5),
-            softness=T["eps"] / jnp.sqrt(k),
-            rank_weight=T["rk"],
-            momentum=T["mom"] / (1 + T["mom"]),
-            boldness=T["st"],
-            growth=1 + T["gr"],
-        )
-
+        settings, lean = _round_settings(problem, state.rounds, self._steps(problem.d))
         shape = _, starts, _, _ = self._shape(state.space, len(problem.used))
         key = jax.random.fold_in(state.key, state.rounds)
         factor = jax.random.uniform(key, shape, jnp.float32, -1, 1)
-        factor *= (T["rnd"] * math.sqrt(3 * starts / factor.size)).astype(jnp.float32)
+        factor *= 1.1 * math.sqrt(3 * starts / factor.size)
         seeds = state.seeds[(state.rounds * starts + jnp.arange(starts)) % len(state.seeds)]
-        factor = factor.at[0, jnp.arange(starts), 0, seeds].add(jnp.float32(T["spike"] / jnp.sqrt(k)))
+        factor = factor.at[0, jnp.arange(starts), 0, seeds].add(lean.astype(jnp.float32))
 
         amplitudes, settings = cast_floats((problem.amplitudes, settings), jnp.float32)
         found = descend(state.space, amplitudes, factor, settings, problem._robust)

@@ -23,7 +23,9 @@ def to_parts(values: Array, parts: int) -> Array:
 
 def from_parts(values: Array) -> Array:
     """The inverse of `to_parts`."""
-    return values[..., 0, :] + 1j * values[..., 1, :] if values.shape[-2] == 2 else values[..., 0, :]
+    return (
+        values[..., 0, :] + 1j * values[..., 1, :] if values.shape[-2] == 2 else values[..., 0, :]
+    )
 
 
 @pytree

@@ -34,8 +34,9 @@ def _leading_factor_by_powers(X: Array) -> Array:
 class Lifted:
     """Sparse PhaseLiftOff with warm-started, over-relaxed ADMM, linearised again every few steps.
 
-    With `refine`, ADMM runs in single precision, each DCA step's top eigenvector is refined,
-    and the method stops once that fits the data. Weights are in rescaled units, where ‖x‖ ≈ 1.
+    With `refine`, ADMM runs in single precision with a low-rank projection, each DCA step's top
+    eigenvector is refined, and the method stops once that fits the data. Weights are in rescaled
+    units, where ‖x‖ ≈ 1.
 
     Args:
         sparsity_weight: μ. By default the paper's max(½‖w‖₂, 10⁻³).
@@ -45,6 +46,7 @@ class Lifted:
         admm_iterations: the ADMM iterations in a DCA step.
         max_iterations: the most ADMM iterations in all. By default 600, or 3,000 unrefined.
         tolerance: it stops once a DCA step changes X by this share.
+        rank: with `refine`, the rank that each projection keeps. d or more is exact. Static.
         refine: if false, x is the top eigenvector of the model's own X. Static.
     """
 
@@ -52,9 +54,10 @@ class Lifted:
     rank_weight: float | None = option(None)
     penalty: float | None = option(None, positive=True)
     relaxation: float = option(1.6, positive=True)
-    admm_iterations: int = option(5, int, positive=True)
+    admm_iterations: int = option(4, int, positive=True)
     max_iterations: int | None = option(None, int, positive=True)
     tolerance: float = option(1e-5)
+    rank: int = option(5, int, positive=True, is_static=True)
     refine: bool = static(True)
 
     def __post_init__(self) -> None:
@@ -106,6 +109,7 @@ class Lifted:
             state.admm,
             iterations=self.admm_iterations,
             relaxation=relaxation,
+            rank=self.rank if self.refine else None,
         )
         best = state.best
         if best is not None:

@@ -1,6 +1,5 @@
 """The steps of the paper's Algorithms 1 and 2, and the objective that they minimise."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics, while_loop
 from jplo._foundations.numerics import abs2, divide, norm
-from jplo._foundations.proximal import project_psd, soft_threshold
+from jplo._foundations.proximal import project_low_rank_psd, project_psd, soft_threshold
 from jplo._methods.lifted.lifted_map import LiftedMap, lift, solve_data_fit
 
 
@@ -44,7 +43,7 @@ def objective(
 ) -> Array:
     """½‖𝒜(X) − b‖² + λ(tr X − ‖X‖_F) + μ‖X‖₁, with μ `sparsity_weight` and λ `rank_weight`."""
     fit = abs2(lift(A, X) - b).sum() / 2
-    return fit + rank_weight * (jnp.trace(X).real - norm(X)) + sparsity_weight * jnp.abs(X).sum()
+    return fit + (jnp.trace(X).real - norm(X)) * rank_weight + jnp.abs(X).sum() * sparsity_weight
 
 
 @standard_numerics
@@ -63,7 +62,7 @@ def admm_step(
     *,
     relaxation: ArrayLike = 1.0,
     adaptive: ArrayLike = False,
-    project: Callable[[Array], Array] = project_psd,
+    rank: int | None = None,
 ) -> AdmmState:
     """One iteration of Algorithm 2, on min ½‖𝒜(X) − b‖² + ⟨W, X⟩ + μ‖X‖₁ over X ⪰ 0.
 
@@ -75,20 +74,23 @@ def admm_step(
         state: the last iteration's, or `AdmmState.zeros`.
         relaxation: over-relaxation, below 2. The paper has 1.
         adaptive: double or halve δ when one residual is ten times the other.
-        project: the projection onto X ⪰ 0.
+        rank: if given, a cheap projection to this rank stands in for the exact one. Static.
     """
     X, Y1, Y2, delta = state.X, state.fit_dual, state.sparse_dual, state.penalty
 
     X1 = solve_data_fit(lifted, b, X - (W + Y1) / delta, delta)
     X2 = soft_threshold(X - Y2 / delta, sparsity_weight / delta)
     X1, X2 = X + relaxation * (X1 - X), X + relaxation * (X2 - X)
-    X3 = project((X1 + X2) / 2 + (Y1 + Y2) / (2 * delta))
+    mean = (X1 + X2) / 2 + (Y1 + Y2) / (2 * delta)
+    X3 = project_psd(mean) if rank is None else project_low_rank_psd(mean, X, rank)
     Y1 = Y1 + delta * (X1 - X3)
     Y2 = Y2 + delta * (X2 - X3)
 
     primal = jnp.sqrt(abs2(X1 - X3).sum() + abs2(X2 - X3).sum())
     dual = 2**0.5 * delta * norm(X3 - X)
-    adapted = jnp.where(primal > 10 * dual, 2 * delta, jnp.where(dual > 10 * primal, delta / 2, delta))
+    adapted = jnp.where(
+        primal > 10 * dual, 2 * delta, jnp.where(dual > 10 * primal, delta / 2, delta)
+    )
     delta = jnp.where(adaptive, adapted, delta)
     return AdmmState(X3, Y1, Y2, delta, jnp.maximum(primal, dual), state.iterations + 1)
 
@@ -106,6 +108,7 @@ def dca_step(
     tolerance: ArrayLike = 0.0,
     relaxation: ArrayLike = 1.0,
     adaptive: ArrayLike = False,
+    rank: int | None = None,
 ) -> AdmmState:
     """One step of Algorithm 1: linearise at X, then run ADMM from `state`.
 
@@ -117,7 +120,7 @@ def dca_step(
     return while_loop(
         lambda s: (s.iterations < last) & (s.residual >= tolerance),
         lambda s: admm_step(
-            lifted, b, W, sparsity_weight, s, relaxation=relaxation, adaptive=adaptive
+            lifted, b, W, sparsity_weight, s, relaxation=relaxation, adaptive=adaptive, rank=rank
         ),
         state._replace(residual=jnp.full_like(state.residual, jnp.inf)),
     )

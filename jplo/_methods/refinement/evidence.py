@@ -59,8 +59,8 @@ def is_ample(problem: Problem, size: Array) -> Array:
     Below that, entries that the search missed look just like noise.
     """
     # A k far above what was found is a loose bound, not a hint of as many hidden entries.
-    k = jnp.minimum(problem.k, 3 * size + 2)
-    k = jnp.where(problem.k_is_given, k, jnp.minimum(3 * size + 2, problem.d))
+    k = jnp.minimum(problem.k, 2 * size + 2)
+    k = jnp.where(problem.k_is_given, k, jnp.minimum(2 * size + 2, problem.d))
     greedy = (2.6 if problem.is_complex else 2.2) * k * (1 + jnp.log(problem.d / k))
     return problem.m >= jnp.maximum(greedy, 1.75 * unique_count(k, problem.d, problem.is_complex))
 
@@ -114,7 +114,7 @@ class Best(NamedTuple):
         size = (self.x != 0).sum(dtype=jnp.int32)
         shows = noise_shows(problem, self.misfit)
         may_be_noisy = shows | ~problem.noise_is_given
-        is_safe = shows | is_ample(problem, size)
-        patience = jnp.where(is_safe, _PATIENCE, jnp.maximum(budget / 2, _PATIENCE))
+        share = jnp.where(shows, 0, jnp.where(is_ample(problem, size), 1 / 8, 1 / 2))
+        patience = jnp.maximum(share * budget, _PATIENCE)
         is_settled = (self.evidence > CONVINCING) & (self.stale >= patience)
         return (self.misfit < EXACT_MISFIT) | (may_be_noisy & is_settled)

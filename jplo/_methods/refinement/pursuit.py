@@ -75,7 +75,9 @@ def freedom(problem: Problem, size: Array) -> Array:
 def _significance_needed(problem: Problem, size: Array) -> Array:
     """The χ² that the best of the columns outside a support seldom reaches by chance."""
     crowd = problem.d / jnp.maximum(size, 1).astype(problem.m.dtype)
-    return 2 * jnp.log(crowd) + (8 if problem.is_complex else 5)
+    # Each entry is judged alone, which overrates it as the fit uses up the measurements.
+    overlap = (problem.m / freedom(problem, size)) ** 2
+    return (2 * jnp.log(crowd) + (8 if problem.is_complex else 5)) * overlap
 
 
 def _choose_support(
@@ -132,7 +134,7 @@ def pursue(problem: Problem, loss: Loss, fit: Fit, schedule: Schedule, careful: 
         z_step, offset_step = support.fields(step)
 
         def loss_at(length: ArrayLike) -> Array:
-            return local.deviance(abs2(z + length * z_step) + offset + length * offset_step).sum()
+            return local.deviance(abs2(z + z_step * length) + offset + length * offset_step).sum()
 
         length: ArrayLike = 1.0
         if careful:
@@ -141,10 +143,10 @@ def pursue(problem: Problem, loss: Loss, fit: Fit, schedule: Schedule, careful: 
             # Near the minimum only rounding tells the lengths apart, and the full step is right.
             length = lengths[jnp.argmin(losses.at[0].multiply(1 - 100 * eps))]
         value = loss_at(length)
-        new = Fit(*support.unpack(theta + length * step), z + length * z_step)
+        new = Fit(*support.unpack(theta + length * step), z + z_step * length)
 
         count = state.iterations + 1
-        moved = abs2(length * step).sum() > jnp.square(schedule.least_step) * abs2(theta).sum()
+        moved = abs2(step * length).sum() > jnp.square(schedule.least_step) * abs2(theta).sum()
         gained = value < (1 - schedule.least_gain) * state.loss
         worth_a_column = state.loss - value > 2 * value / freedom(problem, new.size)
         explores_on = moved & gained & worth_a_column & (count < schedule.explore)

@@ -1,0 +1,52 @@
+"""The authors' settings as a plain NumPy loop: a yardstick, and an independent answer."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+ADMM_ITERATIONS = 3000
+MU = 1e-3
+
+
+def convex_solver(A: np.ndarray, b: np.ndarray) -> Callable[[np.ndarray, int], np.ndarray]:
+    """Algorithm 2 with δ = 1, from zero, as a function of W and the number of iterations."""
+    adjoint = A.conj().T
+    resolvent = np.linalg.inv(abs(A @ adjoint) ** 2 + np.eye(len(A)))
+
+    def solve(W: np.ndarray, iterations: int) -> np.ndarray:
+        X3 = Y1 = Y2 = np.zeros_like(W)
+        for _ in range(iterations):
+            V = X3 - W - Y1
+            misfit = b - np.einsum("jl,lj->j", A @ V, adjoint).real
+            X1 = V + (adjoint * (resolvent @ misfit)) @ A
+            Z = X3 - Y2
+            X2 = Z * (1 - MU / np.maximum(abs(Z), MU))
+            values, vectors = np.linalg.eigh((X1 + X2 + Y1 + Y2) / 2)
+            X3 = (vectors * np.maximum(values, 0)) @ vectors.conj().T
+            Y1, Y2 = Y1 + X1 - X3, Y2 + X2 - X3
+        return X3
+
+    return solve
+
+
+def authors_estimate(A: np.ndarray, b: np.ndarray, k: int, dca_steps: int) -> np.ndarray:
+    """Algorithm 1 for a fixed number of steps."""
+    solve, identity = convex_solver(A, b), np.eye(A.shape[1], dtype=A.dtype)
+    X = 0 * identity
+    for _ in range(dca_steps):
+        W = MU * k / (np.sqrt(2) - 1) * (identity - X / (np.linalg.norm(X) or 1))
+        X = solve(W, ADMM_ITERATIONS)
+    values, vectors = np.linalg.eigh(X)
+    return np.sqrt(values[-1]) * vectors[:, -1]
+
+
+def seconds_per_iteration(A: np.ndarray, b: np.ndarray) -> float:
+    """The best of five runs of 200 iterations."""
+    solve, W = convex_solver(A, b), 0.012 * np.eye(A.shape[1], dtype=A.dtype)
+    times = []
+    for _ in range(5):
+        began = time.perf_counter()
+        solve(W, 200)
+        times.append(time.perf_counter() - began)
+    return min(times) / 200

@@ -1,0 +1,136 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from matplotlib.figure import Figure
+from problems import K, error, problem
+
+import jplo
+from jplo._cli.main import main
+
+A, B, X = problem()
+FIXTURE = Path(__file__).parent / "fixtures" / "run_format_1"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder, and returns its status and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+    np.savez("problem.npz", A=A, b=B)
+
+    def run(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+def test_solve_writes_each_format(run):
+    np.savetxt("A.csv", A, delimiter=",")
+    np.savetxt("b.txt", B)
+    readers = {
+        "npz": lambda path: np.load(path)["x"],
+        "mat": lambda path: scipy.io.loadmat(path)["x"].ravel(),
+        "csv": np.loadtxt,
+    }
+    for suffix, read in readers.items():
+        status, text = run(f"solve A.csv b.txt -k {K} -o answer.{suffix}")
+        assert status == 0 and "EXACT" in text and error(read(f"answer.{suffix}"), X) < 1e-10
+
+
+def test_json_and_plot_with_no_options(run):
+    status, text = run("solve problem.npz --json --plot")
+    report = json.loads(text)
+    assert (status, report["k"], report["support"]) == (0, K, np.flatnonzero(X).tolist())
+    assert Path("answer.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_batch_in_columns_with_one_bad_problem(run):
+    np.savez("many.npz", A=A, b=np.c_[B, 4 * B, B * np.nan])
+    status, text = run(f"solve many.npz -k {K} -o x.npz")
+    assert status == 1 and "NON_FINITE" in text
+    assert error(np.load("x.npz")["x"][1], 2 * X) < 1e-10
+
+
+def test_a_poor_fit_names_the_mix_up(run):
+    np.savez("roots.npz", A=A, b=np.sqrt(B))
+    status, text = run(f"solve roots.npz -k {K}")
+    assert status == 1 and "Pass --amplitudes" in text
+    square, b, _ = problem(m=30, d=30)
+    np.savez("turned.npz", A=square.T, b=b)
+    assert "Try --transpose" in run(f"solve turned.npz -k {K}")[1]
+    assert run(f"solve turned.npz -k {K} --transpose")[0] == 0
+
+
+@pytest.mark.parametrize(
+    "line, message",
+    [
+        ("solve missing.npz", "missing.npz: No such file"),
+        ("solve problem.npz -o problem.npz", "would be overwritten"),
+        ("solve problem.npz -o x.txt", "must end in"),
+        ("solve problem.npz -k 99", "exceeds d"),
+        ("solve problem.npz --transpose", "--transpose"),
+        ("solve problem.npz --b-var y", "holds: A (60 × 20 float64), b"),
+        ("sweep --m 20:10", "empty"),
+        ("sweep --m 5:50:0", "step"),
+        ("sweep --k 2.5", "whole number"),
+        ("sweep --k 60", "exceeds d"),
+        ("sweep --method sparta,nope", "Unknown method"),
+        ("sweep --d 20000 --m 100 --method lifted", "memory"),
+        ("sweep --m 10,20 --boundary", "three values of m"),
+        ("plot .", "holds no run"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_nothing(run, line, message):
+    status, text = run(line)
+    assert status == 2 and message in text and os.listdir() == ["problem.npz"]
+
+
+def test_sweep_then_plot(run):
+    status, text = run(
+        "sweep --d 12 --m 8:32:12 --k 1,2 --trials 5 --method sparta --label _a$b$ -o one"
+    )
+    lines = Path("one/trials.csv").read_text().splitlines()
+    assert status == 0 and "Computed 30 new trials" in text and Path("one/figure.png").exists()
+    assert lines[0].startswith("method,field,d,m,k,snr_db,trial,error") and len(lines) == 31
+    assert lines[-1].startswith("_a$b$,real,12,32,2,inf,4,")
+    assert run("plot one --boundary --format svg")[0] == 0 == run("plot one -o one.pdf")[0]
+    assert ">_a$b$, 50%<" in Path("one/figure.svg").read_text()
+    assert Path("one.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_plots_draw_the_data_on_the_given_axes():
+    result = jplo.load_run(FIXTURE)["sparta"]
+    first, second = Figure().subplots(2)
+    assert jplo.plots.success_curves(result, first, against="m") is first
+    np.testing.assert_array_equal(
+        first.lines[1].get_xydata(), np.c_[result.m, result.success_rate[:, 0, 1]]
+    )
+    jplo.plots.accuracy_curves([result], second, against="m")
+    np.testing.assert_allclose(
+        second.lines[0].get_ydata(), -20 * np.log10(result.error[:, 0, 0]).mean(1)
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it sets the cache folder by XDG_CACHE_HOME")
+def test_the_compile_cache_is_the_users_and_can_be_turned_off(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    del environment["JAX_COMPILATION_CACHE_DIR"], environment["TF_CPP_MIN_LOG_LEVEL"]
+    line = [
+        sys.executable,
+        "-m",
+        "jplo",
+        *["sweep", "--d", "4", "--m", "8", "--k", "1", "--method", "swf"],
+    ]
+    for index, (extra, is_cached) in enumerate([(["--no-cache"], False), ([], True), ([], True)]):
+        command = [*line, *extra, "--out", tmp_path / str(index)]
+        done = subprocess.run(command, env=environment, capture_output=True, check=True)
+        assert any(tmp_path.glob("cache/jplo/*")) == is_cached and b"cpu_aot" not in done.stderr

@@ -1,0 +1,38 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jplo
+
+LAYERS = [
+    ["_foundations"],
+    ["_methods", "steps"],
+    ["_solve", "theory"],
+    ["_sweeps"],
+    ["plots", "_files", "_cli", "__init__", "__main__"],
+]
+
+
+def test_imports_point_down_the_layers():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names}
+    root = Path(jplo.__file__).parent
+    for path in root.rglob("*.py"):
+        own = level[path.relative_to(root).parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jplo"):
+                target = (node.module + ".__init__").split(".")[1]
+                assert level[target] <= own, f"{path.name} imports {node.module}"
+
+
+def test_importing_changes_nothing():
+    program = """
+import os, sys, jax
+before = dict(os.environ), dict(jax.config.values)
+import jplo
+assert before == (dict(os.environ), dict(jax.config.values))
+assert not {"matplotlib", "h5py", "xarray", "distributed"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # This raises once any array exists.
+print(len(jax.devices("cpu")))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"3"

@@ -1,0 +1,109 @@
+import cvxpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import error, gaussian, problem
+
+import jplo
+from experiments.numpy_baseline import authors_estimate
+from jplo import steps
+
+FIELDS = pytest.mark.parametrize("is_complex", [False, True])
+
+
+def hermitian(rng, d, is_complex=True):
+    X = gaussian(rng, (d, d), is_complex)
+    return X + X.conj().T
+
+
+def test_lift_and_its_adjoint_on_complex_data():
+    rng = np.random.default_rng(0)
+    A, X, y = gaussian(rng, (9, 5), True), hermitian(rng, 5), rng.standard_normal(9)
+    np.testing.assert_allclose(steps.lift(A, X), np.diag(A @ X @ A.conj().T).real)
+    np.testing.assert_allclose(np.vdot(steps.lift_adjoint(A, y), X), y @ steps.lift(A, X))
+
+
+def test_thresholds():
+    shrunk = steps.soft_threshold(jnp.array([3 + 4j, 0.5j, 0]), 1.0)
+    np.testing.assert_allclose(shrunk, [2.4 + 3.2j, 0, 0])
+    np.testing.assert_array_equal(
+        steps.hard_threshold(jnp.array([1.0, -3, 2, 0]), 2), [0, -3, 2, 0]
+    )
+
+
+def test_psd_projection_meets_its_optimality_conditions():
+    X = hermitian(np.random.default_rng(1), 6)
+    P = np.asarray(steps.project_psd(X))
+    assert min(np.linalg.eigvalsh(P).min(), np.linalg.eigvalsh(P - X).min()) > -1e-12
+    assert abs(np.vdot(P, P - X)) < 1e-10
+
+
+@pytest.mark.parametrize("m", [7, 30], ids=["rows fewer", "entries fewer"])
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_data_fit_solves_its_normal_equations(m, field):
+    rng = np.random.default_rng(2)
+    A, b, target = gaussian(rng, (m, 4), True), rng.random(m), hermitian(rng, 4, field == "complex")
+    X = np.asarray(steps.solve_data_fit(steps.LiftedMap(A, field), b, target, 0.3))
+    pull = A.conj().T @ np.diag(np.diag(A @ X @ A.conj().T).real - b) @ A
+    pull = pull if field == "complex" else pull.real
+    np.testing.assert_allclose(pull + 0.3 * (X - target), 0, atol=1e-10)
+
+
+@FIELDS
+@pytest.mark.parametrize("options", [{}, {"adaptive": True}, {"relaxation": 1.6}], ids=str)
+def test_convex_step_matches_cvxpy(is_complex, options):
+    A, b, x = problem(3, is_complex, m=12, d=5, k=2, noise=0.05)
+    point, mu, lam = np.outer(x + 0.3, (x + 0.3).conj()), 0.05, 0.2
+    X = cvxpy.Variable((5, 5), hermitian=True)
+    W = lam * (np.eye(5) - point / np.linalg.norm(point))
+    cost = cvxpy.sum_squares(cvxpy.real(cvxpy.diag(A @ X @ A.conj().T)) - b) / 2
+    cost += cvxpy.real(cvxpy.trace(W @ X)) + mu * cvxpy.sum(cvxpy.abs(X))
+    cvxpy.Problem(cvxpy.Minimize(cost), [X >> 0]).solve(cvxpy.SCS, eps=1e-9)
+    start = steps.AdmmState.zeros(5, A.dtype)
+    ours = steps.dca_step(steps.LiftedMap(A), b, point, mu, lam, start, iterations=5000, **options)
+    np.testing.assert_allclose(ours.X, X.value, atol=1e-5)
+
+
+def test_adaptive_penalty_doubles_and_halves():
+    A, b, _ = problem(3, m=12, d=5, k=2)
+    lifted, W = steps.LiftedMap(A), 0.2 * np.eye(5)
+
+    def after_one_step(penalty):
+        start = steps.AdmmState.zeros(5, float, penalty)
+        return steps.admm_step(lifted, b, W, 0.05, start, adaptive=True).penalty
+
+    assert (after_one_step(1e-3), after_one_step(1e3)) == (2e-3, 500)
+
+
+@FIELDS
+def test_paper_matches_a_numpy_loop_and_its_objective_falls(is_complex):
+    A, b, _ = problem(4, is_complex, m=14, d=10, k=2)
+    method = jplo.Paper(rescale=False, dca_steps=5, tolerance=0, admm_tolerance=0)
+    solution = jplo.solve(A, b, 2, method)
+    assert error(solution.x, authors_estimate(A, b, k=2, dca_steps=5)) < 1e-8
+    assert solution.iterations == 15000
+
+    X, values, _, mu, lam = map(np.asarray, solution.details)
+    assert (np.diff(values) < 1e-9).all() and values[-1] < values[0] - 1e-6
+    fit = np.sum((np.diag(A @ X @ A.conj().T).real - b) ** 2) / 2
+    penalties = lam * (np.trace(X).real - np.linalg.norm(X)) + mu * abs(X).sum()
+    np.testing.assert_allclose(values[-1], fit + penalties)
+
+
+@pytest.mark.parametrize("name", ["real_m60", "complex_m70"])
+def test_paper_matches_the_authors_program(shared, name):
+    run = np.load(shared(f"reference/{name}.npz"))
+    count = int(run["dca_steps"][0])
+    method = jplo.Paper(rescale=False, dca_steps=count, tolerance=0, admm_tolerance=0)
+    assert error(jplo.solve(run["A"][0], run["b"][0], 5, method).x, run["authors_x"][0]) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_steps_keep_single_precision_under_strict_promotion(dtype):
+    A, b, _ = problem(5, dtype == np.complex64, m=12, d=5, k=2)
+    A, b = jnp.asarray(A, dtype), jnp.asarray(b, np.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        start = steps.AdmmState.zeros(5, dtype)
+        state = steps.dca_step(steps.LiftedMap(A), b, start.X, 1e-3, 4e-3, start, iterations=3)
+    assert (state.X.dtype, state.iterations) == (dtype, 3)

@@ -1,0 +1,117 @@
+import jax
+import numpy as np
+import pytest
+from problems import error
+from scipy.stats import binomtest
+
+import jplo
+from jplo._sweeps.result import wilson_interval
+from jplo._sweeps.transition import fit_transition
+
+KEY = jax.random.key(0)
+GRID = {"d": 30, "m": [40, 12, 20], "k": [2, 4], "trials": 7}
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jplo.sweep(KEY, **GRID)
+
+
+def test_shapes_and_the_transition(result):
+    assert result.error.shape == (3, 2, 1, 7) and result.success_rate.shape == (3, 2, 1)
+    np.testing.assert_allclose(result.success_rate, np.mean(np.asarray(result.error) < 1e-3, -1))
+    assert (result.success_rate[0] == 1).all() and result.success_rate[1, 1] < 1
+    assert result.to_xarray().success_rate.sel(m=12, k=4).item() == result.success_rate[1, 1, 0]
+
+
+def test_outcomes_do_not_depend_on_lanes_devices_or_jit(result):
+    def run(key):
+        return jplo.sweep(key, **GRID, lanes=5, devices=1)
+
+    assert "callback" not in str(jax.make_jaxpr(run)(KEY))
+    other = jax.jit(run)(KEY)
+    np.testing.assert_allclose(other.error, result.error, atol=1e-6)
+    np.testing.assert_array_equal(other.iterations, result.iterations)
+
+
+def test_any_trial_can_be_drawn_again_and_solved_alone():
+    noisy = jplo.sweep(KEY, 20, [60, 50], [2, 3], [None, 20.0], 3, devices=1)
+    for trial in range(3):
+        A, b, x, noise, key = jplo.draw_trial(KEY, 20, 60, 3, 20.0, trial)
+        alone = jplo.solve(A, b, 3, noise=noise, key=key)
+        assert error(alone.x, x) == pytest.approx(noisy.error[0, 1, 1, trial], rel=1e-6)
+    assert (noisy.error[:, :, 0] < 1e-10).all()
+
+
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_trials_follow_the_papers_distribution(field):
+    draws = jax.vmap(lambda trial: jplo.draw_trial(KEY, 10, 30, 3, 20.0, trial, field))
+    A, b, x, noise = map(np.asarray, draws(np.arange(4000))[:4])
+    clean = abs(np.einsum("nmd,nd->nm", A, x)) ** 2
+    assert ((x != 0).sum(1) == 3).all() and np.iscomplexobj(x) == (field == "complex")
+    np.testing.assert_allclose(np.linalg.norm(x, axis=1), 1)
+    np.testing.assert_allclose((x != 0).mean(0), 0.3, atol=0.03)
+    np.testing.assert_allclose(noise, 0.1 * np.sqrt((clean**2).mean(1)))
+    np.testing.assert_allclose([np.var(A), np.std((b - clean) / noise[:, None])], 1, atol=0.01)
+
+
+def test_other_ensembles():
+    matrix = np.random.default_rng(0).standard_normal((50, 16))
+    rows = np.asarray(jplo.draw_trial(KEY, 16, 40, 2, ensemble=matrix).A)
+    assert len(set(rows[:, 0])) == 40 and set(rows[:, 0]) <= set(matrix[:, 0])
+    masks = jplo.RandomMasks((4, 4))
+    assert jplo.draw_trial(KEY, 16, 48, 2, ensemble=masks).A.masks.shape == (3, 4, 4)
+    for ensemble in (matrix, masks):
+        found = jplo.sweep(KEY, 16, 40, 2, trials=4, ensemble=ensemble, devices=1)
+        assert found.success_rate.item() == 1
+
+
+def test_memory_follows_the_lanes_and_not_the_trials():
+    def working_bytes(trials):
+        run = jax.jit(
+            lambda key: jplo.sweep(key, 200, 256, 3, None, trials, method="swf", devices=1)
+        )
+        return run.lower(KEY).compile().memory_analysis().temp_size_in_bytes
+
+    assert working_bytes(1000) < 1.2 * working_bytes(10)
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"k": [31]}, "exceeds d"),
+        ({"m": []}, "non-empty"),
+        ({"m": [0, 5]}, "whole number"),
+        ({"trials": 0}, "whole number"),
+        ({"snr_db": [np.nan]}, "snr_db must be"),
+        ({"d": 10**6, "m": 10**6}, "memory"),
+        ({"trials": 10**10}, "memory"),
+        ({"d": 20_000, "method": "lifted"}, "factored"),
+        ({"devices": 99}, "jax_num_cpu_devices"),
+        ({"ensemble": np.ones((20, 30))}, "exceeds the 20 rows"),
+        ({"ensemble": lambda key, m, d: np.ones((d, m))}, "sampler"),
+        ({"label": "two\nlines"}, "one line"),
+    ],
+)
+def test_bad_sweeps_are_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        jplo.sweep(KEY, **(GRID | changes))
+
+
+@pytest.mark.parametrize("successes", [0, 7, 40])
+def test_wilson_interval(successes):
+    expected = binomtest(successes, 40).proportion_ci(method="wilson")
+    np.testing.assert_allclose(wilson_interval(successes, 40), expected, atol=1e-6)
+
+
+def test_transition_intervals_cover_a_curve_of_another_family():
+    from scipy.stats import gamma
+
+    rng, m, curve = np.random.default_rng(0), np.arange(10, 60, 4), gamma(12, scale=2.5)
+    fits = [
+        fit_transition(m, rng.binomial(25, curve.cdf(m)), np.full(len(m), 25)) for _ in range(40)
+    ]
+    for (low, _, high), truth in zip(
+        np.transpose(fits, (1, 2, 0)), curve.ppf([0.5, 0.9]), strict=True
+    ):
+        assert np.mean((low < truth) & (truth < high)) >= 0.85 and np.mean(high - low) < 0.3 * truth
