@@ -152,7 +152,7 @@ def heat_map(result: SweepResult, ax: Any = None, *, snr_db: float | None = None
 
 
 def boundary_curves(boundaries: Boundary | Iterable[Boundary], ax: Any = None) -> Any:
-    """For each k, the m at 50% and at 90% success with their intervals, and the uniqueness limit."""
+    """For each k, the m at 50% and 90% success with their intervals, and the uniqueness limit."""
     boundaries = [boundaries] if isinstance(boundaries, Boundary) else list(boundaries)
     if not boundaries:
         raise ValueError("There are no boundaries to plot.")

@@ -1,9 +1,18 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["MPLBACKEND"] = "Agg"
+
+# Compiling is most of the suite's time, so most tests turn the code optimiser down. Those that
+# look for miscompilation pass OPTIMISED, which restores what users get.
+OPTIMISED = {"xla_backend_optimization_level": 3}
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    OPTIMISED["xla_cpu_use_fusion_emitters"] = True
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -14,7 +23,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory):
-    """Compiling is most of the suite's time, so workers and subprocesses share one cache."""
+    """One cache for all workers and subprocesses."""
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)

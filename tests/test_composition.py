@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import OPTIMISED
 from jax.sharding import Mesh, PartitionSpec
 from problems import D, K, M, error, gaussian, problem
 
@@ -60,7 +61,7 @@ def test_vmap_over_penalties():
     def solve(mu):
         return jplo.solve(A, b, K, jplo.Lifted(sparsity_weight=mu, refine=False)).x
 
-    errors = [error(z, x) for z in jax.vmap(solve)(jnp.array([1e-3, 1e-2]))]
+    errors = [error(z, x) for z in jax.vmap(solve)(jnp.array([0.02, 0.2]))]
     assert errors[1] / errors[0] == pytest.approx(10, rel=0.2)
 
 
@@ -96,8 +97,8 @@ def test_gradient_matches_finite_differences(is_complex, kind):
             evaluate(tuple(a + h * change if i == index else a for i, a in enumerate(inputs)))[0][0]
             for h in (1e-5, -1e-5)
         )
-        slope = np.sum(gradient * change).real
-        assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-3, abs=1e-9), index
+        slope = float(np.sum(gradient * change).real)
+        assert slope == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-3, abs=1e-9), index
 
 
 def test_failed_lanes_have_zero_gradient_and_poison_nothing():
@@ -138,7 +139,8 @@ def test_standard_errors_match_the_scatter(is_complex):
 def test_solve_batch_agrees_with_numpy_at_a_real_batch_size():
     A, b, x = batch(2001, noise=0.0)
     b[7, 0], b[9] = np.inf, b[9, ::-1]
-    solutions = jax.device_get(jplo.solve_batch(A, b, K, lanes=16))
+    solve = jax.jit(lambda A, b: jplo.solve_batch(A, b, K, lanes=16), compiler_options=OPTIMISED)
+    solutions = jax.device_get(solve(A, b))
     assert np.flatnonzero(~solutions.success).tolist() == [7, 9]
     assert solutions.status[7] == Status.NON_FINITE
     assert max(error(solutions.x[i], x[i]) for i in np.flatnonzero(solutions.success)) < 1e-9

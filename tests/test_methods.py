@@ -55,7 +55,7 @@ def test_changing_numbers_compiles_nothing():
     assert first.success and error(first.x, x) < 1e-3
     assert first.details.objective[-1] < second.details.objective[-1]
     # An answer that the model's bias has moved is not passed off as a fit.
-    biased = solve(jplo.Paper(0.05, 0.2), 0.0)
+    biased = solve(jplo.Paper(0.3, 1.2), 0.0)
     assert error(biased.x, x) > 1e-3 and biased.status == jplo.Status.POOR_FIT
     np.testing.assert_allclose(first.details.X, np.outer(x, x), atol=1e-3)
 

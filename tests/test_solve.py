@@ -182,7 +182,15 @@ def test_symmetries_of_the_matrix_are_reported():
     twins[:, np.flatnonzero(x == 0)[0]] = 2 * A[:, np.flatnonzero(x)[0]]
     z = sparse_signal(np.random.default_rng(0), D, K, True)
     fourier = np.exp(-2j * np.pi * np.outer(np.arange(M), np.arange(D)) / M)
-    for matrix, signal in [(twins, x), (np.eye(M, D), x), (A + 0j, z), (fourier, z)]:
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((M, D)))
+    pair = np.r_[0.8, 0.6j, np.zeros(D - 2)]
+    for matrix, signal in [
+        (phases, pair),
+        (twins, x),
+        (np.eye(M, D), x),
+        (A + 0j, z),
+        (fourier, z),
+    ]:
         assert jplo.solve(matrix, abs(matrix @ signal) ** 2, K).status == Status.AMBIGUOUS
 
 

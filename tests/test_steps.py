@@ -78,7 +78,7 @@ def test_adaptive_penalty_doubles_and_halves():
 
 @FIELDS
 def test_paper_matches_a_numpy_loop_and_its_objective_falls(is_complex):
-    A, b, _ = problem(4, is_complex, m=14, d=10, k=2)
+    A, b, _ = problem(4, is_complex, m=9, d=10, k=2)
     method = jplo.Paper(rescale=False, dca_steps=5, tolerance=0, admm_tolerance=0)
     solution = jplo.solve(A, b, 2, method)
     assert error(solution.x, authors_estimate(A, b, k=2, dca_steps=5)) < 1e-8

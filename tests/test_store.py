@@ -97,9 +97,8 @@ def test_a_full_disk_loses_only_the_chunk_in_flight(tmp_path, monkeypatch):
 def test_a_killed_command_ends_like_an_unbroken_one(tmp_path, blow, status):
     options = "sweep --d 12 --m 16,32 --k 2 --trials 400 --method sparta --chunk-size 4 --cores 2"
     command = [sys.executable, "-m", "jplo", *options.split(), "--out", tmp_path / "broken"]
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as process:
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A child inherits "ignore".
+    with subprocess.Popen(command) as process:
         while len(list(tmp_path.glob("broken/chunks/*.npz"))) < 2 and process.poll() is None:
             time.sleep(0.005)
         process.send_signal(blow)

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from conftest import OPTIMISED
 from problems import error
 from scipy.stats import binomtest
 
@@ -34,12 +35,19 @@ def test_outcomes_do_not_depend_on_lanes_devices_or_jit(result):
     np.testing.assert_array_equal(other.iterations, result.iterations)
 
 
+def test_optimised_code_recovers_every_easy_trial_at_a_real_size():
+    def run(key):
+        return jplo.sweep(key, 50, 100, 5, trials=1600, lanes=4).error
+
+    assert jax.jit(run, compiler_options=OPTIMISED)(KEY).max() < 1e-9
+
+
 def test_any_trial_can_be_drawn_again_and_solved_alone():
     noisy = jplo.sweep(KEY, 20, [60, 50], [2, 3], [None, 20.0], 3, devices=1)
     for trial in range(3):
         A, b, x, noise, key = jplo.draw_trial(KEY, 20, 60, 3, 20.0, trial)
         alone = jplo.solve(A, b, 3, noise=noise, key=key)
-        assert error(alone.x, x) == pytest.approx(noisy.error[0, 1, 1, trial], rel=1e-6)
+        assert error(alone.x, x) == pytest.approx(float(noisy.error[0, 1, 1, trial]), rel=1e-6)
     assert (noisy.error[:, :, 0] < 1e-10).all()
 
 

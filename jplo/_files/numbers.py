@@ -33,7 +33,9 @@ def parse_number(cell: str, decimal: str) -> complex | None:
         text = text[1:-1].strip()
         if not text.endswith(("i", "j")):
             return None  # Accountants mean a negative number by this.
-    if "_" in text or not (any(c.isdigit() for c in text) or text.lstrip("+-") in ("nan", "inf")):
+    if "_" in text or not (
+        any(c.isdigit() for c in text) or text.lstrip("+-") in ("nan", "inf", "i")
+    ):
         return None
     text = _AROUND_SIGN.sub(r"\1", _UNIT.sub("j", text)).replace("+-", "-")
     try:

@@ -154,8 +154,11 @@ def read_table(content: bytes, decimal: str | None = None) -> Table:
 
     def is_data(index: int) -> bool:
         filled = sum(bool(cell) for cell in rows[index].cells)
-        found = sum(number is not None for number in numbers[index])
-        return found > 0 and (found == filled or (2 * found >= filled >= len(rows[-1].cells)))
+        pairs = zip(rows[index].cells, numbers[index], strict=True)
+        found = [cell for cell, number in pairs if number is not None]
+        # A full row that is half numbers is data with a mistake in it, not a header.
+        plain = sum(cell.lower() != "i" for cell in found)
+        return bool(found) and (len(found) == filled or 2 * plain >= filled >= len(rows[-1].cells))
 
     first = next((index for index in range(len(rows)) if is_data(index)), None)
     if first is None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jplo._foundations.numerics import abs2
+from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import field_dtype, pytree, static
 
 _PROBES = 16
@@ -78,7 +78,13 @@ class Operator(abc.ABC):
 
     def _lookalikes(self, x: Array) -> list[Array]:
         """Signals as sparse as x that Fourier or real rows could not tell from it."""
-        return [x.conj(), x[::-1].conj(), jnp.roll(x, 1)]
+        return [x.conj(), x[::-1].conj(), jnp.roll(x, 1), swap_moduli(x)]
+
+
+def swap_moduli(x: Array) -> Array:
+    """For two nonzeros, x with their moduli exchanged. Entries of equal modulus in A miss that."""
+    inverted = divide(jnp.abs(x).max(), x.conj())
+    return inverted * divide(norm(x), norm(inverted))
 
 
 def _probe_power(apply: Any, weights: Array) -> Array:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2, divide
-from jplo._foundations.operators import Operator, inexact_array
+from jplo._foundations.operators import Operator, inexact_array, swap_moduli
 from jplo._foundations.pytree import field_dtype, pytree
 
 
@@ -70,7 +70,7 @@ class CodedDiffraction(Operator):
         mask = self.masks[0]
         field = mask * x.reshape(mask.shape)
         twins = [jnp.flip(field).conj(), *(jnp.roll(field, 1, axis) for axis in self._axes)]
-        return [x.conj(), *(divide(twin, mask).ravel() for twin in twins)]
+        return [x.conj(), swap_moduli(x), *(divide(twin, mask).ravel() for twin in twins)]
 
 
 @pytree

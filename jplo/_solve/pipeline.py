@@ -117,11 +117,11 @@ def conclude(prepared: Prepared, method: Method, estimate: Estimate) -> Solution
     # The same again from the live data. The compiler merges the two; only derivatives differ.
     live = on_inliers(rescaled, last.inliers)
     support = support_of(live, last.fit.x)
-    # Exact data were fitted with even rows, but once perturbed they follow the stated model.
-    stationary = jnp.where(status == Status.EXACT.value, STATED, last.model)
-    theta = differentiable(
-        support, likelihood(data, rescaled, stationary, last.inliers), theta, is_sound
-    )
+    if refines(method):
+        # Exact data were fitted with even rows, but once perturbed they follow the stated model.
+        model = jnp.where(status == Status.EXACT.value, STATED, last.model)
+        stationary = likelihood(data, rescaled, model, last.inliers)
+        theta = differentiable(support, stationary, theta, is_sound)
     x, background = support.unpack(theta)
     loss = likelihood(data, rescaled, last.model, last.inliers)
     spread = _estimated_deviation(live, loss, Fit(x, background, support.fields(theta)[0]))
@@ -162,7 +162,8 @@ def _settle_trivial(prepared: Prepared, solution: Solution) -> Solution:
         k=jnp.where(is_dark, 0, solution.k),
         standard_error=jnp.where(is_dark, 0, solution.standard_error),
     )
-    status = jnp.where(is_blank, Status.EXACT.value, solution.status)
+    status = jnp.where(is_dark, Status.POOR_FIT.value, solution.status)
+    status = jnp.where(is_blank, Status.EXACT.value, status)
     status = jnp.where(is_blank & (problem.m < 2), Status.AMBIGUOUS.value, status)
     status = jnp.where(prepared.is_valid, status, Status.NON_FINITE.value)
     solution = dataclasses.replace(solution, status=status.astype(jnp.int32))

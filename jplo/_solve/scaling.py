@@ -142,7 +142,7 @@ def rescale(data: Data, scaling: str) -> Rescaled:
     mean_gain = divide(gains.sum(), used.sum(dtype=dtype))
     problem = Problem(
         operator=operator._scaled(sqrt(shares * rows), sqrt(columns)),
-        intensities=gains * (positive if data.robust else b),
+        intensities=gains * (jnp.minimum(positive, b) if data.robust else b),
         used=used,
         m=m,
         k=jnp.where(data.k_is_given, data.k, jnp.minimum(data.k, most_unique)),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jplo._foundations.control import varying
 from jplo._foundations.numerics import abs2, divide, sqrt, top_indices, unit_of
 from jplo._foundations.problem import Problem
 from jplo._methods.refinement.losses import Loss
@@ -37,7 +38,7 @@ def _diagonal(support: Support, z: Array, sensitivity: Array) -> Array:
 
 def differentiable(support: Support, loss: Loss, theta: Array, is_sound: Array) -> Array:
     """θ, with the derivative that keeps the loss stationary as the data move; zero if unsound."""
-    free = support.free & is_sound
+    free, theta = varying((support.free & is_sound, theta))
 
     def stationarity(point: Array) -> Array:
         z, background = support.fields(jnp.where(free, point, 0))
@@ -46,7 +47,7 @@ def differentiable(support: Support, loss: Loss, theta: Array, is_sound: Array) 
 
     def solve_linearised(hessian_times: Callable[[Array], Array], right: Array) -> Array:
         if support.is_direct:
-            hessian = jax.vmap(hessian_times)(jnp.eye(len(theta), dtype=theta.dtype))
+            hessian = jax.vmap(hessian_times)(varying(jnp.eye(len(theta), dtype=theta.dtype)))
             return jnp.linalg.solve(hessian, right)
         z, background = support.fields(theta)
         diagonal = _diagonal(support, z, loss.whiten(abs2(z) + background)[1])

@@ -104,7 +104,10 @@ def judge(
     is_noise = is_convincing & _is_noise(problem, distinct, loss, last, stated_deviation)
 
     is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)
-    is_ambiguous |= is_degenerate & (is_exact | is_noise)
+    is_hopeless = problem.k_is_given & (
+        distinct.m < unique_count(problem.k, problem.d, problem.is_complex)
+    )
+    is_ambiguous |= jnp.where(is_exact | is_noise, is_degenerate, is_hopeless)
     status = jnp.where(is_noise, Status.NOISE_LEVEL.value, Status.POOR_FIT.value)
     status = jnp.where(is_exact, Status.EXACT.value, status)
     return jnp.where(is_ambiguous, Status.AMBIGUOUS.value, status).astype(jnp.int32)

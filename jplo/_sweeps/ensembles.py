@@ -41,7 +41,7 @@ class Gaussian:
 
 @pytree
 class RandomMasks:
-    """Coded diffraction with masks of uniform random phase, for `sweep`'s `ensemble`.
+    """Coded diffraction with complex Gaussian masks, for `sweep`'s `ensemble`.
 
     A trial uses the first m rows, so m = L·d means L whole patterns.
 
@@ -58,8 +58,7 @@ class RandomMasks:
 
     def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
         shape = self.signal_shape or (d,)
-        turns = by_row(lambda k: jax.random.uniform(k, shape, jnp.float32), key, -(-height // d))
-        return CodedDiffraction(jnp.exp(2j * math.pi * turns))
+        return CodedDiffraction(by_row(lambda k: normal(k, shape, True), key, -(-height // d)))
 
 
 @pytree

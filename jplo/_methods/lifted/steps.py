@@ -43,7 +43,8 @@ def objective(
 ) -> Array:
     """½‖𝒜(X) − b‖² + λ(tr X − ‖X‖_F) + μ‖X‖₁, with μ `sparsity_weight` and λ `rank_weight`."""
     fit = abs2(lift(A, X) - b).sum() / 2
-    return fit + (jnp.trace(X).real - norm(X)) * rank_weight + jnp.abs(X).sum() * sparsity_weight
+    penalties = rank_weight * (jnp.trace(X).real - norm(X)) + sparsity_weight * jnp.abs(X).sum()
+    return fit + jnp.asarray(penalties)
 
 
 @standard_numerics

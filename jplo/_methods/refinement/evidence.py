@@ -70,12 +70,14 @@ def noise_shows(problem: Problem, misfit: Array) -> Array:
     return problem.noise_norm > 0.05 * misfit * jnp.sqrt(problem.m)
 
 
-def refine(problem: Problem, x: Array) -> Fit:
-    """The sparse fit that lies nearest a rough estimate x."""
+def refine(problem: Problem, x: Array, prunes: ArrayLike = True) -> Fit:
+    """The sparse fit that lies nearest a rough estimate x. It `prunes` insignificant entries."""
     patience = 3 if problem._robust else 1
+    # With as many unknowns as measurements, any support would fit.
+    most = problem.m // 2 if problem.is_complex else problem.m - 1
     schedule = Schedule(
-        k=problem.k,
-        strictness=0.4,
+        k=jnp.clip(most.astype(jnp.int32), 1, problem.k),
+        strictness=jnp.where(prunes, 0.4, 0).astype(problem.m.dtype),
         explore=10 * patience,
         settle=10 * patience,
         least_gain=0.1 / patience,
@@ -102,7 +104,8 @@ class Best(NamedTuple):
 
     def challenged(self, problem: Problem, x: Array) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""
-        fit = refine(problem, x)
+        # Pruning suits a loose k, but with very few measurements no entry looks significant.
+        fit = refine(problem, x, prunes=~problem.k_is_given | (self.stale % 2 == 0))
         misfit = misfit_of(problem, fit)
         evidence = evidence_of(problem, fit, misfit)
         is_clear_gain = evidence > self.evidence + jnp.maximum(2, 0.02 * evidence)
@@ -117,4 +120,5 @@ class Best(NamedTuple):
         share = jnp.where(shows, 0, jnp.where(is_ample(problem, size), 1 / 8, 1 / 2))
         patience = jnp.maximum(share * budget, _PATIENCE)
         is_settled = (self.evidence > CONVINCING) & (self.stale >= patience)
-        return (self.misfit < EXACT_MISFIT) | (may_be_noisy & is_settled)
+        is_exact = (self.misfit < EXACT_MISFIT) & (self.evidence > 0)
+        return is_exact | (may_be_noisy & is_settled)

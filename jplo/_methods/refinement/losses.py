@@ -65,7 +65,7 @@ def search_loss(problem: Problem) -> AmplitudeLoss:
     # A fitted background can push a prediction below zero, where a bare root has no slope.
     floor = 0.0 if problem._background_shape is None else 0.05
     used = problem.used.astype(problem.intensities.dtype)
-    return AmplitudeLoss(sqrt(jnp.maximum(problem.intensities, 0) + floor), used, floor)
+    return AmplitudeLoss(sqrt(jnp.maximum(problem.intensities + floor, floor / 4)), used, floor)
 
 
 def robust_scale(residuals: Array, used: Array) -> Array:

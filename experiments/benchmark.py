@@ -1,0 +1,134 @@
+"""Speed and success against their targets. Run it on an idle Linux machine.
+
+Each probe runs in a fresh process, pinned to one core or two, with no compile cache.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from typing import Any
+
+import numpy as np
+
+import jplo
+from experiments.common import KEY, outside, panels, publish, run_parts, save, timed
+
+
+def probe(cores: int, name: str, *arguments: Any, module: str = "experiments.probes") -> Any:
+    """What a function of `module` returns in a process of its own."""
+    pinned = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    program = f"import json, {module} as m; print(json.dumps(m.{name}(*{arguments!r})))"
+    # Overrides of OpenBLAS's kernel would slow the NumPy baseline, and flatter every ratio.
+    ignored = ("OPENBLAS_", "JAX_COMPILATION_CACHE")
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(ignored)}
+    command = ["taskset", "-c", pinned, sys.executable, "-c", program]
+    return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
+
+
+def reference() -> None:
+    """The 80 reference problems, against the NumPy loop."""
+    outside("reference")
+    found = probe(1, "reference_problems")
+    rows = [["NumPy baseline", f"{found['baseline']:.0f} s", "1×", 74, ""]]
+    for method, target in (("auto", "≥ 4,000×, ≥ 78"), ("lifted", "≥ 500×, ≥ 74")):
+        seconds, recovered = found[method]
+        ratio = f"{found['baseline'] / seconds:,.0f}×"
+        rows.append([f"`{method}`", f"{1e3 * seconds:.0f} ms", ratio, recovered, target])
+    publish("reference", ["method", "time", "speed", "recovered of 80", "target"], rows)
+
+
+def success() -> None:
+    """Success rates of `auto` with default options."""
+    rows = []
+    for field, d, k, m, target in [
+        ("real", 50, 5, 25, 0.8),
+        ("complex", 50, 5, 30, 0.8),
+        ("real", 1000, 10, 130, 0.5),
+        ("real", 1000, 10, 200, 0.9),
+        ("real", 3000, 30, 600, 0.6),
+    ]:
+        trials = 200 if d < 1000 else 50
+        rate = jplo.sweep(KEY, d, m, k, None, trials, field).success_rate.item()
+        rows.append([field, d, k, m, trials, f"{rate:.2f}", f"≥ {target}"])
+    publish("success", ["field", "d", "k", "m", "trials", "success", "target"], rows)
+
+
+def scheduler() -> None:
+    """The lane scheduler against its alternatives, more cores and more trials."""
+    one = probe(1, "scheduling")
+    sweep = one.pop("sweep")
+    rows = [
+        [f"a sweep against {name}", f"{seconds / sweep:.2f}× as fast", ""]
+        for name, seconds in one.items()
+    ]
+    rows[0][2] = "≥ 1×"
+    (single, _), (double, _) = (probe(cores, "transition_sweep", 400) for cores in (1, 2))
+    rows.append(["two cores against one", f"{single / double:.2f}× as fast", "≥ 1.7×"])
+    few, many = (probe(2, "transition_sweep", trials) for trials in (200, 2000))
+    rows.append(["ten times the trials", f"{many[0] / few[0]:.1f}× the time", "≤ 11×"])
+    rows.append(["ten times the trials", f"{many[1] / few[1]:.2f}× the peak memory", "≤ 1.2×"])
+    publish("scheduler", ["what", "measured", "target"], rows)
+
+
+def whole_sweeps() -> None:
+    """Cold and warm times on two cores."""
+    rows = [
+        [name, f"{cold:.1f} s", f"{warm:.3g} s", f"{cold - warm:.1f} s"]
+        for name, (cold, warm) in probe(2, "cold_and_warm").items()
+    ]
+    publish("whole-sweeps", ["what", "cold", "warm", "compiling"], rows)
+
+
+def heat_map() -> None:
+    """A 50 × 25 grid with 40 trials a cell."""
+    figure, axes = panels(2)
+    rows = []
+    for field, ax in zip(("real", "complex"), axes, strict=True):
+        seconds, result = timed(
+            lambda f=field: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26), field=f)
+        )
+        jplo.plots.heat_map(result, ax)
+        rows.append(
+            [
+                field,
+                f"{result.error.size:,}",
+                f"{np.mean(result.success_rate):.0%}",
+                f"{seconds:.0f} s",
+            ]
+        )
+    save(figure, "heat_map")
+    publish("heat-map", ["field", "trials", "recovered", "time, cold"], rows)
+
+
+def effort() -> None:
+    """Success against effort, down to the uniqueness counts."""
+    figure, axes = panels(2)
+    for ax, (field, m) in zip(
+        axes, {"real": range(10, 27, 2), "complex": range(18, 35, 2)}.items(), strict=True
+    ):
+        results = [
+            jplo.sweep(
+                KEY, 50, m, 5, None, 50, field, effort=value, label=f"auto, effort {value:g}"
+            )
+            for value in (0.01, 0.1, 1, 10, 30)
+        ]
+        jplo.plots.success_curves(results, ax)
+    save(figure, "effort")
+
+
+def inner_step() -> None:
+    """One descent step against its two matrix products, and a round's other work."""
+    rows = [
+        [*case, *(f"{1e6 * seconds:,.1f} µs" for seconds in times), f"{times[0] / times[1]:.1f}×"]
+        for case, times in probe(1, "inner_steps")
+    ]
+    publish(
+        "inner-step",
+        ["field", "d", "m", "step", "products alone", "one refinement", "step / products"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    run_parts(reference, success, scheduler, whole_sweeps, inner_step, heat_map, effort)

@@ -1,0 +1,123 @@
+"""Accuracy under unknown noise, the coverage of standard errors, and how far to trust `success`."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from scipy.optimize import least_squares
+
+import jplo
+from experiments.common import FIELDS, KEY, draw_many, panels, publish, run_parts, save
+
+
+def _fit_on_true_support(A: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
+    """The error of least squares that knows the support, and starts at the truth."""
+    columns, values = A[:, x != 0], x[x != 0]
+    fit = least_squares(lambda t: abs(columns @ t.view(x.dtype)) ** 2 - b, values.view(float)).x
+    return float(jplo.relative_error(fit.view(x.dtype), values))
+
+
+def accuracy() -> None:
+    """Example 3's setting with the noise level not given, 200 trials a point."""
+    figure, axes = panels(2)
+    snrs, rows = np.arange(10, 51, 10), []
+    for field, ax in zip(FIELDS, axes, strict=True):
+        results = [
+            jplo.sweep(
+                KEY, 50, 100, 5, snrs, 200, field, tell_k=tell, tell_noise=False, label=label
+            )
+            for tell, label in ((True, "auto, k given"), (False, "auto, k unknown"))
+        ]
+        cells = (jax.device_get(draw_many(200, 50, 100, 5, snr, field=field)[:3]) for snr in snrs)
+        best = np.array([list(map(_fit_on_true_support, *cell)) for cell in cells])[None, None]
+        oracle = dataclasses.replace(results[0], error=best, method="least squares, true support")
+        jplo.plots.accuracy_curves([*results, oracle], ax)
+        for result in results:
+            gaps = 20 * np.log10(result.error / best).mean(-1).ravel()
+            rows.append([field, result.method, *(f"{gap:.2f}" for gap in gaps)])
+    save(figure, "unknown_noise")
+    publish("unknown-noise", ["field", "method", *(f"{snr} dB" for snr in snrs)], rows)
+
+
+def coverage() -> None:
+    """How often x ± 1.96 standard errors holds a true nonzero, over 500 trials at 30 dB."""
+    rows = []
+    for field in FIELDS:
+        trials = draw_many(500, 50, 100, 5, 30.0, field=field)
+        solutions = jax.device_get(jplo.solve_batch(trials.A, trials.b, 5))
+        x = np.asarray(trials.x)
+        anchor = np.take_along_axis(x, abs(solutions.x).argmax(1)[:, None], 1)
+        gaps = solutions.x - x * abs(anchor) / anchor
+        is_free = (x != 0) & (x != anchor)  # The anchor's imaginary part is zero by definition.
+        inside = [(abs(gaps.real) <= 1.96 * solutions.standard_error.real)[x != 0]]
+        if field == "complex":
+            inside.append((abs(gaps.imag) <= 1.96 * solutions.standard_error.imag)[is_free])
+        rows.append([field, f"{np.concatenate(inside).mean():.1%}", "92% to 98%"])
+    publish("coverage", ["field", "covered", "target"], rows)
+
+
+def _solve_cells(
+    field: str, m: np.ndarray, k: np.ndarray, snr: float | None, dtype: str, tell_k: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """The error and `success` of plain `solve_batch` on trial i with m[i] rows and k[i] nonzeros."""
+    trials = jax.vmap(lambda i, k: jplo.draw_trial(KEY, 50, 100, k, snr, i, field))(
+        np.arange(len(m)), k
+    )
+    A = trials.A.astype(np.result_type(dtype, 1j if field == "complex" else 1.0))
+    weights = (np.arange(100) < m[:, None]).astype(dtype)
+    found = jplo.solve_batch(A, trials.b.astype(dtype), k if tell_k else None, weights=weights)
+    return np.asarray(jplo.relative_error(found.x, trials.x)), np.asarray(found.success)
+
+
+def trust() -> None:
+    """Noiseless trials with k from 1 to 12, and m from half the uniqueness count to three times it."""
+    rng, rows = np.random.default_rng(0), []
+    for field in FIELDS:
+        for dtype, tell_k, count in (
+            ("float64", True, 5000),
+            ("float32", True, 5000),
+            ("float64", False, 1500),
+        ):
+            k = rng.integers(1, 13, count)
+            needed = np.asarray(jplo.theory.measurements_for_uniqueness(k, field))
+            m = np.clip(
+                np.round(needed * rng.uniform(0.5, 3, count) + rng.integers(0, 5, count)), 1, 100
+            )
+            error, success = _solve_cells(field, m, k, None, dtype, tell_k)
+            is_right = error < 1e-3
+            flagged = success[is_right & (m >= needed)].mean()
+            setting = [field, dtype, "given" if tell_k else "unknown", f"{count:,}"]
+            rows.append(
+                [*setting, f"{is_right.mean():.0%}", (success & ~is_right).sum(), f"{flagged:.2%}"]
+            )
+    header = [
+        "field",
+        "precision",
+        "k",
+        "trials",
+        "right",
+        "`success` but wrong",
+        "`success` among the right",
+    ]
+    publish("trust", header, rows)
+
+
+def noisy_trust() -> None:
+    """With noise of unknown size, k = 5 and m from 10 to 100. Wrong is 5 times the noise, or 0.5."""
+    rng, rows = np.random.default_rng(1), []
+    for field in FIELDS:
+        for snr in (10.0, 20.0, 40.0):
+            m = rng.integers(10, 101, 1000)
+            error, success = _solve_cells(field, m, np.full(1000, 5), snr, "float64")
+            is_right = error < min(5 * 10 ** (-snr / 20), 0.5)
+            shares = is_right.mean(), (~is_right[success]).mean(), success[is_right].mean()
+            rows.append([field, f"{snr:g} dB", *(f"{share:.1%}" for share in shares)])
+    publish(
+        "noisy-trust",
+        ["field", "SNR", "right", "wrong among `success`", "`success` among the right"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    run_parts(accuracy, coverage, trust, noisy_trust)
