@@ -59,7 +59,7 @@ def coverage() -> None:
 def _solve_cells(
     field: str, m: np.ndarray, k: np.ndarray, snr: float | None, dtype: str, tell_k: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The error and `success` of plain `solve_batch` on trial i with m[i] rows and k[i] nonzeros."""
+    """The error and `success` of `solve_batch` on trial i, with m[i] rows and k[i] nonzeros."""
     trials = jax.vmap(lambda i, k: jplo.draw_trial(KEY, 50, 100, k, snr, i, field))(
         np.arange(len(m)), k
     )
@@ -70,7 +70,7 @@ def _solve_cells(
 
 
 def trust() -> None:
-    """Noiseless trials with k from 1 to 12, and m from half the uniqueness count to three times it."""
+    """Noiseless trials with k from 1 to 12, and m from 0.5 to 3 times the uniqueness count."""
     rng, rows = np.random.default_rng(0), []
     for field in FIELDS:
         for dtype, tell_k, count in (
@@ -103,7 +103,7 @@ def trust() -> None:
 
 
 def noisy_trust() -> None:
-    """With noise of unknown size, k = 5 and m from 10 to 100. Wrong is 5 times the noise, or 0.5."""
+    """Unknown noise, k = 5, m from 10 to 100. Wrong is an error of 5 times the noise, or 0.5."""
     rng, rows = np.random.default_rng(1), []
     for field in FIELDS:
         for snr in (10.0, 20.0, 40.0):

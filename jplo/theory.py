@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics
+from jplo._foundations.linalg import orthonormal_basis
 from jplo._foundations.metrics import is_complex_field, unique_count
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.proximal import project_psd
@@ -173,7 +174,7 @@ def estimate_rip_constants(
     def ratio(sample_key: Array) -> Array:
         support_key, basis_key, values_key = jax.random.split(sample_key, 3)
         columns = A[:, jax.random.choice(support_key, d, (rows,), replace=False)]
-        basis, _ = jnp.linalg.qr(
+        basis = orthonormal_basis(
             jax.random.normal(basis_key, (rows, rank), jnp.result_type(A, 1.0))
         )
         values = jax.random.normal(values_key, (rank,), basis.real.dtype)

@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics
+from jplo._foundations.linalg import eigh, orthonormal_basis
 from jplo._foundations.numerics import abs2, divide, sqrt, top_indices
 
 
@@ -28,7 +29,7 @@ def hard_threshold(x: Array, k: ArrayLike, capacity: int | None = None) -> Array
 @standard_numerics
 def project_psd(matrix: Array) -> Array:
     """The nearest positive semidefinite matrix to a Hermitian one: the paper's 𝒫."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return (vectors * jnp.maximum(values, 0)) @ vectors.conj().T
 
 
@@ -42,8 +43,8 @@ def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
     sketch = jnp.asarray(np.random.default_rng(0).standard_normal((len(near), rank)), near.dtype)
     # A little of the sketch itself keeps the columns independent when `near` has a lower rank.
     guess = near @ sketch + 1e-5 * sketch
-    basis, _ = jnp.linalg.qr(jnp.concatenate([guess, matrix @ guess], axis=1))
-    values, vectors = jnp.linalg.eigh(basis.conj().T @ matrix @ basis)
+    basis = orthonormal_basis(jnp.concatenate([guess, matrix @ guess], axis=1))
+    values, vectors = eigh(basis.conj().T @ matrix @ basis)
     leading = basis @ vectors[:, rank:]
     return (leading * jnp.maximum(values[rank:], 0)) @ leading.conj().T
 
@@ -51,5 +52,5 @@ def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
 @standard_numerics
 def leading_factor(matrix: Array) -> Array:
     """√λ₁·u₁: the x whose x x* is nearest to a Hermitian matrix."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return sqrt(values[-1]) * vectors[:, -1]

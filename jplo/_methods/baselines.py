@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.control import select
+from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import abs2, divide, norm, phase, sqrt, top_indices
 from jplo._foundations.problem import Problem
 from jplo._foundations.proximal import hard_threshold, soft_threshold
@@ -88,7 +89,7 @@ class Flow(abc.ABC):
         chosen = jnp.arange(len(indices)) < count
         columns = matrix[:, indices] * chosen
         weighted = self._start_weights(problem, matrix, columns)[:, None] * columns
-        _, vectors = jnp.linalg.eigh(problem.to_field(columns.conj().T @ weighted))
+        _, vectors = eigh(problem.to_field(columns.conj().T @ weighted))
         values = sqrt(_mean_intensity(problem)) * vectors[:, -1] * chosen
         return jnp.zeros(problem.d, problem.dtype).at[indices].set(values)
 

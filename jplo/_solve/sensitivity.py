@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jplo._foundations.control import varying
+from jplo._foundations.linalg import solve_by_lu
 from jplo._foundations.numerics import abs2, divide, sqrt, top_indices, unit_of
 from jplo._foundations.problem import Problem
 from jplo._methods.refinement.losses import Loss
@@ -48,7 +49,10 @@ def differentiable(support: Support, loss: Loss, theta: Array, is_sound: Array) 
     def solve_linearised(hessian_times: Callable[[Array], Array], right: Array) -> Array:
         if support.is_direct:
             hessian = jax.vmap(hessian_times)(varying(jnp.eye(len(theta), dtype=theta.dtype)))
-            return jnp.linalg.solve(hessian, right)
+            frozen = lax.stop_gradient(hessian)
+            return lax.custom_linear_solve(
+                hessian_times, right, lambda _, r: solve_by_lu(frozen, r), symmetric=True
+            )
         z, background = support.fields(theta)
         diagonal = _diagonal(support, z, loss.whiten(abs2(z) + background)[1])
         solve = functools.partial(

@@ -52,16 +52,18 @@ def has_lookalike(original: Operator, support: Support, fit: Fit) -> Array:
     return found | ((overlaps > bounds) & (fit.x == 0) & support.active[:, None]).any()
 
 
-def _is_systematic(problem: Problem, loss: Loss, fit: Fit) -> Array:
-    """Whether the residual is mostly a function of the prediction, which noise is not.
+def _is_systematic(problem: Problem, fit: Fit) -> Array:
+    """Whether much of the residual is a function of the prediction, which noise is not.
 
     That is the mark of amplitudes given as intensities, saturation, or an unfitted background.
     """
-    residuals, sensitivity = loss.whiten(fit.predicted(problem))
-    sizes, amplitudes = problem._row_sizes, jnp.abs(fit.z)
-    trends = sensitivity * jnp.stack([sizes**2, sizes * amplitudes, amplitudes**2])
+    residuals = problem.used * (fit.predicted(problem) - problem.intensities)
+    sizes, amplitudes = problem._row_sizes, problem.used * jnp.abs(fit.z)
+    trends = jnp.stack([sizes**2, sizes * amplitudes, amplitudes**2])
     explained = (trends @ residuals) @ solve_positive(trends @ trends.T, trends @ residuals)
-    return explained > (0.6 + 6 / problem.m) * (residuals @ residuals)
+    # Measured data often show a slight trend, so that must be nearly all of the residual to count.
+    is_large = explained > 0.18**2 * abs2(problem.intensities).sum()
+    return explained > (jnp.where(is_large, 0.3, 0.8) + 6 / problem.m) * (residuals @ residuals)
 
 
 def _is_noise(
@@ -79,7 +81,7 @@ def _is_noise(
     needs_larger_k = (misfit_of(problem, last.relaxed) < misfit / 10) | (
         relative_error(last.relaxed.x, fit.x) > 0.25
     )
-    is_believable = is_credible & ~needs_larger_k & ~_is_systematic(problem, loss, fit)
+    is_believable = is_credible & ~needs_larger_k & ~_is_systematic(problem, fit)
     return jnp.where(problem.noise_is_given, is_within_stated, is_believable)
 
 
@@ -95,8 +97,8 @@ def judge(
     """The `Status` of the last fit."""
     fit = last.fit
     distinct = dataclasses.replace(problem, m=jnp.minimum(distinct_rows, problem.m))
-    misfit = misfit_of(problem, fit)
-    is_convincing = evidence_of(problem, fit, misfit) > CONVINCING
+    misfit = misfit_of(distinct, fit)
+    is_convincing = evidence_of(distinct, fit, misfit) > CONVINCING
     needed = unique_count(fit.size, problem.d, problem.is_complex)
     is_enough = distinct.m >= needed + (problem._background_shape is not None)
     is_exact = misfit < EXACT_MISFIT

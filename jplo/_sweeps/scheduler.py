@@ -4,6 +4,7 @@ A vmapped `while_loop` waits for its slowest trial. Here a lane never waits whil
 and only the lanes' problems exist at any time.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -82,6 +83,12 @@ def schedule(
     def take(arrays: Any, index: Array) -> Any:
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), arrays)
 
+    def over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
+        if lanes > 1:
+            return jax.vmap(function)(*arrays)
+        # A batch of one would still pay for masking in every inner loop.
+        return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*take(arrays, jnp.int32(0))))
+
     def needs_job(now: _Lanes) -> Array:
         return now.finished & (now.numbers < stop)
 
@@ -110,8 +117,8 @@ def schedule(
         problems, is_busy = now.jobs.prepared.problem, now.numbers < stop
 
         def step_all(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            states, steps = jax.vmap(method.step)(problems, carry[0]), carry[1] + 1
-            finished = jax.vmap(is_finished, (None, 0, 0, 0))(method, problems, states, steps)
+            states, steps = over_lanes(method.step, problems, carry[0]), carry[1] + 1
+            finished = over_lanes(functools.partial(is_finished, method), problems, states, steps)
             return states, steps, finished
 
         states, steps, finished = while_loop(

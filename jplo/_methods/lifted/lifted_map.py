@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics
+from jplo._foundations.linalg import eigh
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2
 from jplo._foundations.operators import Operator, inexact_array
@@ -67,7 +68,7 @@ class LiftedMap:
             gram = abs2(matrix @ matrix.conj().T)
             if jnp.iscomplexobj(matrix) and not is_complex:
                 gram = (gram + abs2(matrix @ matrix.T)) / 2
-        values, vectors = jnp.linalg.eigh(gram)
+        values, vectors = eigh(gram)
         vars(self).update(
             matrix=matrix,
             eigenvalues=jnp.maximum(values, 0),

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jplo._foundations.control import while_loop
+from jplo._foundations.linalg import solve_by_cholesky
 from jplo._foundations.numerics import abs2, divide, phase
 from jplo._foundations.operators import Dense
 from jplo._foundations.problem import Problem
@@ -162,8 +162,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right, for a positive semidefinite matrix whose unused rows are zero."""
     diagonal = jnp.diagonal(matrix)
     damping = jnp.where(diagonal > 0, ridge_of(matrix.dtype) * diagonal, 1)
-    factor = jnp.linalg.cholesky(matrix + jnp.diag(damping), symmetrize_input=False)
-    return cho_solve((factor, True), right)
+    return solve_by_cholesky(matrix + jnp.diag(damping), right)
 
 
 def conjugate_gradient(
