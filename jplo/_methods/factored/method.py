@@ -13,7 +13,7 @@ from jplo._foundations.pytree import cast_floats, check_options, option, pytree
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.space import MatrixSpace, Space, space_of
 from jplo._methods.protocol import Estimate
-from jplo._methods.refinement.evidence import Best
+from jplo._methods.refinement.evidence import Best, is_ample
 
 _SEED_COLUMNS = 48
 
@@ -24,6 +24,7 @@ class FactoredState(NamedTuple):
     """The columns likeliest to lie in the support. Each start leans towards one."""
     key: Array
     rounds: Array
+    iterations: Array
     best: Best
 
 
@@ -92,10 +93,16 @@ class Factored:
         power = problem.operator._column_power
         marginals = divide(power(positive / (positive + 0.7)), power(problem.used * 1.0))
         seeds = top_indices(marginals, min(problem.d, _SEED_COLUMNS))
-        return FactoredState(space_of(problem), seeds, key, jnp.int32(0), Best.initial(problem))
+        zero = jnp.int32(0)
+        return FactoredState(space_of(problem), seeds, key, zero, zero, Best.initial(problem))
 
     def step(self, problem: Problem, state: FactoredState) -> FactoredState:
-        settings, lean = _round_settings(problem, state.rounds, self._steps(problem.d))
+        steps = self._steps(problem.d)
+        if self.steps is None and isinstance(state.space, MatrixSpace):
+            # With measurements to spare, a short first round nearly always does.
+            is_easy = (state.rounds == 0) & is_ample(problem, problem.k)
+            steps = jnp.where(is_easy, 2 * steps // 5, steps)
+        settings, lean = _round_settings(problem, state.rounds, steps)
         shape = _, starts, _, _ = self._shape(state.space, len(problem.used))
         key = jax.random.fold_in(state.key, state.rounds)
         factor = jax.random.uniform(key, shape, jnp.float32, -1, 1)
@@ -106,11 +113,13 @@ class Factored:
         amplitudes, settings = cast_floats((problem.amplitudes, settings), jnp.float32)
         found = descend(state.space, amplitudes, factor, settings, problem._robust)
         best = state.best.challenged(problem, problem.to_field(state.space.signal(found)))
-        return state._replace(rounds=state.rounds + 1, best=best)
+        return state._replace(
+            rounds=state.rounds + 1, iterations=state.iterations + steps, best=best
+        )
 
     def done(self, problem: Problem, state: FactoredState) -> Array:
         budget = self._budget(problem.d)
         return (state.rounds >= budget) | state.best.suffices(problem, budget)
 
     def result(self, problem: Problem, state: FactoredState) -> Estimate:
-        return Estimate(state.best.x, state.rounds * self._steps(problem.d))
+        return Estimate(state.best.x, state.iterations)
