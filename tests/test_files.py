@@ -35,6 +35,8 @@ TITLED = "Mesure du 3 décembre, série 2\n\nintensité,déphasage\n" + CLEAN
         b"% saved by MATLAB\n   1.5000000e+00  -2.5000000e-01\n 1234.5 3.0D-07\n# note\n0 2",
         b",0,1\n0,1.5,-0.25\n1,1234.5,3e-07\n2,0,2\n",
         b"0,1\n" + CLEAN.encode(),
+        b"p,q,remark\n1.5,-0.25,\n1234.5,3e-07,checked\n0,2,\n",
+        CLEAN.replace("1.5", "\uff11\uff0e\uff15").encode(),
         b"name,p,q\nHH,1.5,-0.25\nHV,1234.5,3e-07\nVV,0,2\n",
     ],
 )
@@ -76,6 +78,7 @@ def test_one_column_with_decimal_commas():
         (b"1.5,2,3\n4,,6\n", "line 2, column 2"),
         (b"1.5,2,oops\n4,5,6\n", "line 1, column 3: 'oops'"),
         (b"1.5\n#N/A\n2\n", "line 2"),
+        (b"n/a\n1.5\n2\n", "line 1"),
         (b"only words\n", "no row of numbers"),
         (b"\x89PNG\r\n\x1a\n\0 and more bytes", "neither text"),
     ],

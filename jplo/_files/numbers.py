@@ -1,8 +1,9 @@
 """Real and complex numbers as MATLAB, NumPy and spreadsheets write them."""
 
 import re
+import unicodedata
 
-_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"})
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
@@ -16,8 +17,8 @@ COULD_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})")
 
 
 def tidy(text: str) -> str:
-    """`text` with typographic minus signs and spaces as plain ones."""
-    return text.translate(_TIDY)
+    """`text` with typographic minus signs, spaces and digits as plain ones."""
+    return unicodedata.normalize("NFKC", text).translate(_TIDY)
 
 
 def parse_number(cell: str, decimal: str) -> complex | None:

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import re
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _SPACED_COMPLEX = re.compile(
 _ONE_COMMA_NUMBER = re.compile(
     r"[+-]?\d+(,\d+)?(e[+-]?\d+)?([+-]\d+(,\d+)?(e[+-]?\d+)?[ij])?", re.I
 )
+_MISSING = re.compile(r"n/?a|null|none|-+|\?|#.*", re.IGNORECASE)
 _ASK_FOR_MARK = "Say which with --decimal comma or --decimal point."
 
 
@@ -72,10 +74,8 @@ def _is_decimal_column(lines: list[tuple[int, str]]) -> bool:
         return False
     with_comma = [(number, line) for number, line in data if "," in line]
     fractions = [line.split(",", 1)[1] for _, line in with_comma]
-    has_two_names = (
-        lines[0][0] != data[0][0]
-        and lines[lines.index(next(x for x in lines if x[0] == data[0][0])) - 1][1].count(",") == 1
-    )
+    above = [line for number, line in lines if number < data[0][0]]
+    has_two_names = bool(above) and above[-1].count(",") == 1
     if len(with_comma) < len(data) or any(re.match(r"0\d|\d{8}|.*[ij]$", f) for f in fractions):
         return True
     if has_two_names:
@@ -144,47 +144,62 @@ def _is_default_header(rows: list[_Row]) -> bool:
     return counts_up and (not rows[0].cells[0] or any(not c.lstrip("+-").isdigit() for c in below))
 
 
+def _is_data(row: _Row, numbers: list[complex | None], width: int) -> bool:
+    """Whether a row holds values rather than a title or names, even if some are faulty."""
+    filled = [(cell, number) for cell, number in zip(row.cells, numbers, strict=True) if cell]
+    values = [cell for cell, number in filled if number is not None or _MISSING.fullmatch(cell)]
+    plain = sum(cell.lower() != "i" for cell in values)
+    return bool(values) and (len(values) == len(filled) or 2 * plain >= len(filled) >= width)
+
+
+def _numeric_columns(rows: list[_Row], numbers: list[list[complex | None]]) -> list[int]:
+    """All but the columns of labels or remarks: words in some rows, and numbers in none."""
+
+    def holds_words(column: int) -> bool:
+        cells = [row.cells[column] for row in rows if column < len(row.cells)]
+        has_number = any(row[column] is not None for row in numbers if column < len(row))
+        return not has_number and any(c[:1].isalpha() and not _MISSING.fullmatch(c) for c in cells)
+
+    columns = [c for c in range(max(map(len, numbers))) if not holds_words(c)]
+    # A table may be indented by empty columns.
+    return list(
+        itertools.dropwhile(lambda c: not any("".join(r.cells[c : c + 1]) for r in rows), columns)
+    )
+
+
 def read_table(content: bytes, decimal: str | None = None) -> Table:
-    """Parse a file's bytes, passing over titles, a header, comments, blank rows and row labels."""
+    """Parse a file's bytes, passing over titles, a header, comments, blank rows and labels."""
     lines = _lines(decode(content))
     delimiter = _delimiter(lines, decimal) if lines else None
     rows = [_Row(number, _split(line, delimiter)) for number, line in lines]
     mark = decimal or _decimal_mark(rows, delimiter)
     numbers = [[parse_number(cell, mark) for cell in row.cells] for row in rows]
 
-    def is_data(index: int) -> bool:
-        filled = sum(bool(cell) for cell in rows[index].cells)
-        pairs = zip(rows[index].cells, numbers[index], strict=True)
-        found = [cell for cell, number in pairs if number is not None]
-        # A full row that is half numbers is data with a mistake in it, not a header.
-        plain = sum(cell.lower() != "i" for cell in found)
-        return bool(found) and (len(found) == filled or 2 * plain >= filled >= len(rows[-1].cells))
-
-    first = next((index for index in range(len(rows)) if is_data(index)), None)
+    is_data = (_is_data(*pair, len(rows[-1].cells)) for pair in zip(rows, numbers, strict=True))
+    first = next(itertools.compress(itertools.count(), is_data), None)
     if first is None:
         raise ValueError("it holds no row of numbers")
     if len(rows) > first + 1 and _is_default_header(rows[first:]):
         first += 1
     header, rows, numbers = rows[first - 1].cells if first else [], rows[first:], numbers[first:]
 
-    width = len(rows[0].cells)
-    for row in rows:
-        if len(row.cells) != width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells ({' '.join(row.cells)[:40]!r}), "
-                f"but line {rows[0].line} has {width}"
-            )
-    kept = [c for c in range(width) if any(parsed[c] is not None for parsed in numbers)]
-    if len(header) == width and not header[0] and kept[0] == 0 and len(kept) > 1:
+    kept = _numeric_columns(rows, numbers)
+    is_named = len(header) == max(map(len, numbers))
+    if is_named and not header[0] and kept[0] == 0 and len(kept) > 1:
         kept = kept[1:]  # An index column, as pandas and R write it.
     for row, parsed in zip(rows, numbers, strict=True):
-        # Only leading columns can be labels. Elsewhere, text is a mistake.
-        for column in range(kept[0], width):
+        for column in kept:
+            if column >= len(parsed):
+                widest = max(rows, key=lambda other: len(other.cells))
+                raise ValueError(
+                    f"line {row.line} has {len(parsed)} cells ({' '.join(row.cells)[:40]!r}), "
+                    f"but line {widest.line} has {len(widest.cells)}"
+                )
             if parsed[column] is None:
                 raise ValueError(
                     f"line {row.line}, column {column + 1}: {row.cells[column]!r} is not a number. "
                     "Write NaN for a missing value, and give it zero weight"
                 )
-    values = np.array([parsed[kept[0] :] for parsed in numbers], complex)
-    names = header[kept[0] :] if len(header) == width else None
+    values = np.array([[parsed[column] for column in kept] for parsed in numbers], complex)
+    names = [header[column] for column in kept] if is_named else None
     return Table(values if values.imag.any() else values.real, names)

@@ -1,0 +1,40 @@
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+import jplo
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    page: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(PAGES[p])], ids=lambda p: p.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    """A page's examples run in order, as one program."""
+    monkeypatch.chdir(tmp_path)
+    # The page on sweeps asks for one device a core, which JAX allows only if nothing changes.
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    exec(compile("\n".join(EXAMPLE.findall(PAGES[page])), page.name, "exec"), {"__name__": "docs"})
+
+
+def test_links_resolve_and_no_table_is_empty():
+    for page, text in PAGES.items():
+        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        assert "-->\n<!-- end" not in text, page.name
+
+
+def test_the_reference_lists_every_public_name():
+    text = PAGES[ROOT / "docs" / "api.md"]
+    for module in (jplo, jplo.steps, jplo.theory, jplo.plots):
+        assert [
+            name for name in module.__all__ if not re.search(rf"`(jplo\.)?{name}\b", text)
+        ] == []
