@@ -82,23 +82,12 @@ def whole_sweeps() -> None:
 
 def heat_map() -> None:
     """A 50 × 25 grid with 40 trials a cell."""
-    figure, axes = panels(2)
-    rows = []
-    for field, ax in zip(("real", "complex"), axes, strict=True):
-        seconds, result = timed(
-            lambda f=field: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26), field=f)
-        )
-        jplo.plots.heat_map(result, ax)
-        rows.append(
-            [
-                field,
-                f"{result.error.size:,}",
-                f"{np.mean(result.success_rate):.0%}",
-                f"{seconds:.0f} s",
-            ]
-        )
+    seconds, result = timed(lambda: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26)))
+    figure, (ax,) = panels(1, width=6.0)
+    jplo.plots.heat_map(result, ax)
     save(figure, "heat_map")
-    publish("heat-map", ["field", "trials", "recovered", "time, cold"], rows)
+    row = [f"{result.error.size:,}", f"{np.mean(result.success_rate):.0%}", f"{seconds:.0f} s"]
+    publish("heat-map", ["trials", "recovered", "time, cold"], [row])
 
 
 def effort() -> None:
@@ -111,7 +100,7 @@ def effort() -> None:
             jplo.sweep(
                 KEY, 50, m, 5, None, 50, field, effort=value, label=f"auto, effort {value:g}"
             )
-            for value in (0.01, 0.1, 1, 10, 30)
+            for value in (0.01, 0.1, 1, 10)
         ]
         jplo.plots.success_curves(results, ax)
     save(figure, "effort")

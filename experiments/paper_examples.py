@@ -1,5 +1,6 @@
 """The paper's Examples 1, 2 and 3 at full size, and the checks against its authors' program."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,11 @@ def example_3() -> None:
     figure, axes = panels(2)
     rows = []
     for field, ax in zip(FIELDS, axes, strict=True):
-        results = [
-            jplo.sweep(KEY, 50, 100, 5, np.arange(10, 51, 5), 20, field, method)
-            for method in (*METHODS, "paper")
-        ]
+        sweep = functools.partial(jplo.sweep, KEY, 50, 100, 5, np.arange(10, 51, 5), field=field)
+        results = [sweep(trials=20, method=method) for method in METHODS]
+        paper = jplo.Paper(adaptive=True, admm_tolerance=1e-4, tolerance=1e-4)
+        label = f"paper ({UNREFINED_TRIALS} trials)"
+        results.append(sweep(trials=UNREFINED_TRIALS, method=paper, label=label))
         jplo.plots.accuracy_curves(results, ax)
         for result in results:
             decibels = -20 * np.log10(result.error[0, 0, ::4]).mean(1)

@@ -28,14 +28,18 @@ def reference_problems() -> dict[str, Any]:
     def solve_all(method: str) -> list[Any]:
         return [jplo.solve(A, b, 5, method).x for A, b in problems]
 
-    found: dict[str, Any] = {"baseline": 0.0}
-    for run in runs:
-        iteration = seconds_per_iteration(run["A"][0], run["b"][0])
-        found["baseline"] += iteration * ADMM_ITERATIONS * int(run["dca_steps"].sum())
-    for method in ("auto", "lifted"):
-        seconds, answers = timed(functools.partial(solve_all, method), repeats=6)
-        errors = [jplo.relative_error(*pair) for pair in zip(answers, truths, strict=True)]
-        found[method] = seconds, int(np.sum(np.array(errors) < 1e-3))
+    def baseline() -> np.ndarray:
+        iteration = [seconds_per_iteration(run["A"][0], run["b"][0]) for run in runs]
+        return np.array(iteration) * ADMM_ITERATIONS * [run["dca_steps"].sum() for run in runs]
+
+    methods = {name: functools.partial(solve_all, name) for name in ("auto", "lifted")}
+    errors = {name: map(jplo.relative_error, work(), truths) for name, work in methods.items()}
+    # Taking turns lets a noisy machine slow the baseline and the methods alike.
+    turns = [(baseline(), *(timed(work, 3)[0] for work in methods.values())) for _ in range(3)]
+    slow, *fast = (np.min(times, axis=0) for times in zip(*turns, strict=True))
+    found: dict[str, Any] = {"baseline": slow.sum()}
+    for name, seconds in zip(methods, fast, strict=True):
+        found[name] = seconds, sum(bool(error < 1e-3) for error in errors[name])
     return found
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._foundations.metrics import unique_count
 from jplo._foundations.numerics import divide, top_indices
 from jplo._foundations.problem import Problem
 from jplo._foundations.pytree import cast_floats, check_options, option, pytree
@@ -79,8 +80,17 @@ class Factored:
         steps = round(40 * max(d / 50, 1) ** 0.2) if self.steps is None else self.steps
         return jnp.asarray(steps, jnp.int32)
 
-    def _budget(self, d: int) -> Array:
-        return jnp.ceil(self.effort * 100 / max(d / 50, 1) ** 0.4)
+    def _budget(self, problem: Problem, space: Space) -> Array:
+        """The most rounds. They get fewer as each gets dearer, and less likely to help."""
+        share = jnp.asarray(max(problem.d / 50, 1) ** -0.4)
+        if isinstance(space, MatrixSpace):
+            share = jnp.where(
+                problem.k_is_given, jnp.minimum(share, (problem.k / 5) ** -0.7), share
+            )
+        # Below the uniqueness count, only a signal much sparser than k can be found.
+        is_hopeless = problem.m < unique_count(problem.k, problem.d, problem.is_complex)
+        share = jnp.where(is_hopeless, share / 5, share)
+        return jnp.ceil(self.effort * jnp.maximum(100 * share, 6))
 
     def _shape(self, space: Space, m: int) -> tuple[int, int, int, int]:
         rank = self.rank or (2 if space.length <= 256 else 4)
@@ -118,7 +128,7 @@ class Factored:
         )
 
     def done(self, problem: Problem, state: FactoredState) -> Array:
-        budget = self._budget(problem.d)
+        budget = self._budget(problem, state.space)
         return (state.rounds >= budget) | state.best.suffices(problem, budget)
 
     def result(self, problem: Problem, state: FactoredState) -> Estimate:
