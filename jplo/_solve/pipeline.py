@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,8 +11,9 @@ from jplo._foundations.control import select
 from jplo._foundations.numerics import abs2, divide, fix_phase, norm, sqrt, unit_of
 from jplo._foundations.problem import Problem
 from jplo._foundations.solution import Solution, Status
-from jplo._methods.protocol import Estimate, Method, name_of, refines
-from jplo._methods.refinement.evidence import refine
+from jplo._methods.factored.method import Factored
+from jplo._methods.protocol import Estimate, Method, name_of, refines, run
+from jplo._methods.refinement.evidence import misfit_of
 from jplo._methods.refinement.losses import Loss
 from jplo._methods.refinement.pursuit import Fit, freedom
 from jplo._solve.data import Data, clean
@@ -61,6 +63,14 @@ def _in_balanced_units(prepared: Prepared, method: Method, estimate: Estimate) -
     return x * lax.stop_gradient(divide(*units))
 
 
+def _second_opinion(problem: Problem, x: Array) -> Array:
+    """The best fit that a short search finds from x on, against which x is judged.
+
+    It is never returned. Without it, a weak method's local minimum could pass for a noisy fit.
+    """
+    return run(Factored(effort=0.2), dataclasses.replace(problem, start=x), jax.random.key(0)).x
+
+
 def _residuals(data: Data, x: Array, background: Array) -> tuple[Array, Array]:
     """The relative residual of the intensities, and each row's error as it was measured."""
     counts, unit = data.weights > 0, unit_of(data.measurements)
@@ -91,7 +101,7 @@ def conclude(prepared: Prepared, method: Method, estimate: Estimate) -> Solution
     data, rescaled = prepared.data, prepared.balanced
     frozen_data, frozen = lax.stop_gradient((data, rescaled))
     found = _in_balanced_units(prepared, method, estimate)
-    sparse = found if refines(method) else refine(frozen.problem, found).x
+    sparse = found if refines(method) else _second_opinion(frozen.problem, found)
     last = last_fit(frozen_data, frozen, sparse)
 
     problem = on_inliers(frozen, last.inliers)
@@ -112,6 +122,11 @@ def conclude(prepared: Prepared, method: Method, estimate: Estimate) -> Solution
     )
     if not refines(method):
         status = judge_unrefined(problem, loss, last.fit, status, found)
+    elif not isinstance(method, Factored):
+        rival = Fit.at(problem, _second_opinion(frozen.problem, found))
+        is_beaten = misfit_of(problem, rival) < misfit_of(problem, last.fit) / 3
+        is_beaten &= status == Status.NOISE_LEVEL.value
+        status = jnp.where(is_beaten, Status.POOR_FIT.value, status)
     is_sound = status <= Status.NOISE_LEVEL.value
 
     # The same again from the live data. The compiler merges the two; only derivatives differ.

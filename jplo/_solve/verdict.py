@@ -116,7 +116,7 @@ def judge(
 
 
 def judge_unrefined(problem: Problem, loss: Loss, fit: Fit, status: Array, x: Array) -> Array:
-    """The status of a method's own x, given the `fit` that refining it leads to."""
+    """The status of a method's own x, given the best `fit` that is known."""
     unit = problem._signal_unit / unit_of(problem._signal_unit)
     is_close = relative_error(x * unit, fit.x * unit) < 0.98 * RECOVERY_ERROR
     own, best = (loss.deviance(f.predicted(problem)).sum() for f in (Fit.at(problem, x), fit))

@@ -46,7 +46,8 @@ class Lifted:
         admm_iterations: the ADMM iterations in a DCA step.
         max_iterations: the most ADMM iterations in all. By default 600, or 3,000 unrefined.
         tolerance: it stops once a DCA step changes X by this share.
-        rank: with `refine`, the rank that each projection keeps. d or more is exact. Static.
+        rank: with `refine`, the rank that each projection keeps. By default 5, and d, which is
+            exact, up to d = 32. Static.
         refine: if false, x is the top eigenvector of the model's own X. Static.
     """
 
@@ -57,7 +58,7 @@ class Lifted:
     admm_iterations: int = option(4, int, positive=True)
     max_iterations: int | None = option(None, int, positive=True)
     tolerance: float = option(1e-5)
-    rank: int = option(5, int, positive=True, is_static=True)
+    rank: int | None = option(None, int, positive=True, is_static=True)
     refine: bool = static(True)
 
     def __post_init__(self) -> None:
@@ -75,6 +76,9 @@ class Lifted:
 
     def _precision(self, problem: Problem) -> Any:
         return jnp.float32 if self.refine else problem.m.dtype
+
+    def _rank(self, d: int) -> int | None:
+        return (self.rank or (5 if d > 32 else d)) if self.refine else None
 
     def _budget(self) -> int:
         if self.max_iterations is None:
@@ -109,7 +113,7 @@ class Lifted:
             state.admm,
             iterations=self.admm_iterations,
             relaxation=relaxation,
-            rank=self.rank if self.refine else None,
+            rank=self._rank(problem.d),
         )
         best = state.best
         if best is not None:
