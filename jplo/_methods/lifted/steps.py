@@ -44,13 +44,13 @@ def objective(
     """½‖𝒜(X) − b‖² + λ(tr X − ‖X‖_F) + μ‖X‖₁, with μ `sparsity_weight` and λ `rank_weight`."""
     fit = abs2(lift(A, X) - b).sum() / 2
     penalties = rank_weight * (jnp.trace(X).real - norm(X)) + sparsity_weight * jnp.abs(X).sum()
-    return fit + jnp.asarray(penalties)
+    return fit + penalties
 
 
 @standard_numerics
 def linearise(X: Array, rank_weight: ArrayLike) -> Array:
     """W = λ(I − X/‖X‖_F): the gradient of the rank penalty at X, and λI at zero."""
-    return rank_weight * (jnp.eye(len(X), dtype=X.dtype) - divide(X, norm(X)))
+    return jnp.multiply(rank_weight, jnp.eye(len(X), dtype=X.dtype) - divide(X, norm(X)))
 
 
 @standard_numerics
