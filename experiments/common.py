@@ -57,7 +57,7 @@ def publish(name: str, header: Sequence[object], rows: Sequence[Sequence[object]
     for page in (ROOT / "docs").glob("*.md"):
         text = page.read_text(encoding="utf-8")
         if place.search(text):
-            page.write_text(place.sub(lambda _: table + "\n", text), encoding="utf-8")
+            page.write_text(place.sub(lambda _: table + "\n", text, count=1), encoding="utf-8")
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -10,17 +10,20 @@ import jplo
 from experiments.common import FIELDS, KEY, outside, panels, publish, run_parts, save
 
 METHODS = ("auto", "lifted", "sparta", "swf", "sprsf")
-UNREFINED_TRIALS = 8
+UNREFINED_TRIALS = 5
+
+
+def _sweep_all(field: str, trials: int, **grid: Any) -> list[jplo.SweepResult]:
+    sweep = functools.partial(jplo.sweep, KEY, 50, field=field, **grid)
+    label = f"lifted-unrefined ({UNREFINED_TRIALS} trials)"
+    unrefined = sweep(trials=UNREFINED_TRIALS, method="lifted-unrefined", label=label)
+    return [*(sweep(trials=trials, method=method) for method in METHODS), unrefined]
 
 
 def _compare(name: str, **grid: Any) -> dict[str, list[jplo.SweepResult]]:
     figure, axes = panels(2)
-    results = {}
+    results = {field: _sweep_all(field, 40, **grid) for field in FIELDS}
     for field, ax in zip(FIELDS, axes, strict=True):
-        results[field] = [jplo.sweep(KEY, 50, field=field, method=m, **grid) for m in METHODS]
-        label = f"lifted-unrefined ({UNREFINED_TRIALS} trials)"
-        options = {"trials": UNREFINED_TRIALS, "method": "lifted-unrefined", "label": label}
-        results[field].append(jplo.sweep(KEY, 50, field=field, **options, **grid))
         jplo.plots.success_curves(results[field], ax)
     save(figure, name)
     return results
@@ -35,10 +38,10 @@ def _edge(result: jplo.SweepResult, values: np.ndarray, level: float) -> str:
 
 def _publish_edges(name: str, results: dict[str, list[jplo.SweepResult]], values: Any) -> None:
     rows = [
-        [pair[0].method, *(_edge(r, values, level) for r in pair for level in (0.5, 0.85))]
+        [pair[0].method, *(_edge(r, values, level) for r in pair for level in (0.5, 0.8))]
         for pair in zip(*results.values(), strict=True)
     ]
-    publish(name, ["method", "real, 50%", "real, 85%", "complex, 50%", "complex, 85%"], rows)
+    publish(name, ["method", "real, 50%", "real, 80%", "complex, 50%", "complex, 80%"], rows)
 
 
 def example_1() -> None:
@@ -54,15 +57,11 @@ def example_2() -> None:
 
 
 def example_3() -> None:
-    """Accuracy against SNR. `paper` is given the noise, and takes μ and λ by the paper's rule."""
+    """Accuracy against SNR. The unrefined model takes μ and λ by the paper's rule."""
     figure, axes = panels(2)
     rows = []
     for field, ax in zip(FIELDS, axes, strict=True):
-        sweep = functools.partial(jplo.sweep, KEY, 50, 100, 5, np.arange(10, 51, 5), field=field)
-        results = [sweep(trials=20, method=method) for method in METHODS]
-        paper = jplo.Paper(adaptive=True, admm_tolerance=1e-4, tolerance=1e-4)
-        label = f"paper ({UNREFINED_TRIALS} trials)"
-        results.append(sweep(trials=UNREFINED_TRIALS, method=paper, label=label))
+        results = _sweep_all(field, 20, m=100, k=5, snr_db=np.arange(10, 51, 5))
         jplo.plots.accuracy_curves(results, ax)
         for result in results:
             decibels = -20 * np.log10(result.error[0, 0, ::4]).mean(1)

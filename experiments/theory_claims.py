@@ -77,7 +77,7 @@ def sample_complexity() -> None:
     """The m at 50% success against k and d, for real data."""
     figure, axes = panels(3, width=3.8)
     k, rows = np.array([3, 6, 12, 24]), []
-    m = np.unique(np.geomspace(6, 1000, 30).round())
+    m = np.unique(np.geomspace(6, 1000, 25).round())
     for method, marker in zip(("auto", "lifted", "sparta", "swf", "sprsf"), "os^Dv", strict=True):
         points = []
         for ax, d in zip(axes, (50, 300, 2000), strict=True):
@@ -85,7 +85,7 @@ def sample_complexity() -> None:
                 continue
             effort = 0.2 if method == "auto" else None
             grid = m[m <= 500] if method in ("auto", "lifted") else m
-            found = jplo.find_boundary(KEY, d, grid, k, None, 12, method=method, effort=effort)
+            found = jplo.find_boundary(KEY, d, grid, k, None, 10, method=method, effort=effort)
             ax.loglog(k, found.m50, marker=marker, label="auto, effort 0.2" if effort else method)
             ax.vlines(k, *found.m50_interval.T, color=ax.lines[-1].get_color())
             ax.set(xlabel="nonzeros k", ylabel="m at 50% success", title=f"real, d = {d}")

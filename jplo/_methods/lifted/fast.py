@@ -12,7 +12,13 @@ from jplo._foundations.proximal import leading_factor
 from jplo._foundations.pytree import cast_floats, check_options, option, pytree, static
 from jplo._methods.lifted.lifted_map import LiftedMap
 from jplo._methods.lifted.paper import initial_matrix, lifted_map_of
-from jplo._methods.lifted.steps import AdmmState, dca_step, has_converged, paper_sparsity_weight
+from jplo._methods.lifted.steps import (
+    AdmmState,
+    dca_step,
+    has_converged,
+    paper_rank_weight,
+    paper_sparsity_weight,
+)
 from jplo._methods.protocol import Estimate
 from jplo._methods.refinement.evidence import Best
 
@@ -40,8 +46,8 @@ class Lifted:
 
     Args:
         sparsity_weight: μ. By default the paper's max(½‖w‖₂, 10⁻³).
-        rank_weight: λ. By default 4μ.
-        penalty: ADMM's δ. By default 30μ.
+        rank_weight: λ. By default max(4, 0.6k)·μ, or the paper's μk/(√2 − 1) unrefined.
+        penalty: ADMM's δ. By default 30μ, and 0.3 more unrefined.
         relaxation: ADMM's over-relaxation, below 2.
         admm_iterations: the ADMM iterations in a DCA step.
         max_iterations: the most ADMM iterations in all. By default 600, or 3,000 unrefined.
@@ -89,8 +95,12 @@ class Lifted:
         by_rule = paper_sparsity_weight(problem.noise_norm)
         mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
         unit = jnp.where(mu > 0, mu, by_rule)
-        lam = 4 * unit if self.rank_weight is None else self.rank_weight
-        delta = 30 * unit if self.penalty is None else self.penalty
+        # Refinement only needs a rough X. Alone, X must reach rank one, and converge to the end.
+        rough = jnp.maximum(4, 0.6 * problem.k * problem.k_is_given) * unit
+        lam = rough if self.refine else paper_rank_weight(unit, problem.k)
+        delta = 30 * unit + (0 if self.refine else 0.3)
+        lam = lam if self.rank_weight is None else self.rank_weight
+        delta = delta if self.penalty is None else self.penalty
         return cast_floats((mu, lam, delta), self._precision(problem))
 
     def init(self, problem: Problem, key: Array) -> LiftedState:

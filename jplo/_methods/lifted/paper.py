@@ -1,6 +1,5 @@
 """Algorithms 1 and 2 as printed, and the three older models that are settings of them."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jplo._methods.lifted.steps import (
     dca_step,
     has_converged,
     objective,
+    paper_rank_weight,
     paper_sparsity_weight,
 )
 from jplo._methods.protocol import Estimate
@@ -93,7 +93,7 @@ class Paper:
         mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
         if self.rank_weight is not None:
             return mu, self.rank_weight
-        return mu, jnp.where(mu > 0, mu, by_rule) * problem.k / (math.sqrt(2) - 1)
+        return mu, paper_rank_weight(jnp.where(mu > 0, mu, by_rule), problem.k)
 
     def init(self, problem: Problem, key: Array) -> PaperState:
         lifted, zero = lifted_map_of(problem), jnp.int32(0)

@@ -132,6 +132,11 @@ def paper_sparsity_weight(noise_norm: Array) -> Array:
     return jnp.maximum(noise_norm / 2, 1e-3)
 
 
+def paper_rank_weight(sparsity_weight: Array, k: Array) -> Array:
+    """The paper's rule: λ = μk/(√2 − 1)."""
+    return sparsity_weight * k / (2**0.5 - 1)
+
+
 def has_converged(X: Array, previous: Array, tolerance: ArrayLike) -> Array:
     """Algorithm 1's stop: ‖X − previous‖_F ≤ tolerance · max(‖X‖_F, 1)."""
     return norm(X - previous) <= tolerance * jnp.maximum(norm(X), 1)
