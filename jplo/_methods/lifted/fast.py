@@ -97,10 +97,10 @@ class Lifted:
         unit = jnp.where(mu > 0, mu, by_rule)
         # Refinement only needs a rough X. Alone, X must reach rank one, and converge to the end.
         rough = jnp.maximum(4, 0.6 * problem.k * problem.k_is_given) * unit
-        lam = rough if self.refine else paper_rank_weight(unit, problem.k)
-        delta = 30 * unit + (0 if self.refine else 0.3)
-        lam = lam if self.rank_weight is None else self.rank_weight
-        delta = delta if self.penalty is None else self.penalty
+        usual_lam = rough if self.refine else paper_rank_weight(unit, problem.k)
+        usual_delta = 30 * unit + (0 if self.refine else 0.3)
+        lam = usual_lam if self.rank_weight is None else self.rank_weight
+        delta = usual_delta if self.penalty is None else self.penalty
         return cast_floats((mu, lam, delta), self._precision(problem))
 
     def init(self, problem: Problem, key: Array) -> LiftedState:
