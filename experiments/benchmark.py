@@ -15,9 +15,9 @@ import jplo
 from experiments.common import KEY, outside, panels, publish, run_parts, save, timed
 
 
-def probe(cores: int, name: str, *arguments: Any, module: str = "experiments.probes") -> Any:
+def probe(core_count: int, name: str, *arguments: Any, module: str = "experiments.probes") -> Any:
     """What a function of `module` returns in a process of its own."""
-    pinned = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    pinned = ",".join(map(str, sorted(os.sched_getaffinity(0))[:core_count]))
     program = f"import json, {module} as m; print(json.dumps(m.{name}(*{arguments!r})))"
     # Overrides of OpenBLAS's kernel would slow the NumPy baseline, and flatter every ratio.
     ignored = ("OPENBLAS_", "JAX_COMPILATION_CACHE")
@@ -55,7 +55,7 @@ def success() -> None:
 
 
 def scheduler() -> None:
-    """The lane scheduler against its alternatives, more cores and more trials."""
+    """The lane scheduler against its alternatives, and with more trials."""
     one = probe(1, "scheduling")
     sweep = one.pop("sweep")
     rows = [
@@ -63,12 +63,16 @@ def scheduler() -> None:
         for name, seconds in one.items()
     ]
     rows[0][2] = "≥ 1×"
-    (single, _), (double, _) = (probe(cores, "transition_sweep", 400) for cores in (1, 2))
-    rows.append(["two cores against one", f"{single / double:.2f}× as fast", "≥ 1.7×"])
-    few, many = (probe(2, "transition_sweep", trials) for trials in (200, 2000))
+    few, many = (probe(2, "transition_sweep", trials) for trials in (100, 1000))
     rows.append(["ten times the trials", f"{many[0] / few[0]:.1f}× the time", "≤ 11×"])
     rows.append(["ten times the trials", f"{many[1] / few[1]:.2f}× the peak memory", "≤ 1.2×"])
     publish("scheduler", ["what", "measured", "target"], rows)
+
+
+def cores() -> None:
+    """Two devices against one, on two cores."""
+    ratio = f"{probe(2, 'core_scaling'):.2f}× as fast"
+    publish("cores", ["what", "measured", "target"], [["two cores against one", ratio, "≥ 1.7×"]])
 
 
 def whole_sweeps() -> None:
@@ -120,4 +124,4 @@ def inner_step() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(reference, success, scheduler, whole_sweeps, inner_step, heat_map, effort)
+    run_parts(reference, success, scheduler, cores, whole_sweeps, inner_step, heat_map, effort)

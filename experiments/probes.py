@@ -22,58 +22,63 @@ TRANSITION = (16, 20, 24, 32)
 def reference_problems() -> dict[str, Any]:
     """The baseline's seconds, and each method's seconds and recoveries through plain `solve`."""
     runs = [dict(np.load(path)) for path in sorted(outside("reference").glob("*.npz"))]
-    problems = [(A, b) for run in runs for A, b in zip(run["A"], run["b"], strict=True)]
-    truths = [x for run in runs for x in run["x"]]
 
-    def solve_all(method: str) -> list[Any]:
-        return [jplo.solve(A, b, 5, method).x for A, b in problems]
+    def solve_all(run: dict[str, Any], method: str) -> list[Any]:
+        return [jplo.solve(A, b, 5, method).x for A, b in zip(run["A"], run["b"], strict=True)]
 
-    def baseline() -> np.ndarray:
-        iteration = [seconds_per_iteration(run["A"][0], run["b"][0]) for run in runs]
-        return np.array(iteration) * ADMM_ITERATIONS * [run["dca_steps"].sum() for run in runs]
+    methods, recovered, turns = ("auto", "lifted"), [], []
+    for run in runs:
+        works = [functools.partial(solve_all, run, method) for method in methods]
+        errors = [jplo.relative_error(np.array(work()), run["x"]) for work in works]
+        recovered.append(np.sum(np.array(errors) < 1e-3, axis=1))
+        iterations = ADMM_ITERATIONS * run["dca_steps"].sum()
 
-    methods = {name: functools.partial(solve_all, name) for name in ("auto", "lifted")}
-    errors = {name: map(jplo.relative_error, work(), truths) for name, work in methods.items()}
-    # Taking turns lets a noisy machine slow the baseline and the methods alike.
-    turns = [(baseline(), *(timed(work, 3)[0] for work in methods.values())) for _ in range(3)]
-    slow, *fast = (np.min(times, axis=0) for times in zip(*turns, strict=True))
-    found: dict[str, Any] = {"baseline": slow.sum()}
-    for name, seconds in zip(methods, fast, strict=True):
-        found[name] = seconds, sum(bool(error < 1e-3) for error in errors[name])
-    return found
+        def turn(run: Any = run, works: Any = works, iterations: int = iterations) -> list[float]:
+            baseline = seconds_per_iteration(run["A"][0], run["b"][0]) * iterations
+            return [baseline, *(timed(work, repeats=5)[0] for work in works)]
+
+        # Each size's best of ten, taken in turns, so that a noisy machine treats all alike.
+        turns.append(np.minimum(turn(), turn()))
+    baseline, *seconds = np.sum(turns, axis=0).tolist()
+    counts = np.sum(recovered, axis=0).tolist()
+    return {"baseline": baseline} | {m: (seconds[i], counts[i]) for i, m in enumerate(methods)}
 
 
 def scheduling() -> dict[str, float]:
-    """Seconds for the same 400 trials across the transition, run in several ways."""
-    cells = [draw_many(100, 50, m, 5, None, field="real") for m in TRANSITION]
-    singles = [(c.A[i], c.b[i], c.key[i]) for c in cells for i in range(100)]
+    """Seconds for the same 200 trials across the transition, run in several ways."""
+    cells = [draw_many(100, 50, m, 5, None, field="real") for m in (16, 24)]
+    stacked = [(cell.A, cell.b, cell.key) for cell in cells]
+    singles = [trial for cell in stacked for trial in zip(*cell, strict=True)]
 
     def one(trial: tuple[Any, ...]) -> Any:
         return jplo.solve(trial[0], trial[1], 5, noise=0.0, key=trial[2]).x
 
-    def by_cell(solve_cell: Any) -> Any:
-        compiled = jax.jit(solve_cell)
-        return lambda: [compiled((c.A, c.b, c.key)) for c in cells]
-
-    sweep = functools.partial(jplo.sweep, KEY, 50, TRANSITION, 5, None, 100)
+    sweep = functools.partial(jplo.sweep, KEY, 50, (16, 24), 5, None, 100)
+    vmapped = jax.jit(jax.vmap(one))
     ways = {
         "sweep": sweep,
         "`solve`, one by one": lambda: [one(trial) for trial in singles],
-        "`lax.map` of `solve`": by_cell(functools.partial(jax.lax.map, one)),
-        "`vmap` of `solve`": by_cell(jax.vmap(one)),
-        "itself with 4 lanes": functools.partial(sweep, lanes=4),
-        "itself with 16 lanes": functools.partial(sweep, lanes=16),
+        "`vmap` of `solve`": lambda: [vmapped(cell) for cell in stacked],
+        "itself with 8 lanes": functools.partial(sweep, lanes=8),
     }
     jax.block_until_ready([way() for way in ways.values()])
     # Taking turns lets a noisy machine slow every way alike.
-    turns = [[timed(way)[0] for way in ways.values()] for _ in range(4)]
+    turns = [[timed(way)[0] for way in ways.values()] for _ in range(3)]
     return dict(zip(ways, np.min(turns, axis=0), strict=True))
+
+
+def core_scaling() -> float:
+    """The median ratio of one device's time to two devices', over seven turns."""
+    sweep = functools.partial(jplo.sweep, KEY, 50, TRANSITION, 5, None, 200)
+    ways = [functools.partial(sweep, devices=count) for count in (1, 2)]
+    jax.block_until_ready([way() for way in ways])
+    return float(np.median([np.divide(*(timed(way)[0] for way in ways)) for _ in range(7)]))
 
 
 def transition_sweep(trials: int) -> tuple[float, float]:
     """Warm seconds, and the peak memory in MiB."""
     sweep = functools.partial(jplo.sweep, KEY, 50, TRANSITION, 5, None, trials)
-    return timed(sweep, repeats=5)[0], peak_mib()
+    return timed(sweep, repeats=4)[0], peak_mib()
 
 
 def cold_and_warm() -> dict[str, tuple[float, float]]:
@@ -83,7 +88,6 @@ def cold_and_warm() -> dict[str, tuple[float, float]]:
         "Example 1, both fields, 3,200 trials, `auto`": lambda: [
             jplo.sweep(KEY, field=f) for f in FIELDS
         ],
-        "the same, `lifted`": lambda: [jplo.sweep(KEY, field=f, method="lifted") for f in FIELDS],
         "one `solve`, real, d = 50, m = 100": lambda: jplo.solve(trial.A, trial.b, 5),
     }
     return {name: (timed(work)[0], timed(work, repeats=3)[0]) for name, work in works.items()}
