@@ -78,7 +78,8 @@ def sample_complexity() -> None:
     figure, axes = panels(3, width=3.8)
     k, rows = np.array([3, 6, 12, 24]), []
     m = np.unique(np.geomspace(6, 1000, 25).round())
-    for method, marker in zip(("auto", "lifted", "sparta", "swf", "sprsf"), "os^Dv", strict=True):
+    for index, method in enumerate(("auto", "lifted", "sparta", "swf", "sprsf")):
+        style = {"marker": "os^Dv"[index], "color": f"C{index}"}
         points = []
         for ax, d in zip(axes, (50, 300, 2000), strict=True):
             if method == "lifted" and d > 300:
@@ -86,8 +87,8 @@ def sample_complexity() -> None:
             effort = 0.2 if method == "auto" else None
             grid = m[m <= 500] if method in ("auto", "lifted") else m
             found = jplo.find_boundary(KEY, d, grid, k, None, 10, method=method, effort=effort)
-            ax.loglog(k, found.m50, marker=marker, label="auto, effort 0.2" if effort else method)
-            ax.vlines(k, *found.m50_interval.T, color=ax.lines[-1].get_color())
+            ax.loglog(k, found.m50, label="auto, effort 0.2" if effort else method, **style)
+            ax.vlines(k, *found.m50_interval.T, color=style["color"])
             ax.set(xlabel="nonzeros k", ylabel="m at 50% success", title=f"real, d = {d}")
             ax.set_xticks(k, map(str, k))
             ax.set_xticks([], minor=True)

@@ -33,9 +33,18 @@ def rows_of(folder):
         return list(csv.DictReader(stream))
 
 
+def assert_same_outcomes(first, second, atol):
+    """For two programs. A flow that never settles amplifies their rounding, and just fails."""
+    settled = np.asarray(first.iterations) < 1000
+    errors = np.asarray(first.error), np.asarray(second.error)
+    assert settled.mean() > 0.7
+    np.testing.assert_allclose(errors[0][settled], errors[1][settled], atol=atol)
+    np.testing.assert_array_equal(errors[0] < 1e-3, errors[1] < 1e-3)
+
+
 def test_only_new_trials_are_computed(tmp_path):
     first, computed = sweep(tmp_path, chunk_size=5)
-    np.testing.assert_allclose(first.error, jplo.sweep(KEY, **GRID).error, atol=1e-9)
+    assert_same_outcomes(first, jplo.sweep(KEY, **GRID), atol=1e-9)
     kept = {path: path.read_bytes() for path in tmp_path.glob("chunks/*")}
     assert (computed, len(kept), sweep(tmp_path)[1]) == (12, 3, 0)
     wider, computed = sweep(tmp_path, m=[16, 24, 32], trials=8)
@@ -120,9 +129,7 @@ def test_format_1_opens_whole_and_goes_on(tmp_path):
     assert sweep(tmp_path / "copy", snr_db=[30, None], trials=4)[1] == 4
     # The same seed must go on drawing the same problems.
     fresh, _ = sweep(None, snr_db=[30, None], trials=3)
-    settled = stored.iterations < 1000  # A flow that never settles amplifies rounding.
-    assert settled.sum() >= 6
-    np.testing.assert_allclose(fresh.error[settled], stored.error[settled], atol=1e-5)
+    assert_same_outcomes(stored, fresh, atol=1e-5)
 
 
 def test_boundary_agrees_with_the_full_grid_from_a_fifth_of_its_trials(tmp_path):
@@ -164,4 +171,4 @@ def test_a_cluster_that_loses_a_worker_returns_each_trial_once(tmp_path):
                 worker.wait()
     assert list(compiled.values()) == [1]
     assert sum(len(np.load(path)["m"]) for path in tmp_path.glob("chunks/*.npz")) == 200
-    np.testing.assert_allclose(remote.error, sweep(None, trials=100)[0].error, atol=1e-10)
+    assert_same_outcomes(remote, sweep(None, trials=100)[0], atol=1e-10)
