@@ -1,25 +1,27 @@
 """Sparse phase retrieval in JAX: recover a sparse x from b = |A x|²."""
 
 from jplo import plots, steps, theory
-from jplo._foundations.function import Function
 from jplo._foundations.metrics import fidelity, relative_error
-from jplo._foundations.operators import Dense, Operator
 from jplo._foundations.problem import Problem
 from jplo._foundations.solution import Solution, Status
-from jplo._foundations.structured import CodedDiffraction, Kronecker
 from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
 from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.fast import Lifted
 from jplo._methods.lifted.paper import Paper, PaperDetails, l1_trace, phaselift, phaseliftoff
 from jplo._methods.optax_flow import OptaxFlow
 from jplo._methods.protocol import Estimate, Method
+from jplo._operators.base import Operator
+from jplo._operators.coded_diffraction import CodedDiffraction
+from jplo._operators.dense import Dense
+from jplo._operators.function import Function
+from jplo._operators.kronecker import Kronecker
+from jplo._runs.api import find_boundary, sweep
+from jplo._runs.store import load_run
 from jplo._solve.api import solve
-from jplo._sweeps.api import find_boundary, sweep
 from jplo._sweeps.batch import solve_batch
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.ensembles import RandomMasks
 from jplo._sweeps.result import SweepResult
-from jplo._sweeps.store import load_run
 from jplo._sweeps.trials import Trial, draw_trial
 
 __version__ = "0.1.0"

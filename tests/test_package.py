@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,9 +8,12 @@ import jplo
 
 LAYERS = [
     ["_foundations"],
+    ["_operators"],
+    ["_fitting"],
     ["_methods", "steps"],
     ["_solve", "theory"],
     ["_sweeps"],
+    ["_runs"],
     ["plots", "_files", "_cli", "__init__", "__main__"],
 ]
 
@@ -19,10 +23,22 @@ def test_imports_point_down_the_layers():
     root = Path(jplo.__file__).parent
     for path in root.rglob("*.py"):
         own = level[path.relative_to(root).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        text = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text(encoding="utf-8"))
+        for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jplo"):
                 target = (node.module + ".__init__").split(".")[1]
                 assert level[target] <= own, f"{path.name} imports {node.module}"
+
+
+def test_no_module_reaches_into_anothers_underscored_names():
+    for path in Path(jplo.__file__).parent.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                is_own = getattr(node.value, "id", None) in ("self", "cls")
+                assert is_own or node.attr in ("_replace", "_asdict", "_fields"), (path, node.attr)
+            if isinstance(node, ast.ImportFrom):
+                assert not any(re.match("_[a-zA-Z]", name.name) for name in node.names), path
 
 
 def test_importing_changes_nothing():

@@ -164,7 +164,9 @@ def test_a_cluster_that_loses_a_worker_returns_each_trial_once(tmp_path):
                     workers[0].kill()
 
             remote, _ = sweep(tmp_path, trials=100, client=client, chunk_size=5, progress=kill_one)
-            compiled = client.run(lambda: jplo._sweeps.program.solve_table._cache_size())
+            compiled = client.run(
+                lambda: jplo._solve.compiling.programs._program.cache_info().misses
+            )
         finally:
             for worker in workers:
                 worker.kill()

@@ -7,9 +7,9 @@ from pathlib import Path
 from jplo import plots
 from jplo._files.figures import FIGURE_SUFFIXES, panels, run_figure, save_figure
 from jplo._files.writing import check_destination
+from jplo._runs.store import load_run
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.result import SweepResult
-from jplo._sweeps.store import load_run
 
 FIGURE_NAME = "figure.png"
 

@@ -3,13 +3,16 @@
 import argparse
 import contextlib
 import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
 
 import jax
-import platformdirs
 import threadpoolctl
 
+from jplo._solve.compiling.programs import on_compiling
 from jplo._solve.inputs import whole_number
+
+_COMPILING = "compiling"
 
 
 def add_process_options(parser: argparse.ArgumentParser) -> None:
@@ -30,20 +33,6 @@ def _available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _use_cache() -> None:
-    folder = Path(
-        jax.config.values["jax_compilation_cache_dir"] or platformdirs.user_cache_path("jplo")
-    )
-    with contextlib.suppress(OSError):  # A read-only home only costs compile time.
-        # The cache holds code that will be run, so it is for this user alone.
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            # Some versions of XLA log a false alarm about CPU features on every cache hit.
-            jax.config.update("jax_logging_level", "CRITICAL")
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
 def set_up_process(options: argparse.Namespace) -> None:
     """Call it before any array is made."""
     jax.config.update("jax_enable_x64", options.precision == "float64")
@@ -54,7 +43,18 @@ def set_up_process(options: argparse.Namespace) -> None:
     import scipy.linalg  # noqa: F401
 
     threadpoolctl.threadpool_limits(1, user_api="blas")
-    if options.no_cache or os.environ.get("JPLO_NO_CACHE", "0") not in ("", "0"):
-        jax.config.update("jax_enable_compilation_cache", False)
-    else:
-        _use_cache()
+    if options.no_cache:
+        os.environ["JPLO_NO_CACHE"] = "1"
+
+
+@contextlib.contextmanager
+def saying_when_compiling() -> Iterator[None]:
+    """On a terminal, show "compiling" for as long as anything is."""
+
+    def show(is_compiling: bool) -> None:
+        if sys.stderr.isatty():
+            word = _COMPILING if is_compiling else " " * len(_COMPILING)
+            print(word, end="\r", file=sys.stderr, flush=True)
+
+    with on_compiling(show):
+        yield

@@ -9,13 +9,13 @@ import numpy as np
 
 from jplo import plots
 from jplo._cli import report
-from jplo._cli.process import add_process_options, set_up_process
+from jplo._cli.process import add_process_options, saying_when_compiling, set_up_process
 from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
 from jplo._files.reading import DEFAULT_LIMIT_GIB, Source
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
 from jplo._foundations.solution import Solution, Status
-from jplo._foundations.structured import CodedDiffraction
 from jplo._methods.registry import METHODS
+from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._solve.api import solve
 from jplo._solve.inputs import as_array, as_operator, as_real
 from jplo._sweeps.batch import solve_batch
@@ -162,7 +162,8 @@ def run(options: argparse.Namespace) -> int:
         "key": jax.random.key(options.seed),
     }
     is_batch = b.ndim == 2 and b.shape[1] == m
-    answer = jax.device_get((solve_batch if is_batch else solve)(A, b, **settings))
+    with saying_when_compiling():
+        answer = jax.device_get((solve_batch if is_batch else solve)(A, b, **settings))
     each = (
         [jax.tree.map(lambda a, i=i: a[i], answer) for i in range(len(b))] if is_batch else [answer]
     )
@@ -176,9 +177,10 @@ def run(options: argparse.Namespace) -> int:
         own = {
             name: settings[name][i] for name in ("weights", "start") if np.ndim(settings[name]) == 2
         }
-        hints[i] = report.explain_poor_fit(
-            A, np.atleast_2d(b)[i], settings | own, float(each[i].residual)
-        )
+        with saying_when_compiling():
+            hints[i] = report.explain_poor_fit(
+                A, np.atleast_2d(b)[i], settings | own, float(each[i].residual)
+            )
     summaries = [report.summarise(*pair) for pair in zip(each, hints, strict=True)]
     print((report.as_json if options.json else report.as_text)(summaries, is_batch))
     if options.plot:

@@ -18,7 +18,8 @@ from jplo._foundations.extras import import_extra
 from jplo._methods.factored.method import Factored
 from jplo._methods.protocol import Method
 from jplo._methods.registry import METHODS, resolve_method
-from jplo._sweeps.api import label_of, open_runners
+from jplo._runs.api import label_of, open_runners
+from jplo._solve.compiling.programs import on_compiling
 from jplo._sweeps.boundary import budget_per_k, search_boundary
 from jplo._sweeps.plan import make_plan
 
@@ -139,7 +140,8 @@ def run(options: argparse.Namespace) -> int:
     with (
         _connect(options.scheduler) as client,
         # `disable=None` draws the bar on a terminal only, and keeps a log file quiet.
-        tqdm(desc="compiling", unit=" trials", disable=None, leave=False) as bar,
+        tqdm(unit=" trials", disable=None, leave=False) as bar,
+        on_compiling(lambda is_on: bar.set_postfix_str("compiling" * is_on)),
         open_runners(plan, methods, out, client, options.chunk_size, bar.update) as runners,
     ):
         missing = sum(len(runner.missing()) for runner in runners)
@@ -148,7 +150,7 @@ def run(options: argparse.Namespace) -> int:
         for runner in runners:
             bar.set_description(runner.label)
             if options.boundary:
-                boundaries.append(search_boundary(runner))
+                boundaries.append(search_boundary(plan, runner.solve))
             else:
                 runner.compute()
         computed = missing - sum(len(runner.missing()) for runner in runners)

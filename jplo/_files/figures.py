@@ -9,7 +9,7 @@ import numpy as np
 
 from jplo import plots
 from jplo._foundations.extras import import_extra
-from jplo._sweeps.atomic import atomic_file
+from jplo._runs.atomic import atomic_file
 from jplo._sweeps.result import SweepResult
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")

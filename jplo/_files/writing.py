@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jplo._foundations.solution import Solution
-from jplo._sweeps.atomic import atomic_file
+from jplo._runs.atomic import atomic_file
 
 _FIELDS = ("x", "standard_error", "status", "success", "residual", "k", "noise", "background")
 

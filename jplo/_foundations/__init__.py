@@ -1,1 +1,1 @@
-"""Operators, proximal maps, problems, solutions and metrics. Arrays only."""
+"""Control flow, numerics, proximal maps, `Problem`, `Solution` and metrics."""

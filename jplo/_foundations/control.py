@@ -55,6 +55,13 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return lax.cond(predicate, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
+def switch(index: Any, branch: Callable[[int], T], count: int) -> T:
+    """`branch(index)` for a traced index below `count`, likewise."""
+    if count == 1:
+        return branch(0)
+    return lax.switch(index, [lambda i=i: varying(branch(i)) for i in range(count)])
+
+
 def select(predicate: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)

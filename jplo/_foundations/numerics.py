@@ -42,8 +42,10 @@ def fix_phase(x: Array) -> Array:
 
 
 def unit_of(values: Array) -> Array:
-    """The largest modulus, or 1 if all are zero. Dividing by it keeps squares from overflowing."""
-    largest = lax.stop_gradient(jnp.abs(values).max())
+    """The largest part, or 1 if all are zero. Dividing by it keeps squares from overflowing."""
+    sizes = jnp.abs(values.real)
+    sizes = jnp.maximum(sizes, jnp.abs(values.imag)) if jnp.iscomplexobj(values) else sizes
+    largest = lax.stop_gradient(sizes).max()
     return jnp.where(largest > 0, largest, 1)
 
 

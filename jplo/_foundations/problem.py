@@ -1,13 +1,15 @@
 """The problem as a method sees it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.numerics import sqrt
-from jplo._foundations.operators import Operator
+from jplo._foundations.numerics import sqrt, unit_of
 from jplo._foundations.pytree import field_dtype, pytree, static
+
+if TYPE_CHECKING:
+    from jplo._operators.base import Operator
 
 
 @pytree
@@ -31,7 +33,7 @@ class Problem:
         is_complex: whether x is complex.
     """
 
-    operator: Operator
+    operator: "Operator"
     intensities: Array
     used: Array
     m: Array
@@ -40,17 +42,8 @@ class Problem:
     noise_norm: Array
     noise_is_given: Array
     start: Array | None
-    _row_sizes: Array
-    """Below 1 for rows that count less: the noisy, the down-weighted and the repeated."""
-    _signal_unit: Array
-    """x in the caller's units is x here times this."""
-    _intensity_unit: Array
-    """Likewise for b, averaged over the rows."""
-    _background_shape: Array | None
-    """How a constant background shows in each rescaled row, if one is fitted."""
     max_k: int = static()
     is_complex: bool = static()
-    _robust: bool = static()
 
     @property
     def d(self) -> int:
@@ -70,3 +63,27 @@ class Problem:
     def to_field(self, values: Array) -> Array:
         """`values` in the dtype of x: their real part if x is real."""
         return jnp.asarray(values if self.is_complex else values.real, self.dtype)
+
+
+@pytree
+class ScaledProblem(Problem):
+    """A `Problem` with the record of its rescaling, which only jplo's own code relies on.
+
+    Attributes:
+        row_sizes: below 1 for rows that count less: the noisy, the down-weighted and the repeated.
+        signal_unit: x in the caller's units is x here times this.
+        intensity_unit: likewise for b, averaged over the rows.
+        background_shape: how a constant background shows in each row, if one is fitted.
+        robust: whether some rows may be outliers.
+    """
+
+    row_sizes: Array
+    signal_unit: Array
+    intensity_unit: Array
+    background_shape: Array | None
+    robust: bool = static()
+
+    @property
+    def relative_unit(self) -> Array:
+        """`signal_unit` over its largest entry: the caller's shape of x, safe from overflow."""
+        return self.signal_unit / unit_of(self.signal_unit)

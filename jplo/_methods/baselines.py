@@ -12,10 +12,10 @@ from jax import Array
 from jplo._foundations.control import select
 from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import abs2, divide, norm, phase, sqrt, top_indices
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import hard_threshold, soft_threshold
 from jplo._foundations.pytree import check_options, option, pytree
-from jplo._methods.protocol import Estimate
+from jplo._methods.protocol import BuiltIn, Estimate
 
 _MOST_SPECTRAL_COLUMNS = 4096
 
@@ -27,30 +27,30 @@ class FlowState(NamedTuple):
     stopped: Array
 
 
-def _mean_intensity(problem: Problem) -> Array:
+def _mean_intensity(problem: ScaledProblem) -> Array:
     return divide(jnp.maximum(problem.intensities, 0).sum(), problem.m)
 
 
-def _marginals(problem: Problem, matrix: Array) -> Array:
+def _marginals(problem: ScaledProblem, matrix: Array) -> Array:
     return divide(problem.intensities @ abs2(matrix), problem.m)
 
 
-def _largest_rows(problem: Problem, scores: Array, count: Array) -> Array:
+def _largest_rows(problem: ScaledProblem, scores: Array, count: Array) -> Array:
     ranks = jnp.argsort(jnp.argsort(jnp.where(problem.used, -scores, jnp.inf)))
     return ranks < jnp.maximum(count, 1)
 
 
-def _back_project(problem: Problem, residual: Array) -> Array:
+def _back_project(problem: ScaledProblem, residual: Array) -> Array:
     return problem.to_field(problem.operator.adjoint(residual) / problem.m)
 
 
-def keep_k(problem: Problem, x: Array) -> Array:
+def keep_k(problem: ScaledProblem, x: Array) -> Array:
     """H_k."""
     return hard_threshold(x, problem.k, problem.max_k)
 
 
 @pytree
-class Flow(abc.ABC):
+class Flow(BuiltIn, abc.ABC):
     """What the baselines share. Each states its step, and how its start differs."""
 
     max_iterations: int = option(1000, int)
@@ -61,24 +61,24 @@ class Flow(abc.ABC):
     def __post_init__(self) -> None:
         check_options(self)
 
-    def _start_columns(self, problem: Problem, matrix: Array) -> tuple[Array, Array]:
+    def _start_columns(self, problem: ScaledProblem, matrix: Array) -> tuple[Array, Array]:
         """S, padded, and which of it counts."""
         return top_indices(_marginals(problem, matrix), problem.max_k), problem.k
 
-    def _start_weights(self, problem: Problem, matrix: Array, columns: Array) -> Array:
+    def _start_weights(self, problem: ScaledProblem, matrix: Array, columns: Array) -> Array:
         """The w of the start's matrix Σ w_j a_jS a_jS*. These are SPARTA's."""
         energy = abs2(columns).sum(1)
         count = jnp.ceil(problem.m / 6)
         return divide(_largest_rows(problem, divide(problem.intensities, energy), count), energy)
 
     @abc.abstractmethod
-    def _move(self, problem: Problem, state: FlowState) -> tuple[Array, Any]:
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         """The next x, and the next memory."""
 
-    def _first_memory(self, problem: Problem, x: Array) -> Any:
+    def _first_memory(self, problem: ScaledProblem, x: Array) -> Any:
         return None
 
-    def _spectral_start(self, problem: Problem) -> Array:
+    def _spectral_start(self, problem: ScaledProblem) -> Array:
         matrix = problem.operator.to_dense()
         indices, count = self._start_columns(problem, matrix)
         if len(indices) > _MOST_SPECTRAL_COLUMNS:
@@ -93,21 +93,21 @@ class Flow(abc.ABC):
         values = sqrt(_mean_intensity(problem)) * vectors[:, -1] * chosen
         return jnp.zeros(problem.d, problem.dtype).at[indices].set(values)
 
-    def init(self, problem: Problem, key: Array) -> FlowState:
+    def init(self, problem: ScaledProblem, key: Array) -> FlowState:
         x = self._spectral_start(problem) if problem.start is None else problem.start
         return FlowState(x, self._first_memory(problem, x), jnp.int32(0), jnp.array(False))
 
-    def step(self, problem: Problem, state: FlowState) -> FlowState:
+    def step(self, problem: ScaledProblem, state: FlowState) -> FlowState:
         x, memory = self._move(problem, state)
         diverged = ~(norm(x) < 1e6)
         tolerance = jnp.maximum(self.tolerance, jnp.finfo(x.dtype).eps)
         stopped = diverged | (norm(x - state.x) <= tolerance * norm(x))
         return FlowState(select(diverged, state.x, x), memory, state.iterations + 1, stopped)
 
-    def done(self, problem: Problem, state: FlowState) -> Array:
+    def done(self, problem: ScaledProblem, state: FlowState) -> Array:
         return state.stopped | (state.iterations >= self.max_iterations)
 
-    def result(self, problem: Problem, state: FlowState) -> Estimate:
+    def result(self, problem: ScaledProblem, state: FlowState) -> Estimate:
         return Estimate(state.x, state.iterations)
 
 
@@ -125,7 +125,7 @@ class Sparta(Flow):
 
     name: ClassVar[str] = "sparta"
 
-    def _move(self, problem: Problem, state: FlowState) -> tuple[Array, Any]:
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         eta = (0.9 if problem.is_complex else 1.0) if self.step_size is None else self.step_size
         z, psi = problem.operator.apply(state.x), problem.amplitudes
         residual = jnp.where(jnp.abs(z) >= psi / 2, z - psi * phase(z), 0)
@@ -146,11 +146,11 @@ class Swf(Flow):
 
     name: ClassVar[str] = "swf"
 
-    def _start_weights(self, problem: Problem, matrix: Array, columns: Array) -> Array:
+    def _start_weights(self, problem: ScaledProblem, matrix: Array, columns: Array) -> Array:
         b = problem.intensities
         return jnp.where(b <= 9 * _mean_intensity(problem), b, 0)
 
-    def _move(self, problem: Problem, state: FlowState) -> tuple[Array, Any]:
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         t = state.iterations.astype(problem.m.dtype) + 1
         eta = jnp.minimum(1 - jnp.exp(-(t + 39) / 330), self.step_size)
         z = problem.operator.apply(state.x)
@@ -176,15 +176,15 @@ class Sprsf(Flow):
 
     name: ClassVar[str] = "sprsf"
 
-    def _start_weights(self, problem: Problem, matrix: Array, columns: Array) -> Array:
+    def _start_weights(self, problem: ScaledProblem, matrix: Array, columns: Array) -> Array:
         scores = divide(problem.intensities, abs2(matrix).sum(1))
         rows = _largest_rows(problem, scores, jnp.floor(3 * problem.m / 13))
         return divide(rows * sqrt(problem.amplitudes), abs2(columns).sum(1))
 
-    def _first_memory(self, problem: Problem, x: Array) -> Array:
+    def _first_memory(self, problem: ScaledProblem, x: Array) -> Array:
         return jnp.asarray(self.smoothing, problem.m.dtype)
 
-    def _move(self, problem: Problem, state: FlowState) -> tuple[Array, Any]:
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         z, u = problem.operator.apply(state.x), state.memory
         smoothed = divide(z, sqrt(abs2(z) + u**2))
         gradient = 2 * _back_project(problem, z - problem.amplitudes * smoothed)
@@ -208,16 +208,16 @@ class Thwf(Flow):
 
     name: ClassVar[str] = "thwf"
 
-    def _start_columns(self, problem: Problem, matrix: Array) -> tuple[Array, Array]:
+    def _start_columns(self, problem: ScaledProblem, matrix: Array) -> tuple[Array, Array]:
         marginals = _marginals(problem, matrix)
         margin = 1.5 * jnp.sqrt(jnp.log(problem.m * problem.d) / problem.m)
         count = (marginals > (1 + margin) * _mean_intensity(problem)).sum()
         return top_indices(marginals, min(problem.d, 256)), jnp.maximum(count, 1)
 
-    def _start_weights(self, problem: Problem, matrix: Array, columns: Array) -> Array:
+    def _start_weights(self, problem: ScaledProblem, matrix: Array, columns: Array) -> Array:
         return problem.intensities
 
-    def _move(self, problem: Problem, state: FlowState) -> tuple[Array, Any]:
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         z = problem.operator.apply(state.x)
         residual = (abs2(z) - problem.intensities) * z
         tau = jnp.sqrt(self.threshold * jnp.log(problem.m * problem.d)) * norm(residual) / problem.m

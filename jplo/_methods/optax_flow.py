@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jplo._foundations.numerics import abs2, sqrt
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
 from jplo._methods.baselines import Flow, FlowState, keep_k
 
@@ -33,10 +33,10 @@ class OptaxFlow(Flow):
         vars(self).update(optimiser=optimiser, max_iterations=max_iterations, tolerance=tolerance)
         self.__post_init__()
 
-    def _first_memory(self, problem: Problem, x: Array) -> Any:
+    def _first_memory(self, problem: ScaledProblem, x: Array) -> Any:
         return self.optimiser.init(x)
 
-    def _move(self, problem: Problem, state: FlowState) -> tuple[Array, Any]:
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         import optax  # Late: it is slow to import, and whoever has an optimiser has paid already.
 
         def loss(x: Array) -> Array:

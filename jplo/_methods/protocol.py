@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.problem import Problem
+from jplo._foundations.pytree import pytree, static
 
 MAX_STEPS = 1_000_000
 """A method that never reports `done` is stopped here."""
@@ -46,9 +47,34 @@ class Method(Protocol):
         """The answer that a state holds."""
 
 
-def refines(method: Method) -> bool:
-    """Whether the method's answer is finished by the likelihood fit."""
-    return bool(getattr(method, "refine", False))
+class BuiltIn:
+    """Marks jplo's own methods, whose answers ignore rows of zeros and a loose `max_k`."""
+
+
+class Thorough(BuiltIn):
+    """Marks a method that restarts from many places."""
+
+
+@pytree
+class Traits:
+    """All that the stages around the search need to know of a method."""
+
+    scaling: str = static()
+    refines: bool = static()
+    """Whether its answer is finished by the likelihood fit."""
+    is_thorough: bool = static()
+    """Whether it restarts so widely that its inexact answers need no check by another search."""
+    takes_padding: bool = static()
+    """Whether `solve` may round its m and `max_k` up. A user's method may rely on both."""
+
+
+def traits_of(method: Method) -> Traits:
+    """The method's optional attributes, with their defaults."""
+    scaling = getattr(method, "scaling", "balanced")
+    if scaling not in ("balanced", "units", "none"):
+        raise ValueError(f'scaling must be "balanced", "units" or "none", not {scaling!r}.')
+    refines = bool(getattr(method, "refine", False))
+    return Traits(scaling, refines, isinstance(method, Thorough), isinstance(method, BuiltIn))
 
 
 def name_of(method: Method) -> str:
@@ -61,11 +87,22 @@ def is_finished(method: Method, problem: Problem, state: Any, steps: Array) -> A
     return method.done(problem, state) | (steps >= MAX_STEPS) | ~(problem.intensities > 0).any()
 
 
-def run(method: Method, problem: Problem, key: Array) -> Estimate:
-    """Step `method` until it is done, as one `lax.while_loop`."""
+def run(method: Method, problem: Problem, key: Array) -> Any:
+    """The state once `method` is done, from one `lax.while_loop`."""
     state, _ = while_loop(
         lambda carry: ~is_finished(method, problem, *carry),
         lambda carry: (method.step(problem, carry[0]), carry[1] + 1),
         (method.init(problem, key), jnp.int32(0)),
     )
-    return method.result(problem, state)
+    return state
+
+
+def result_of(method: Method, problem: Problem, state: Any) -> Estimate:
+    """The method's result, checked."""
+    estimate = method.result(problem, state)
+    if not isinstance(estimate, Estimate) or jnp.shape(estimate.x) != (problem.d,):
+        raise TypeError(
+            f"{name_of(method)}.result must return jplo.Estimate(x, iterations), "
+            f"with x of shape ({problem.d},)."
+        )
+    return estimate

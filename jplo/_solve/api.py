@@ -2,40 +2,28 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jplo._foundations.control import standard_numerics
-from jplo._foundations.pytree import cast_floats
 from jplo._foundations.solution import Solution
-from jplo._methods.protocol import Method, name_of, refines, run
+from jplo._methods.protocol import Method, Traits, name_of, traits_of
 from jplo._methods.registry import resolve_method
-from jplo._solve.data import Data
-from jplo._solve.inputs import as_key, check_values, gather
-from jplo._solve.pipeline import conclude, prepare
-from jplo._solve.sensitivity import refuse_derivative
+from jplo._solve.compiling.rows import run_in_stages, runs_in_stages
+from jplo._solve.data import Data, Seed
+from jplo._solve.driver import solve_as_one, solve_in_stages
+from jplo._solve.gather import check_values, gather
+from jplo._solve.inputs import as_key
+from jplo._solve.padding import with_rounded_k, with_rounded_m
 
 
-def in_precision_of(data: Data, method: Method) -> Method:
-    """The method with its options in the data's precision, so that they promote nothing."""
-    real = jnp.finfo(jnp.result_type(data.operator.dtype, data.measurements)).dtype
-    return lax.stop_gradient(cast_floats(method, real))
-
-
-@jax.jit
-@standard_numerics
-def _solve(data: Data, method: Method, key: Array | None) -> Solution:
-    if not refines(method):
-        data, method = refuse_derivative(
-            (data, method),
-            f"The answer of the method {name_of(method)!r} is not a stationary point on its "
-            'support, so it has no derivative here. Use "auto", "factored" or "lifted".',
+def traits_for(method: Method, data: Data) -> Traits:
+    """The method's traits, if it can honour the options in `data`."""
+    traits = traits_of(method)
+    if (data.robust or data.background) and not traits.refines:
+        raise ValueError(
+            f"The method {name_of(method)!r} has no robust loss and fits no background. "
+            'Use "auto", "factored" or "lifted".'
         )
-    method = in_precision_of(data, method)
-    prepared = prepare(data, method)
-    estimate = run(method, prepared.problem, jax.random.key(0) if key is None else key)
-    return conclude(prepared, method, estimate)
+    return traits
 
 
 def solve(
@@ -96,4 +84,9 @@ def solve(
         background=background,
     )
     check_values(data)
-    return _solve(data, chosen, None if key is None else as_key(key))
+    traits, seed = traits_for(chosen, data), Seed.of(None if key is None else as_key(key))
+    data = with_rounded_k(data) if traits.takes_padding else data
+    if not runs_in_stages((data, chosen, seed)):
+        return solve_as_one(data, chosen, traits, seed)
+    data = with_rounded_m(data) if traits.takes_padding else data
+    return run_in_stages(solve_in_stages, data, chosen, traits, seed)[0]

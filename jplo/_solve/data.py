@@ -1,13 +1,14 @@
-"""A caller's problem as one pytree, and its cleaning under a trace."""
+"""A caller's problem and key, as pytrees of plain arrays."""
 
-import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jplo._foundations.operators import Dense, Operator
-from jplo._foundations.pytree import cast_floats, field_dtype, pytree, static
+from jplo._foundations.pytree import pytree, static
+from jplo._operators.base import Operator
 
 
 @pytree
@@ -30,43 +31,31 @@ class Data:
     robust: bool = static(False)
     background: bool = static(False)
 
+    @property
+    def expects_misfit(self) -> bool:
+        """Whether the static options already say that no fit will be exact."""
+        return self.is_poisson or self.robust or self.background
 
-def clean(data: Data) -> tuple[Data, Array]:
-    """The data in one precision, with one noise level and no bad value; and whether it had none.
+    @property
+    def precision(self) -> Any:
+        """The real dtype in which the problem is solved."""
+        return jnp.finfo(jnp.result_type(self.operator.dtype, self.measurements)).dtype
 
-    Bad values are replaced before any arithmetic, so that they reach no gradient either.
-    """
-    real = jnp.finfo(jnp.result_type(data.operator.dtype, data.measurements)).dtype
-    data = cast_floats(data, real)
-    left_out = data.weights == 0
-    operator = data.operator
-    if isinstance(operator, Dense):
-        operator = Dense(jnp.where(left_out[:, None], 0, operator.matrix))
-    data = dataclasses.replace(
-        data,
-        operator=operator,
-        measurements=jnp.where(left_out, 0, data.measurements).astype(real),
-        noise=jnp.where(left_out, 0, data.noise) if data.noise.ndim else data.noise,
-    )
 
-    is_valid = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
-    is_valid &= (data.weights >= 0).all() & (data.noise >= 0).all() & (data.k >= 1)
-    data = jax.tree.map(
-        lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), data
-    )
+@pytree
+class Seed:
+    """A JAX key taken apart, so that making one compiles nothing, and a program can be stored."""
 
-    weights, noise = jnp.where(is_valid, data.weights, 0), data.noise
-    if noise.ndim:
-        largest = noise.max()
-        is_valid &= (largest == 0) | ((noise > 0) | left_out).all()
-        ratio = jnp.where(noise > 0, largest, 1) / jnp.where(noise > 0, noise, 1)
-        weights, noise = weights * ratio**2, largest
+    words: Any
+    generator: Any = static()
 
-    if not isinstance(operator, Dense) and operator.shape[0] * operator.shape[1] <= (
-        operator._dense_below
-    ):
-        is_complex = jnp.issubdtype(operator.dtype, jnp.complexfloating)
-        matrix = data.operator.to_dense().astype(field_dtype(real, is_complex))
-        data = dataclasses.replace(data, operator=Dense(matrix))
-    k = jnp.clip(data.k, 1, data.max_k)
-    return dataclasses.replace(data, weights=weights, noise=noise, k=k), is_valid
+    @classmethod
+    def of(cls, key: Array | None) -> "Seed":
+        """The seed of a typed key. None stands for `jax.random.key(0)`."""
+        if key is None:
+            return cls(np.zeros(2, np.uint32), "threefry2x32")
+        return cls(jax.random.key_data(key), jax.random.key_impl(key))
+
+    def key(self) -> Array:
+        """The key again."""
+        return jax.random.wrap_key_data(self.words, impl=self.generator)

@@ -1,72 +1,88 @@
-"""The last fit: the noise's own likelihood, on the entries that it finds significant."""
+"""The fourth stage: the noise's own likelihood, on the entries that it finds significant."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jplo._fitting.evidence import EXACT_MISFIT, misfit_of
+from jplo._fitting.losses import Loss, robust_scale, search_loss
+from jplo._fitting.pursuit import Fit, Schedule, pursue
+from jplo._fitting.support import spare_columns
 from jplo._foundations.control import select, while_loop
-from jplo._foundations.numerics import divide, rounding_level, sqrt
-from jplo._foundations.problem import Problem
-from jplo._methods.refinement.evidence import EXACT_MISFIT, misfit_of
-from jplo._methods.refinement.losses import (
-    AmplitudeLoss,
-    IntensityLoss,
-    Loss,
-    robust_scale,
-    search_loss,
-)
-from jplo._methods.refinement.pursuit import Fit, Schedule, pursue
-from jplo._methods.refinement.support import spare_columns
+from jplo._foundations.numerics import abs2, divide, rounding_level
+from jplo._foundations.problem import ScaledProblem
 from jplo._solve.data import Data
-from jplo._solve.scaling import Rescaled
+from jplo._solve.likelihood import (
+    GROWS_WITH_INTENSITY,
+    GROWS_WITH_ROW,
+    STATED,
+    likelihood,
+    on_inliers,
+)
+from jplo._solve.rescale import Rescaled
 
-# Noise models. The first is the caller's; the others are tried when the noise is not given.
-STATED, GROWS_WITH_ROW, GROWS_WITH_INTENSITY = range(3)
+# After a trial of each noise model come these two passes.
 _SELECT, _RELAX = 3, 4
 
 
-class LastFit(NamedTuple):
-    """The answer in rescaled units, and what was learnt on the way to it."""
+class _Tuning(NamedTuple):
+    outlier_deviations: float = 4.5
+    """Lower leaves out more sound rows along with the wild ones."""
+    slight_misfit: float = 2e-3
+    """Below this the model is left alone, so that x is a smooth function of nearly exact data."""
+    stated_preference: float = 12.0
+    """In −2 log likelihood, by how much another noise model must beat constant variance."""
+    additive_margin: float = 20.0
+    """Likewise, by how much noise that ignores the intensity must win to count as shown."""
+    exploring_steps: int = 8
+    final_steps: int = 60
+    trial_steps: int = 6
+    """Passes that only compare need no last digits."""
+    trial_gain: float = 1e-4
+    trial_step: float = 1e-3
+    least_exact_entry: float = 100.0
+    """In rounding levels. An exact fit with a smaller entry has its significance tested."""
+
+
+_TUNING = _Tuning()
+
+
+class Fitted(NamedTuple):
+    """The answer in rescaled units, with the likelihood under which it is stationary."""
 
     fit: Fit
     model: Array
     inliers: Array
+
+
+class LastFit(NamedTuple):
+    """The answer, and what was learnt on the way to it."""
+
+    fitted: Fitted
     relaxed: Fit
     """The fit when k is loosened a little."""
     is_additive: Array
     """Whether the residuals clearly do not grow with the intensity, as missed entries' would."""
 
 
-def _reference_gain(rescaled: Rescaled) -> Array:
-    gains = lax.stop_gradient(rescaled.gains)
-    return jnp.where(gains > 0, gains, gains.max()).min()
+def _exact_model(rescaled: Rescaled) -> Array:
+    """Any weights suit exact data, and even rows are the best conditioned."""
+    return jnp.where(rescaled.noise == 0, GROWS_WITH_ROW, STATED).astype(jnp.int32)
 
 
-def stated_deviation(data: Data, rescaled: Rescaled) -> Array:
-    """The standard deviation that the stated noise gives the stated model's residuals."""
-    gain = _reference_gain(rescaled)
-    return rescaled.noise * (sqrt(gain) if data.is_amplitude or data.is_poisson else gain)
-
-
-def likelihood(data: Data, rescaled: Rescaled, model: Array, inliers: Array) -> Loss:
-    """One of the noise models, as a loss on the rescaled rows."""
-    b, sizes = rescaled.intensities, rescaled.problem._row_sizes
-    root_weights = inliers * sqrt(rescaled.weights)
-    damping = divide(_reference_gain(rescaled), rescaled.gains)
-    if data.is_amplitude:
-        precision = jnp.where(model == STATED, sqrt(damping), divide(1, sizes))
-        return AmplitudeLoss(sqrt(b), root_weights * precision)
-    is_poisson = (model == GROWS_WITH_INTENSITY) | ((model == STATED) & data.is_poisson)
-    precision = jnp.where(is_poisson, sqrt(damping), damping)
-    precision = jnp.where(model == GROWS_WITH_ROW, divide(1, sizes**2), precision)
-    # The floor keeps the variance positive under negative data. For a guessed model it is the
-    # mean intensity: dim rows of real data hold model errors, which a pure Poisson fit chases.
-    floor = jnp.maximum(1e-4 if data.is_poisson else 1.0, -2 * (inliers * b).min())
-    floor += jnp.maximum(rescaled.shift, 0) * rescaled.gains
-    return IntensityLoss(b, root_weights * precision, is_poisson, floor)
+def as_it_stands(rescaled: Rescaled, x: Array) -> tuple[Fitted, Array]:
+    """The fit at x, and whether that is so exact that a last fit could change nothing."""
+    problem, rounding = rescaled.problem, rounding_level(x.dtype)
+    # Rescaled, ‖x‖ is about 1.
+    x = jnp.where(abs2(x) > rounding**2, x, 0)
+    fit = Fit.at(problem, x)
+    is_clear = (x == 0) | (abs2(x) > (_TUNING.least_exact_entry * rounding) ** 2)
+    is_final = (misfit_of(problem, fit) < rounding) & is_clear.all() & (fit.size <= problem.k)
+    is_final &= not problem.robust and problem.background_shape is None
+    return Fitted(fit, _exact_model(rescaled), problem.used), is_final
 
 
 def _inliers(rescaled: Rescaled, fit: Fit) -> Array:
@@ -76,77 +92,80 @@ def _inliers(rescaled: Rescaled, fit: Fit) -> Array:
 
     def is_near(residuals: Array) -> Array:
         scale = robust_scale(residuals, problem.used)
-        return jnp.abs(residuals) <= 4.5 * jnp.maximum(scale, EXACT_MISFIT)
+        return jnp.abs(residuals) <= _TUNING.outlier_deviations * jnp.maximum(scale, EXACT_MISFIT)
 
     amplitude_residuals, _ = search_loss(problem).whiten(predicted)
     return problem.used & (is_near(amplitude_residuals) | is_near(predicted - problem.intensities))
 
 
-def on_inliers(rescaled: Rescaled, inliers: Array) -> Problem:
-    """The problem without its outliers. Repeated rows count again: their noise is independent."""
-    return dataclasses.replace(
-        rescaled.problem,
-        intensities=inliers * rescaled.intensities,
-        used=inliers,
-        m=inliers.sum(dtype=rescaled.gains.dtype),
-        _row_sizes=inliers * rescaled.problem._row_sizes,
-        _robust=False,
-    )
-
-
 def _settled_background(rescaled: Rescaled, x: Array) -> Fit:
     """The fit at x, with the background that suits it."""
     problem, fit = rescaled.problem, Fit.at(rescaled.problem, x)
-    if problem._background_shape is None:
+    if problem.background_shape is None:
         return fit
-    left_over = divide(rescaled.intensities - fit.predicted(problem), problem._background_shape)
+    left_over = divide(rescaled.intensities - fit.predicted(problem), problem.background_shape)
     return fit._replace(background=jnp.nanmedian(jnp.where(problem.used, left_over, jnp.nan)))
 
 
+def _schedule(problem: ScaledProblem, index: Array, is_exact: Array) -> Schedule:
+    dtype, selects = problem.m.dtype, index == _SELECT
+    may_prune = (index >= _SELECT) & ~(problem.k_is_given & (problem.k == problem.d))
+    return Schedule(
+        k=jnp.where(index == _RELAX, problem.k + spare_columns(problem.k), problem.k),
+        strictness=may_prune.astype(dtype),
+        explore=jnp.where(may_prune & ~is_exact, _TUNING.exploring_steps, 0),
+        settle=jnp.where(selects, _TUNING.final_steps, _TUNING.trial_steps),
+        # Near the minimum rounding can raise the loss a little, and the step is still right.
+        least_gain=jnp.where(selects, -1e-3, _TUNING.trial_gain).astype(dtype),
+        least_step=jnp.where(selects, rounding_level(dtype), _TUNING.trial_step).astype(dtype),
+    )
+
+
+def _score(problem: ScaledProblem, loss: Loss, fit: Fit) -> Array:
+    """−2 log likelihood at the best noise level, up to a constant."""
+    residuals, sensitivity = loss.whiten(fit.predicted(problem))
+    spread = problem.m * jnp.log((residuals**2).sum())
+    return spread - 2 * jnp.log(jnp.where(sensitivity > 0, sensitivity, 1)).sum()
+
+
+class _Passes(NamedTuple):
+    number: Array
+    scores: Array
+    selected: Fit
+    latest: Fit
+
+
 def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
-    """Fit from the search's x. One loop runs every stage, so that `pursue` compiles once."""
+    """Fit from the search's x. One loop runs every pass, so that `pursue` compiles once."""
     found = _settled_background(rescaled, x)
     inliers = _inliers(rescaled, found) if data.robust else rescaled.problem.used
     problem = on_inliers(rescaled, inliers)
-    misfit, eps = misfit_of(problem, found), jnp.finfo(x.dtype).eps
+    misfit = misfit_of(problem, found)
     is_exact = misfit < rounding_level(x.dtype)
-    # Slight noise leaves the model alone, so that x is a smooth function of nearly exact data.
-    compares = ~data.noise_is_given & (misfit > 2e-3)
+    compares = ~data.noise_is_given & (misfit > _TUNING.slight_misfit)
 
     def chosen(scores: Array) -> Array:
-        model = jnp.argmin(scores.at[STATED].add(-12)).astype(jnp.int32)
-        # Any weights suit exact data, and even rows are the best conditioned.
-        return jnp.where(is_exact & (rescaled.noise == 0), GROWS_WITH_ROW, model)
+        model = jnp.argmin(scores.at[STATED].add(-_TUNING.stated_preference)).astype(jnp.int32)
+        return jnp.where(is_exact, _exact_model(rescaled), model)
 
-    def stage(state: tuple[Array, Array, Fit, Fit]) -> tuple[Array, Array, Fit, Fit]:
-        index, scores, fit, _ = state
-        selects, is_trial = index == _SELECT, index < _SELECT
-        loss = likelihood(data, rescaled, jnp.where(is_trial, index, chosen(scores)), inliers)
-        may_prune = ~is_trial & ~(problem.k_is_given & (problem.k == problem.d))
-        schedule = Schedule(
-            k=jnp.where(index == _RELAX, problem.k + spare_columns(problem.k), problem.k),
-            strictness=may_prune.astype(misfit.dtype),
-            explore=jnp.where(is_trial | is_exact | ~may_prune, 0, 8),
-            settle=jnp.where(selects, 60, 6),
-            least_gain=jnp.where(selects, -1e-3, 1e-4).astype(misfit.dtype),
-            least_step=jnp.where(selects, eps**0.8, 1e-3).astype(misfit.dtype),
-        )
-        new = pursue(problem, loss, fit, schedule, careful=True)
-        residuals, sensitivity = loss.whiten(new.predicted(problem))
-        score = problem.m * jnp.log((residuals**2).sum())
-        score -= 2 * jnp.log(jnp.where(sensitivity > 0, sensitivity, 1)).sum()
-        scores = jnp.where((jnp.arange(3) == index) & jnp.isfinite(score), score, scores)
-        return index + 1, scores, select(selects, new, fit), new
+    def one_pass(state: _Passes) -> _Passes:
+        number = state.number
+        model = jnp.where(number < _SELECT, number, chosen(state.scores))
+        loss = likelihood(data, rescaled, model, inliers)
+        schedule = _schedule(problem, number, is_exact)
+        fit = pursue(problem, loss, state.selected, schedule, careful=True)
+        score = _score(problem, loss, fit)
+        scores = jnp.where((jnp.arange(3) == number) & jnp.isfinite(score), score, state.scores)
+        return _Passes(number + 1, scores, select(number == _SELECT, fit, state.selected), fit)
 
-    def remains(state: tuple[Array, Array, Fit, Fit]) -> Array:
-        index, _, fit, _ = state
-        is_bound = ~is_exact & (fit.size == problem.k) & (problem.k < problem.d)
-        return (index < _RELAX) | ((index == _RELAX) & is_bound)
+    def remains(state: _Passes) -> Array:
+        is_bound = ~is_exact & (state.selected.size == problem.k) & (problem.k < problem.d)
+        return (state.number < _RELAX) | ((state.number == _RELAX) & is_bound)
 
     first = jnp.where(compares, STATED, _SELECT).astype(jnp.int32)
     unscored = jnp.full(3, jnp.finfo(misfit.dtype).max, misfit.dtype).at[STATED].set(0)
-    _, scores, fit, relaxed = while_loop(remains, stage, (first, unscored, found, found))
-    is_additive = compares & (scores[:2].min() < scores[GROWS_WITH_INTENSITY] - 20)
-    is_additive &= not data.is_amplitude
+    _, scores, fit, relaxed = while_loop(remains, one_pass, _Passes(first, unscored, found, found))
+    margin = scores[GROWS_WITH_INTENSITY] - scores[:GROWS_WITH_INTENSITY].min()
+    is_additive = compares & (margin > _TUNING.additive_margin) & (not data.is_amplitude)
     fit = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), fit)
-    return LastFit(fit, chosen(scores), inliers, relaxed, is_additive)
+    return LastFit(Fitted(fit, chosen(scores), inliers), relaxed, is_additive)

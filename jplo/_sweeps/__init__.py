@@ -1,1 +1,1 @@
-"""Random problems, the lane scheduler and grids; beside them the run store and the cluster."""
+"""Random problems, the lane scheduler, grids and boundaries."""

@@ -1,7 +1,6 @@
 """The lane scheduler for a caller's own problems."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,37 +9,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jplo._foundations.control import standard_numerics
-from jplo._foundations.operators import Operator
+from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import cast_floats, pytree, static
 from jplo._foundations.solution import Solution
-from jplo._methods.protocol import Estimate, Method
+from jplo._methods.protocol import Estimate, Method, Traits
 from jplo._methods.registry import resolve_method
-from jplo._solve.api import in_precision_of
-from jplo._solve.data import Data
-from jplo._solve.inputs import (
-    as_array,
-    as_key,
-    as_operator,
-    as_real,
-    gather,
-    is_traced,
-    unchecked_dense,
-    whole_number,
-)
-from jplo._solve.pipeline import conclude, prepare
-from jplo._solve.sensitivity import refuse_derivative
-from jplo._sweeps.scheduler import Job, choose_devices, choose_lanes, deal_out, schedule
+from jplo._operators.base import Operator
+from jplo._operators.dense import unchecked_dense
+from jplo._solve.api import traits_for
+from jplo._solve.compiling.rows import Inline, OneStage, runs_in_stages
+from jplo._solve.data import Data, Seed
+from jplo._solve.derivative import refuse_derivative
+from jplo._solve.driver import conclude
+from jplo._solve.gather import gather
+from jplo._solve.inputs import as_array, as_key, as_operator, as_real, is_traced, whole_number
+from jplo._solve.padding import pad_rows, padded_height, with_rounded_k, with_rounded_m
+from jplo._solve.stages import found_from, prepare
+from jplo._sweeps.devices import choose_devices, deal_out
+from jplo._sweeps.lanes import check_lanes, default_lanes
+from jplo._sweeps.scheduler import Job, SizeClass, schedule
+
+_MOST_PADDED_ENTRIES = 2**26
+"""Padding copies a stack of matrices, which a larger one may have no memory for."""
 
 
-@functools.partial(jax.jit, static_argnames=("lanes", "devices"))
-@standard_numerics
+@pytree
+class _Spread:
+    lanes: int | None = static()
+    devices: tuple[Any, ...] = static()
+
+
+@OneStage
 def _solve_batch(
-    shared: Data,
-    own: dict[str, Any],
-    method: Method,
-    key: Array,
-    lanes: int,
-    devices: tuple[Any, ...],
+    shared: Data, own: dict[str, Any], method: Method, traits: Traits, seed: Seed, spread: _Spread
 ) -> Solution:
     shared, own, method = refuse_derivative(
         (shared, own, method), "solve_batch has no derivative. Use jax.vmap(jplo.solve)."
@@ -51,15 +52,26 @@ def _solve_batch(
 
         def load(number: Array) -> Job:
             one = dataclasses.replace(data, **jax.tree.map(lambda a: a[number], rows))
-            return Job(prepare(one, method), key)
+            return Job(prepare(one, traits), key)
 
         def finish(job: Job, estimate: Estimate) -> Solution:
-            return conclude(job.prepared, method, estimate)
+            found = found_from(job.prepared.balanced, job.prepared.own, estimate)
+            return conclude(Inline(), job.prepared, traits, found, estimate.details)[0]
 
-        span = jnp.int32(0), is_real.sum(dtype=jnp.int32)
-        return schedule(method, load, finish, span, min(lanes, len(is_real)), len(is_real))
+        def lanes_for(problem: ScaledProblem) -> int:
+            lanes = spread.lanes or default_lanes(method, problem, spread.devices[0])
+            return min(lanes, len(is_real))
 
-    return deal_out(work, (shared, in_precision_of(shared, method), key), own, devices)
+        classes = [SizeClass(is_real.sum(dtype=jnp.int32))]
+        return schedule(method, load, finish, jnp.int32(0), classes, lanes_for, len(is_real))
+
+    common = shared, cast_floats(method, shared.precision), seed.key()
+    return deal_out(work, common, own, spread.devices)
+
+
+def _first(array: Any) -> Any:
+    # Indexing a JAX array would compile a program for each shape.
+    return array[0] if is_traced(array) else np.asarray(array)[0]
 
 
 def solve_batch(
@@ -107,7 +119,7 @@ def solve_batch(
         if len(array) != len(b):
             raise ValueError(f"b holds {len(b)} problems, but {label} holds {len(array)}.")
         own[name] = array
-        return array[0]
+        return _first(array)
 
     def split(name: str, value: Any, convert: Any) -> Any:
         if value is None or isinstance(value, str):
@@ -126,7 +138,7 @@ def solve_batch(
         k = bounds.max()
     shared = gather(
         as_operator(A),
-        own["measurements"][0],
+        _first(own["measurements"]),
         k,
         field=field,
         measured=measured,
@@ -136,12 +148,13 @@ def solve_batch(
         robust=robust,
         background=background,
     )
-    chosen = choose_devices(devices)[: len(b)]
-    return _solve_batch(
-        shared,
-        own,
-        resolve_method(method, effort),
-        jax.random.key(0) if key is None else as_key(key),
-        choose_lanes(lanes, chosen),
-        chosen,
-    )
+    chosen, seed = resolve_method(method, effort), Seed.of(None if key is None else as_key(key))
+    traits = traits_for(chosen, shared)
+    if traits.takes_padding:
+        shared = with_rounded_k(shared)
+        is_small = sum(array.size for array in jax.tree.leaves(own)) <= _MOST_PADDED_ENTRIES
+        if is_small and runs_in_stages((shared, own, chosen, seed)):
+            own |= pad_rows(own, shared.operator.shape[0], padded_height(shared))
+            shared = with_rounded_m(shared)
+    spread = _Spread(check_lanes(lanes), choose_devices(devices)[: len(b)])
+    return _solve_batch(shared, own, chosen, traits, seed, spread)

@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import TRIAL
 from jplo._sweeps.result import SweepResult
-from jplo._sweeps.runner import Runner
 from jplo._sweeps.transition import Transition, fit_transition
 
 _SHARE_OF_GRID = 5
@@ -77,12 +77,11 @@ def _allot(counts: np.ndarray, m: np.ndarray, fit: Transition, total: int, most:
         counts[np.argmax(np.where(counts < most, worth / (counts + 1), -1))] += 1
 
 
-def search_boundary(runner: Runner) -> Boundary:
+def search_boundary(plan: Plan, solve: Callable[[np.ndarray], SweepResult]) -> Boundary:
     """Bisect over the grid's m, then fit and refine. It runs only trials of the full grid.
 
     Each choice rests only on trials that it asked for, so a resumed search repeats its path.
     """
-    plan = runner.plan
     m, budget = np.array(plan.m), budget_per_k(plan)
     counts = np.zeros((len(plan.k), len(m)), int)
 
@@ -92,9 +91,7 @@ def search_boundary(runner: Runner) -> Boundary:
             for (i, j), count in np.ndenumerate(counts)
             for trial in range(count)
         ]
-        trials = np.unique(np.array(rows, TRIAL))
-        runner.compute(trials)
-        return runner.result(trials)
+        return solve(np.unique(np.array(rows, TRIAL)))
 
     halvings = math.ceil(math.log2(len(m)))
     probe = int(np.clip(budget // (5 * halvings), 1, min(plan.trials, 8)))

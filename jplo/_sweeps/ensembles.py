@@ -12,10 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.operators import Dense, Operator
+from jplo._foundations.control import fori_loop
 from jplo._foundations.pytree import pytree, static
-from jplo._foundations.structured import CodedDiffraction
+from jplo._operators.base import Operator
+from jplo._operators.coded_diffraction import CodedDiffraction
+from jplo._operators.dense import Dense
 from jplo._solve.inputs import as_operator, whole_number
+
+_BLOCK = 16
+"""Rows drawn at once. Drawing is dear, so a trial draws few more than it uses."""
 
 
 def normal(key: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
@@ -26,17 +31,33 @@ def normal(key: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
     return jax.lax.complex(parts[0], parts[1])
 
 
-def by_row(draw: Callable[[Array], Array], key: Array, height: int) -> Array:
-    """`height` draws, each from a key of its own."""
-    return jax.vmap(lambda row: draw(jax.random.fold_in(key, row)))(jnp.arange(height))
+def by_row(draw: Callable[[Array], Array], key: Array, height: int, needed: Any = None) -> Array:
+    """`height` draws, each from a key of its own. Those past a traced `needed` may be zero."""
+    rows = jax.vmap(lambda row: draw(jax.random.fold_in(key, row)))
+    # Other generators draw a batch from its first key, so blocks would change their rows.
+    is_rowwise = str(jax.random.key_impl(key)) == "threefry2x32"
+    if not isinstance(needed, jax.Array) or height % _BLOCK or not is_rowwise:
+        return rows(jnp.arange(height))
+    block = jax.jit(lambda index: rows(index * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)))
+    one = jax.eval_shape(block, needed)
+
+    def fill(index: Array, drawn: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(drawn, block(index), index, 0)
+
+    drawn = fori_loop(
+        -(-needed // _BLOCK), fill, jnp.zeros((height // _BLOCK, *one.shape), one.dtype)
+    )
+    return drawn.reshape(height, *one.shape[1:])
 
 
 @pytree
 class Gaussian:
     """The paper's matrices: independent entries of variance 1, in the field of x."""
 
-    def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
-        return Dense(by_row(lambda row_key: normal(row_key, (d,), is_complex), key, height))
+    def draw(
+        self, key: Array, height: int, d: int, is_complex: bool, needed: Any = None
+    ) -> Operator:
+        return Dense(by_row(lambda row_key: normal(row_key, (d,), is_complex), key, height, needed))
 
 
 @pytree
@@ -73,7 +94,7 @@ class RandomRows:
 
 @pytree
 class Sampler:
-    """A caller's `function(key, m, d)`. Its draws may depend on m in any way, so none is padded."""
+    """A caller's `function(key, m, d)`. It may use m in any way, so it is called at each."""
 
     function: Callable[[Array, int, int], Any] = static()
 

@@ -1,45 +1,58 @@
 """A whole grid as one call of the compiled program."""
 
-import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jplo._methods.protocol import Method
+from jplo._solve.compiling.rows import OneStage
+from jplo._solve.data import Seed
+from jplo._solve.inputs import is_traced
 from jplo._sweeps.ensembles import Ensemble
+from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
-from jplo._sweeps.program import Layout, Outcome, solve_table
+from jplo._sweeps.program import Outcome, solve_table
 from jplo._sweeps.result import SweepResult
 from jplo._sweeps.trials import Cell
 
 
-@functools.partial(jax.jit, static_argnames=("trials", "layout"))
+class _Grid(NamedTuple):
+    axes: Cell
+    """With m rising."""
+    places: Any
+    """Where each of the caller's m stands among those."""
+
+
+@OneStage
 def _solve_grid(
-    key: Array, ensemble: Ensemble, method: Method, axes: Cell, trials: int, layout: Layout
+    seed: Seed, ensemble: Ensemble, method: Method, grid: _Grid, layout: Layout
 ) -> Outcome:
-    rising = jnp.argsort(axes.m)
-    shape = len(axes.m), len(axes.k), 1 if axes.snr_db is None else len(axes.snr_db), trials
-    at_m, at_k, at_snr, trial = jnp.indices(shape, jnp.int32).reshape(4, -1)
-    snr_db = None if axes.snr_db is None else axes.snr_db[at_snr]
-    table = Cell(axes.m[rising][at_m], axes.k[at_k], snr_db, trial)
-    outcome = solve_table(key, ensemble, method, table, layout)
-    return jax.tree.map(lambda column: column.reshape(shape)[jnp.argsort(rising)], outcome)
+    shape = tuple(1 if axis is None else len(axis) for axis in grid.axes)
+
+    def column(number: int, axis: Any) -> Any:
+        return None if axis is None else jax.lax.broadcast_in_dim(axis, shape, [number]).ravel()
+
+    table = Cell(*(column(*pair) for pair in enumerate(grid.axes)))
+    outcome = solve_table(seed, ensemble, method, table, layout)
+    return jax.tree.map(lambda values: values.reshape(shape)[grid.places], outcome)
 
 
 def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
     """Every trial of the plan. It touches nothing but arrays, so it works under `jit`."""
-    m, k = jnp.asarray(plan.m, jnp.int32), jnp.asarray(plan.k, jnp.int32)
-    snr_db = jnp.asarray(plan.snr_db, float)
-    axes = Cell(m, k, None if plan.is_noiseless and len(snr_db) == 1 else snr_db, None)
-    outcome = _solve_grid(plan.key, plan.ensemble, method, axes, plan.trials, plan.layout)
-    finished = jnp.ones(plan.shape, bool)
+    m, k = np.array(plan.m, np.int32), np.array(plan.k, np.int32)
+    real, rising = jax.dtypes.canonicalize_dtype(float), np.argsort(m, stable=True)
+    snr_db = (jnp if is_traced(plan.snr_db) else np).asarray(plan.snr_db, real)
+    noise_axis = None if plan.is_noiseless and len(snr_db) == 1 else snr_db
+    axes = Cell(m[rising], k, noise_axis, np.arange(plan.trials, dtype=np.int32))
+    grid = _Grid(axes, np.argsort(rising).astype(np.int32))
+    outcome = _solve_grid(Seed.of(plan.key), plan.ensemble, method, grid, plan.layout)
+    # Unlike `jnp.asarray`, this compiles nothing.
+    given = {"finished": np.ones(plan.shape, bool), "m": m, "k": k, "snr_db": snr_db}
     return SweepResult(
         **outcome._asdict(),
-        finished=finished,
-        m=m,
-        k=k,
-        snr_db=snr_db,
+        **jax.device_put(given),
         d=plan.layout.d,
         field=plan.field,
         method=label,

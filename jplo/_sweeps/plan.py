@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jplo._foundations.metrics import is_complex_field
-from jplo._methods.protocol import Method
 from jplo._solve.inputs import as_key, is_traced, whole_number
+from jplo._solve.padding import round_up_k
+from jplo._sweeps.devices import choose_devices
 from jplo._sweeps.ensembles import Ensemble, RandomMasks, resolve_ensemble
-from jplo._sweeps.program import Layout, round_up_k, size_classes, solve_table
-from jplo._sweeps.scheduler import choose_devices, choose_lanes
-from jplo._sweeps.trials import Cell, check_snr, check_sparsity
+from jplo._sweeps.lanes import ACCELERATOR_LANES, check_lanes
+from jplo._sweeps.layout import Layout, groups_for
+from jplo._sweeps.trials import check_snr, check_sparsity
 
 _BYTES_PER_TRIAL = 200
 _COPIES_OF_A = 8
@@ -74,8 +75,12 @@ def _check_memory(plan: Plan, is_local: bool) -> None:
         )
     entry = jax.dtypes.canonicalize_dtype(complex if layout.is_complex else float).itemsize
     width = 16 if isinstance(plan.ensemble, RandomMasks) else layout.d
-    sharing = len(layout.devices) if layout.devices[0].platform == "cpu" else 1
-    needed = _COPIES_OF_A * entry * layout.heights[-1] * width * layout.lanes * sharing
+    is_cpu = layout.devices[0].platform == "cpu"
+    # By default a CPU gives several lanes only to problems whose memory does not matter.
+    lanes = (
+        (layout.lanes or 1) * len(layout.devices) if is_cpu else layout.lanes or ACCELERATOR_LANES
+    )
+    needed = _COPIES_OF_A * entry * layout.groups[-1].heights[-1] * width * lanes
     available = _memory_of(layout.devices[0])
     if is_local and needed > available:
         raise ValueError(
@@ -108,24 +113,17 @@ def make_plan(
     else:
         snrs = tuple(check_snr(one) for one in _axis(snr_db, "snr_db"))
     source = resolve_ensemble(ensemble, d, max(all_m))
-    chosen = choose_devices(devices)
+    chosen, max_k = choose_devices(devices), round_up_k(max(all_k), d)
     layout = Layout(
         d=d,
         is_complex=is_complex_field(field),
-        heights=size_classes(all_m, source, d),
-        max_k=round_up_k(max(all_k), d),
+        groups=groups_for(all_m, source, d, max_k),
+        max_k=max_k,
         tell_k=bool(tell_k),
         tell_noise=bool(tell_noise),
-        lanes=choose_lanes(lanes, chosen),
+        lanes=check_lanes(lanes),
         devices=chosen,
     )
     plan = Plan(as_key(key), source, all_m, all_k, snrs, whole_number(trials, "trials"), layout)
     _check_memory(plan, is_local=client is None)
     return plan
-
-
-def check_method(plan: Plan, method: Method) -> None:
-    """Raise now what the method would raise on its turn, such as being too large for memory."""
-    one = np.ones(1, np.int32)
-    layout = dataclasses.replace(plan.layout, heights=plan.layout.heights[-1:])
-    solve_table.eval_shape(plan.key, plan.ensemble, method, Cell(one, one, None, one), layout)

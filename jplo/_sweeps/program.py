@@ -2,23 +2,28 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.control import standard_numerics
+from jplo._foundations.control import cond
 from jplo._foundations.metrics import largest_unique_sparsity, relative_error
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats
-from jplo._methods.protocol import Estimate, Method
-from jplo._solve.data import Data
-from jplo._solve.pipeline import conclude_briefly, prepare
-from jplo._sweeps.ensembles import Ensemble, RandomMasks, Sampler
-from jplo._sweeps.scheduler import Job, deal_out, schedule
-from jplo._sweeps.trials import Cell, draw
+from jplo._methods.protocol import Estimate, Method, traits_of
+from jplo._operators.structure import first_rows
+from jplo._solve.data import Data, Seed
+from jplo._solve.last_fit import last_fit
+from jplo._solve.report import residuals_of
+from jplo._solve.stages import Prepared, found_from, prepare
+from jplo._sweeps.devices import deal_out
+from jplo._sweeps.ensembles import Ensemble
+from jplo._sweeps.lanes import default_lanes
+from jplo._sweeps.layout import Group, Layout
+from jplo._sweeps.scheduler import Job, SizeClass, schedule
+from jplo._sweeps.trials import Cell, Trial, draw
 
 
 class Outcome(NamedTuple):
@@ -29,99 +34,93 @@ class Outcome(NamedTuple):
     iterations: Any
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """All that is static about the program."""
-
-    d: int
-    is_complex: bool
-    heights: tuple[int, ...]
-    """The size classes, rising. A trial is padded to the first that holds it."""
-    max_k: int
-    tell_k: bool
-    tell_noise: bool
-    lanes: int
-    devices: tuple[Any, ...]
-
-
-def _round_up(m: int) -> int:
-    """The next of a few sizes, so that similar grids share a program."""
-    power = max(32, 1 << (m - 1).bit_length())
-    return power if power <= 256 else math.ceil(m / (power // 8)) * (power // 8)
-
-
-def size_classes(m: Sequence[int], ensemble: Ensemble, d: int) -> tuple[int, ...]:
-    """At most three padded heights for these m. Each one more costs seconds of compiling."""
-    if isinstance(ensemble, Sampler):
-        return tuple(sorted(set(m)))
-    top = _round_up(max(m))
-    bottom = max(32, top // 8)
-    heights = [top, 16 * math.ceil(math.sqrt(bottom * top) / 16), bottom]
-    heights = sorted(set(heights if len(m) > 2 else heights[: len(m)]))
-    if isinstance(ensemble, RandomMasks):
-        heights = sorted({d * math.ceil(min(height, max(m)) / d) for height in heights})
-    if top > 64:
-        heights = sorted({min(height for height in heights if height >= one) for one in m})
-    return tuple(heights)
-
-
-def round_up_k(k: int, d: int) -> int:
-    """A static bound on k, from a few values, so that similar grids share a program."""
-    bound = 6
-    while bound < k:
-        bound = bound * 2 if bound < 24 else math.ceil(bound * 1.25)
-    return min(bound, d)
-
-
-@functools.partial(jax.jit, static_argnames="layout")
-@standard_numerics
 def solve_table(
-    key: Array, ensemble: Ensemble, method: Method, table: Cell, layout: Layout
+    seed: Seed, ensemble: Ensemble, method: Method, table: Cell, layout: Layout
 ) -> Outcome:
     """Draw and solve each trial of `table`, whose rows rise in m. Rows with m = 0 are skipped."""
     real = jax.dtypes.canonicalize_dtype(float)
-    shared = key, ensemble, cast_floats(method, real)
+    shared = seed.key(), ensemble, cast_floats(method, real)
     work = functools.partial(_solve_share, layout=layout)
     return deal_out(work, jax.lax.stop_gradient(shared), table, layout.devices)
+
+
+def _max_k(layout: Layout, height: int) -> int:
+    if layout.tell_k:
+        return min(layout.max_k, height)
+    return largest_unique_sparsity(height, layout.d, layout.is_complex)
+
+
+def _as_data(trial: Trial, cell: Cell, layout: Layout) -> Data:
+    """What the method is told of a trial."""
+    max_k = _max_k(layout, len(trial.b))
+    return Data(
+        operator=trial.A,
+        measurements=trial.b,
+        weights=(jnp.arange(len(trial.b)) < cell.m).astype(trial.b.dtype),
+        k=jnp.minimum(cell.k, cell.m) if layout.tell_k else jnp.int32(max_k),
+        k_is_given=jnp.array(layout.tell_k),
+        noise=trial.noise * layout.tell_noise,
+        noise_is_given=jnp.array(layout.tell_noise),
+        start=None,
+        max_k=max_k,
+        is_complex=layout.is_complex,
+    )
+
+
+def _trim(problem: ScaledProblem, height: int, layout: Layout) -> ScaledProblem:
+    if height >= len(problem.used):
+        return problem
+    rows = {name: getattr(problem, name)[:height] for name in ("intensities", "used", "row_sizes")}
+    operator = first_rows(problem.operator, height)
+    return dataclasses.replace(problem, **rows, operator=operator, max_k=_max_k(layout, height))
+
+
+def _last_fit(prepared: Prepared, estimate: Estimate) -> Array:
+    """x in the caller's units, as `solve` would finish it."""
+    checked, balanced, own = prepared
+    found = found_from(balanced, own, estimate)
+    fitted = cond(
+        found.is_final,
+        lambda: found.as_finished.fitted,
+        lambda: last_fit(checked.data, balanced, found.x).fitted,
+    )
+    return fitted.fit.x * balanced.problem.signal_unit
 
 
 def _solve_share(
     shared: tuple[Array, Ensemble, Method], dealt: tuple[Cell, Array], layout: Layout
 ) -> Outcome:
     (key, ensemble, method), (table, is_real) = shared, dealt
-    d, is_complex = layout.d, layout.is_complex
+    traits, is_known_exact = traits_of(method), table.snr_db is None and layout.tell_noise
 
-    def load(number: Array, height: int) -> Job:
+    def load(number: Array, group: Group) -> Job:
         cell = jax.tree.map(lambda column: column[number], table)
-        trial = draw(key, ensemble, cell, height, d, is_complex)
-        max_k = min(layout.max_k, height)
-        if not layout.tell_k:
-            max_k = largest_unique_sparsity(height, d, is_complex)
-        data = Data(
-            operator=trial.A,
-            measurements=trial.b,
-            weights=(jnp.arange(len(trial.b)) < cell.m).astype(trial.b.dtype),
-            k=jnp.minimum(cell.k, cell.m) if layout.tell_k else jnp.int32(max_k),
-            k_is_given=jnp.array(layout.tell_k),
-            noise=trial.noise * layout.tell_noise,
-            noise_is_given=jnp.array(layout.tell_noise),
-            start=None,
-            max_k=max_k,
-            is_complex=is_complex,
-        )
+        trial = draw(key, ensemble, cell, group, layout.d, layout.is_complex)
         # The true x travels beside the problem, to score the answer. No method is handed it.
-        return Job(prepare(data, method), trial.key, trial.x)
+        return Job(prepare(_as_data(trial, cell, layout), traits), trial.key, trial.x)
 
     def finish(job: Job, estimate: Estimate) -> Outcome:
-        is_noiseless = table.snr_db is None and layout.tell_noise
-        x, residual = conclude_briefly(job.prepared, method, estimate, is_noiseless)
+        x = estimate.x * job.prepared.problem.signal_unit
+        if traits.refines and not is_known_exact:
+            x = _last_fit(job.prepared, estimate)
+        residual, _ = residuals_of(job.prepared.checked.data, x, jnp.zeros((), x.real.dtype))
         iterations = jnp.asarray(estimate.iterations, jnp.int32)
         return Outcome(relative_error(x, job.extra), residual, iterations)
 
+    def lanes_for(problem: ScaledProblem) -> int:
+        return min(layout.lanes or default_lanes(method, problem, layout.devices[0]), len(is_real))
+
+    def count_up_to(height: int) -> Array:
+        return (is_real & (table.m <= height)).sum(dtype=jnp.int32)
+
     outputs: Any = len(is_real)
-    lanes = min(layout.lanes, len(is_real))
-    ends = [(is_real & (table.m <= h)).sum(dtype=jnp.int32) for h in (0, *layout.heights)]
-    for height, first, stop in zip(layout.heights, ends, ends[1:], strict=False):
-        load_padded = functools.partial(load, height=height)
-        outputs = schedule(method, load_padded, finish, (first, stop), lanes, outputs)
+    first = count_up_to(0)
+    for group in layout.groups:
+        classes = [
+            SizeClass(count_up_to(height), functools.partial(_trim, height=height, layout=layout))
+            for height in group.heights
+        ]
+        load_one = functools.partial(load, group=group)
+        outputs = schedule(method, load_one, finish, first, classes, lanes_for, outputs)
+        first = classes[-1].stop
     return outputs

@@ -5,20 +5,20 @@ and only the lanes' problems exist at any time.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
-from jplo._foundations.control import cond, while_loop
-from jplo._methods.protocol import Estimate, Method, is_finished
-from jplo._solve.inputs import whole_number
-from jplo._solve.pipeline import Prepared
+from jplo._foundations.control import cond, switch, while_loop
+from jplo._foundations.problem import ScaledProblem
+from jplo._methods.protocol import Estimate, Method, is_finished, result_of
+from jplo._solve.stages import Prepared
+
+# What a lane holds, in place of a job's number: nothing yet; or a spare copy, once jobs run out.
+_BLANK, _IDLE = -2, -1
 
 
 class Job(NamedTuple):
@@ -29,160 +29,172 @@ class Job(NamedTuple):
     extra: Any = None
 
 
+class SizeClass(NamedTuple):
+    """Consecutive jobs that the method steps in one shape."""
+
+    stop: Array
+    """The number after its last job."""
+    trim: Callable[[ScaledProblem], ScaledProblem] = lambda problem: problem
+    """Drops padding that none of its jobs needs."""
+
+
 class _Lanes(NamedTuple):
     jobs: Job
-    states: Any
+    states: tuple[Any, ...]
+    """For each size class."""
     steps: Array
     numbers: Array
-    """Which job each lane holds: −1 before its first, and `stop` or more after its last."""
     finished: Array
     upcoming: Array
+    size_class: Array
     outputs: Any
 
 
-def zeros_of(shapes: Any, count: int) -> Any:
-    """`count` zeros for each leaf of a pytree of shapes."""
+def _zeros_of(shapes: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+
+def _put(arrays: Any, index: Array, values: Any) -> Any:
+    return jax.tree.map(
+        lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), arrays, values
+    )
+
+
+def _take(arrays: Any, index: Array | int) -> Any:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), arrays)
+
+
+def _over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return jax.vmap(function)(*arrays)
+    # A batch of one would still pay for masking in every inner loop.
+    return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*_take(arrays, 0)))
+
+
+class _Stepper:
+    """The method's part of the work for one size class. Only this is compiled for each class."""
+
+    def __init__(
+        self, method: Method, size_class: SizeClass, job: Job, lanes_for: Callable[[Any], int]
+    ) -> None:
+        self.method, self.trim = method, size_class.trim
+        problem = jax.eval_shape(self.trim, job.prepared.problem)
+        self.lanes = lanes_for(problem)
+        # Under `jit` each is traced once, though it is used twice.
+        self.init = jax.jit(lambda problem, key: method.init(problem, key))
+        self.is_finished = jax.jit(functools.partial(is_finished, method))
+        self.blank = _zeros_of(jax.eval_shape(self.init, problem, job.key), self.lanes)
+
+    def admit(self, job: Job, states: Any, lane: Array) -> Any:
+        return _put(states, lane, self.init(self.trim(job.prepared.problem), job.key))
+
+    def result(self, job: Job, states: Any, lane: Array) -> Estimate:
+        return result_of(self.method, self.trim(job.prepared.problem), _take(states, lane))
+
+    def advance(self, now: _Lanes, states: Any, may_step: Array) -> tuple[Any, Array, Array]:
+        """Step all lanes until a busy one is finished."""
+        problems = jax.tree.map(lambda a: a[: self.lanes], now.jobs.prepared.problem)
+        problems = jax.vmap(self.trim)(problems)
+        is_busy = may_step & (now.numbers[: self.lanes] >= 0)
+
+        def finished(states: Any, steps: Array) -> Array:
+            return _over_lanes(self.is_finished, problems, states, steps[: self.lanes])
+
+        states, steps = while_loop(
+            lambda carry: is_busy.any() & ~(finished(*carry) & is_busy).any(),
+            lambda carry: (_over_lanes(self.method.step, problems, carry[0]), carry[1] + 1),
+            (states, now.steps),
+        )
+        ended = now.finished.at[: self.lanes].set(finished(states, steps))
+        return states, steps, jnp.where(may_step, ended, now.finished)
 
 
 def schedule(
     method: Method,
     load: Callable[[Array], Job],
     finish: Callable[[Job, Estimate], Any],
-    span: tuple[Array, Array],
-    lanes: int,
+    first: Array,
+    classes: Sequence[SizeClass],
+    lanes_for: Callable[[ScaledProblem], int],
     outputs: Any,
 ) -> Any:
-    """Run the jobs numbered in `range(*span)`, and write each one's outcome into `outputs`.
+    """Run the jobs from `first` to the last class's stop, and write their outcomes into `outputs`.
 
     `outputs` is a pytree of arrays indexed by job, or their length to start from zeros.
+    Among several classes, `finish` gets no details: their shapes could differ.
     """
-    first, stop = span
-
-    @jax.jit  # Traced once, though its shapes are needed before the loop.
-    def begin(number: Array) -> tuple[Job, Any]:
-        job = load(number)
-        return job, method.init(job.prepared.problem, job.key)
+    load = jax.jit(load)
+    example = jax.eval_shape(load, first)
+    steppers = [_Stepper(method, size_class, example, lanes_for) for size_class in classes]
+    stops, widths = jnp.stack([c.stop for c in classes]), jnp.array([s.lanes for s in steppers])
+    lanes = max(stepper.lanes for stepper in steppers)
 
     @jax.jit
-    def end(job: Job, state: Any) -> Any:
-        return finish(job, method.result(job.prepared.problem, state))
+    def end(job: Job, states: tuple[Any, ...], size_class: Array, lane: Array) -> Any:
+        def result(index: int) -> Estimate:
+            estimate = steppers[index].result(job, states[index], lane)
+            return estimate if len(classes) == 1 else estimate._replace(details=None)
 
-    shapes = jax.eval_shape(begin, first)
-    outcome_shapes = jax.eval_shape(end, *shapes)
-    if isinstance(outputs, int):
-        outputs = zeros_of(outcome_shapes, outputs)
-
-    def put(arrays: Any, index: Array, values: Any) -> Any:
-        return jax.tree.map(
-            lambda array, value: lax.dynamic_update_index_in_dim(array, value, index, 0),
-            arrays,
-            values,
-        )
-
-    def take(arrays: Any, index: Array) -> Any:
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), arrays)
-
-    def over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
-        if lanes > 1:
-            return jax.vmap(function)(*arrays)
-        # A batch of one would still pay for masking in every inner loop.
-        return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*take(arrays, jnp.int32(0))))
+        return finish(job, switch(size_class, result, len(classes)))
 
     def needs_job(now: _Lanes) -> Array:
-        return now.finished & (now.numbers < stop)
+        is_blank = (now.numbers == _BLANK) & (jnp.arange(lanes) < widths[now.size_class])
+        return is_blank | (now.finished & (now.numbers >= 0))
 
     def refill(now: _Lanes) -> _Lanes:
         # One lane at a time, and not vmapped, so that busy lanes pay nothing for it.
-        lane = jnp.argmax(needs_job(now))
-        held, slot = take((now.jobs, now.states), lane), jnp.maximum(now.numbers[lane], 0)
-        unchanged = take(now.outputs, slot)
-        outcome = cond(now.numbers[lane] >= 0, lambda: end(*held), lambda: unchanged)
-        job, state = begin(jnp.minimum(now.upcoming, stop - 1))
-        zero = jnp.int32(0)
-        return _Lanes(
-            jobs=put(now.jobs, lane, job),
-            states=put(now.states, lane, state),
-            steps=put(now.steps, lane, zero),
-            numbers=put(now.numbers, lane, now.upcoming),
-            finished=put(
-                now.finished, lane, is_finished(method, job.prepared.problem, state, zero)
-            ),
-            upcoming=now.upcoming + 1,
-            outputs=put(now.outputs, slot, outcome),
+        lane, stop = jnp.argmax(needs_job(now)).astype(jnp.int32), stops[now.size_class]
+        slot = jnp.maximum(now.numbers[lane], 0)
+        held, unchanged = _take(now.jobs, lane), _take(now.outputs, slot)
+        outcome = cond(
+            now.numbers[lane] >= 0,
+            lambda: end(held, now.states, now.size_class, lane),
+            lambda: unchanged,
+        )
+        job = load(jnp.minimum(now.upcoming, stop - 1))
+
+        def admit(index: int) -> tuple[Any, ...]:
+            states = steppers[index].admit(job, now.states[index], lane)
+            return *now.states[:index], states, *now.states[index + 1 :]
+
+        return now._replace(
+            jobs=_put(now.jobs, lane, job),
+            states=switch(now.size_class, admit, len(classes)),
+            steps=_put(now.steps, lane, jnp.int32(0)),
+            numbers=_put(now.numbers, lane, jnp.where(now.upcoming < stop, now.upcoming, _IDLE)),
+            finished=_put(now.finished, lane, jnp.array(False)),
+            upcoming=jnp.minimum(now.upcoming + 1, stop),
+            outputs=_put(now.outputs, slot, outcome),
         )
 
-    def advance(now: _Lanes) -> _Lanes:
-        now = while_loop(lambda s: needs_job(s).any(), refill, now)
-        problems, is_busy = now.jobs.prepared.problem, now.numbers < stop
-
-        def step_all(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            states, steps = over_lanes(method.step, problems, carry[0]), carry[1] + 1
-            finished = over_lanes(functools.partial(is_finished, method), problems, states, steps)
-            return states, steps, finished
-
-        states, steps, finished = while_loop(
-            lambda carry: is_busy.any() & ~(carry[2] & is_busy).any(),
-            step_all,
-            (now.states, now.steps, now.finished),
+    def turn(now: _Lanes) -> _Lanes:
+        is_drained = (now.numbers < 0).all()
+        following = (now.upcoming >= stops).sum(dtype=jnp.int32)
+        now = now._replace(
+            numbers=jnp.where(is_drained, _BLANK, now.numbers),
+            size_class=jnp.where(is_drained, following, now.size_class),
         )
-        return now._replace(states=states, steps=steps, finished=finished)
+        now = while_loop(lambda now: needs_job(now).any(), refill, now)
+        states = []
+        for index, stepper in enumerate(steppers):
+            own, steps, finished = stepper.advance(now, now.states[index], now.size_class == index)
+            now = now._replace(steps=steps, finished=finished)
+            states.append(own)
+        return now._replace(states=tuple(states))
 
+    blanks, zero = tuple(stepper.blank for stepper in steppers), jnp.int32(0)
+    if isinstance(outputs, int):
+        outputs = _zeros_of(jax.eval_shape(end, example, blanks, zero, zero), outputs)
     start = _Lanes(
-        jobs=zeros_of(shapes[0], lanes),
-        states=zeros_of(shapes[1], lanes),
+        jobs=_zeros_of(example, lanes),
+        states=blanks,
         steps=jnp.zeros(lanes, jnp.int32),
-        numbers=jnp.full(lanes, jnp.where(first < stop, -1, stop), jnp.int32),
-        finished=jnp.ones(lanes, bool),
+        numbers=jnp.full(lanes, _BLANK, jnp.int32),
+        finished=jnp.zeros(lanes, bool),
         upcoming=jnp.asarray(first, jnp.int32),
+        size_class=zero,
         outputs=outputs,
     )
-    return while_loop(lambda now: (now.numbers < stop).any(), advance, start).outputs
-
-
-def choose_lanes(lanes: int | None, devices: Sequence[Any]) -> int:
-    """The lanes on each device. A CPU core is filled by one trial's products; others are not."""
-    if lanes is None:
-        return 1 if devices[0].platform == "cpu" else 64
-    return whole_number(lanes, "lanes")
-
-
-def choose_devices(devices: int | Sequence[Any] | None) -> tuple[Any, ...]:
-    """All local devices, the first few, or the given ones. Inside a `shard_map`, only one."""
-    local = jax.local_devices()
-    if devices is None:
-        return tuple(local[:1] if jax.sharding.get_abstract_mesh().manual_axes else local)
-    if isinstance(devices, Sequence) and devices:
-        return tuple(devices)
-    count = whole_number(devices, "devices")
-    if count > len(local):
-        raise ValueError(
-            f"devices = {count}, but JAX has {len(local)}. For more CPU devices, call "
-            'jax.config.update("jax_num_cpu_devices", n) before any other use of JAX.'
-        )
-    return tuple(local[:count])
-
-
-def deal_out(
-    work: Callable[[Any, Any], Any], shared: Any, rows: Any, devices: tuple[Any, ...]
-) -> Any:
-    """`work(shared, rows)` over `devices`, each taking every n-th row, which evens their load.
-
-    `work` gets `(its rows, which of them are real)`, and returns arrays with one entry a row.
-    """
-    count, n = len(jax.tree.leaves(rows)[0]), len(devices)
-    if n == 1:
-        return work(shared, (rows, jnp.ones(count, bool)))
-    each = math.ceil(count / n)
-    order = jnp.arange(each * n).reshape(each, n).T.ravel()
-    dealt = jax.tree.map(lambda a: a[jnp.minimum(order, count - 1)], rows), order < count
-    spread = PartitionSpec("lanes")
-    results = jax.shard_map(
-        work,
-        mesh=Mesh(np.array(devices), ("lanes",)),
-        in_specs=(PartitionSpec(), spread),
-        out_specs=spread,
-        check_vma=False,
-    )(shared, dealt)
-    back = jnp.arange(count) % n * each + jnp.arange(count) // n
-    return jax.tree.map(lambda a: a[back], results)
+    return while_loop(
+        lambda now: (now.numbers >= 0).any() | (now.upcoming < stops[-1]), turn, start
+    ).outputs

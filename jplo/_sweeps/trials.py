@@ -1,6 +1,5 @@
 """The paper's random problems, drawn on the device."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jplo._foundations.control import standard_numerics
+from jplo._foundations.control import fori_loop, switch
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2, norm
-from jplo._foundations.operators import Dense, Operator
-from jplo._foundations.pytree import cast_floats
+from jplo._foundations.pytree import cast_floats, pytree, static
+from jplo._operators.base import Operator
+from jplo._operators.dense import Dense
+from jplo._solve.compiling.rows import OneStage
+from jplo._solve.data import Seed
 from jplo._solve.inputs import as_key, is_traced, whole_number
-from jplo._sweeps.ensembles import Ensemble, by_row, normal, resolve_ensemble
+from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal, resolve_ensemble
+from jplo._sweeps.layout import Group
 
 
 class Cell(NamedTuple):
@@ -42,18 +45,36 @@ class Trial(NamedTuple):
     b: Array
     x: Array
     noise: Array
-    key: Array
+    key: Any
+
+
+def _draw_operator(
+    key: Array, ensemble: Ensemble, m: Array, group: Group, d: int, is_complex: bool
+) -> Operator:
+    height, real = group.heights[-1], jax.dtypes.canonicalize_dtype(float)
+    if isinstance(ensemble, Gaussian):
+        return cast_floats(ensemble.draw(key, height, d, is_complex, needed=m), real)
+    if len(group.exact_m) < 2:
+        return cast_floats(ensemble.draw(key, height, d, is_complex), real)
+
+    def padded(index: int) -> Operator:
+        matrix = cast_floats(
+            ensemble.draw(key, group.exact_m[index], d, is_complex), real
+        ).to_dense()
+        return Dense(jnp.pad(matrix, ((0, height - len(matrix)), (0, 0))))
+
+    return switch((jnp.array(group.exact_m) < m).sum(), padded, len(group.exact_m))
 
 
 def draw(
-    key: Array, ensemble: Ensemble, cell: Cell, height: int, d: int, is_complex: bool
+    key: Array, ensemble: Ensemble, cell: Cell, group: Group, d: int, is_complex: bool
 ) -> Trial:
-    """A trial with at least `height` rows, of which the first `cell.m` count."""
-    for number in (cell.m, cell.k, cell.trial):
-        key = jax.random.fold_in(key, number)
+    """A trial padded to the group's height. The first `cell.m` rows count."""
+    numbers = jnp.stack([jnp.asarray(n).astype(jnp.uint32) for n in (cell.m, cell.k, cell.trial)])
+    key = fori_loop(3, lambda index, key: jax.random.fold_in(key, numbers[index]), key)
     matrix_key, support_key, values_key, noise_key, method_key = jax.random.split(key, 5)
     real = jax.dtypes.canonicalize_dtype(float)
-    operator = cast_floats(ensemble.draw(matrix_key, height, d, is_complex), real)
+    operator = _draw_operator(matrix_key, ensemble, cell.m, group, d, is_complex)
 
     _, order = lax.top_k(jax.random.uniform(support_key, (d,), jnp.float32), d)
     values = cast_floats(normal(values_key, (d,), is_complex), real)
@@ -68,12 +89,18 @@ def draw(
     return Trial(operator, b.astype(real), x, deviation.astype(real), method_key)
 
 
-@functools.partial(jax.jit, static_argnames=("m", "d", "is_complex"))
-@standard_numerics
-def _draw_exactly(
-    key: Array, ensemble: Ensemble, cell: Cell, m: int, d: int, is_complex: bool
-) -> Trial:
-    trial = draw(key, ensemble, cell, m, d, is_complex)
+@pytree
+class _Shape:
+    m: int = static()
+    d: int = static()
+    is_complex: bool = static()
+
+
+@OneStage
+def _draw_exactly(seed: Seed, ensemble: Ensemble, cell: Cell, shape: _Shape) -> Trial:
+    m = shape.m
+    trial = draw(seed.key(), ensemble, cell._replace(m=m), Group((m,)), shape.d, shape.is_complex)
+    trial = trial._replace(key=Seed.of(trial.key))
     operator: Operator = trial.A
     if isinstance(operator, Dense) or operator.shape[0] != m:
         return trial._replace(A=operator.to_dense()[:m], b=trial.b[:m])
@@ -103,7 +130,8 @@ def draw_trial(
     if snr_db is not None and not is_traced(snr_db):
         snr_db = check_snr(snr_db)
     chosen, cell = resolve_ensemble(ensemble, d, m), Cell(m, k, snr_db, trial)
-    return _draw_exactly(as_key(key), chosen, cell, m, d, is_complex_field(field))
+    drawn = _draw_exactly(Seed.of(as_key(key)), chosen, cell, _Shape(m, d, is_complex_field(field)))
+    return drawn._replace(key=drawn.key.key())
 
 
 def check_sparsity(k: Any, d: int) -> int:

@@ -1,20 +1,22 @@
 """The factored method: rounds of descents from fresh starts, each followed by refinement."""
 
+import functools
 import math
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.evidence import Best, is_ample
+from jplo._foundations.hashing import seed_of, uniform
 from jplo._foundations.metrics import unique_count
 from jplo._foundations.numerics import divide, top_indices
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, check_options, option, pytree
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.space import MatrixSpace, Space, space_of
-from jplo._methods.protocol import Estimate
-from jplo._methods.refinement.evidence import Best, is_ample
+from jplo._methods.protocol import Estimate, Thorough
+from jplo._operators.structure import column_power
 
 _SEED_COLUMNS = 48
 
@@ -23,13 +25,13 @@ class FactoredState(NamedTuple):
     space: Space
     seeds: Array
     """The columns likeliest to lie in the support. Each start leans towards one."""
-    key: Array
+    seed: Array
     rounds: Array
     iterations: Array
     best: Best
 
 
-def _round_settings(problem: Problem, index: Array, steps: Array) -> tuple[Descent, Array]:
+def _round_settings(problem: ScaledProblem, index: Array, steps: Array) -> tuple[Descent, Array]:
     """The constants of a round, and how far its starts lean towards their seed columns."""
     # Two low-discrepancy sequences spread the rounds over likely settings, from the middle out.
     u, v = ((0.5 + index.astype(jnp.float32) * ratio) % 1 for ratio in (0.7548777, 0.5698403))
@@ -51,7 +53,7 @@ def _round_settings(problem: Problem, index: Array, steps: Array) -> tuple[Desce
 
 
 @pytree
-class Factored:
+class Factored(Thorough):
     """Restarted proximal-gradient descent on X = V V*, with refinement.
 
     It is this project's method, not the paper's. It only applies A and A*, so it takes any
@@ -80,7 +82,7 @@ class Factored:
         steps = round(40 * max(d / 50, 1) ** 0.2) if self.steps is None else self.steps
         return jnp.asarray(steps, jnp.int32)
 
-    def _budget(self, problem: Problem, space: Space) -> Array:
+    def _budget(self, problem: ScaledProblem, space: Space) -> Array:
         """The most rounds. They get fewer as each gets dearer, and less likely to help."""
         share = jnp.asarray(max(problem.d / 50, 1) ** -0.4)
         if isinstance(space, MatrixSpace):
@@ -98,15 +100,17 @@ class Factored:
         starts = 16 // rank if isinstance(space, MatrixSpace) else matrix_free_starts
         return rank, self.starts or max(starts, 1), space.parts_in, space.length
 
-    def init(self, problem: Problem, key: Array) -> FactoredState:
+    def init(self, problem: ScaledProblem, key: Array) -> FactoredState:
         positive = jnp.maximum(problem.intensities, 0)
-        power = problem.operator._column_power
+        power = functools.partial(column_power, problem.operator)
         marginals = divide(power(positive / (positive + 0.7)), power(problem.used * 1.0))
         seeds = top_indices(marginals, min(problem.d, _SEED_COLUMNS))
         zero = jnp.int32(0)
-        return FactoredState(space_of(problem), seeds, key, zero, zero, Best.initial(problem))
+        return FactoredState(
+            space_of(problem), seeds, seed_of(key), zero, zero, Best.initial(problem)
+        )
 
-    def step(self, problem: Problem, state: FactoredState) -> FactoredState:
+    def step(self, problem: ScaledProblem, state: FactoredState) -> FactoredState:
         steps = self._steps(problem.d)
         if self.steps is None and isinstance(state.space, MatrixSpace):
             # With measurements to spare, a short first round nearly always does.
@@ -114,22 +118,21 @@ class Factored:
             steps = jnp.where(is_easy, 2 * steps // 5, steps)
         settings, lean = _round_settings(problem, state.rounds, steps)
         shape = _, starts, _, _ = self._shape(state.space, len(problem.used))
-        key = jax.random.fold_in(state.key, state.rounds)
-        factor = jax.random.uniform(key, shape, jnp.float32, -1, 1)
+        factor = uniform(state.seed, state.rounds, shape)
         factor *= 1.1 * math.sqrt(3 * starts / factor.size)
         seeds = state.seeds[(state.rounds * starts + jnp.arange(starts)) % len(state.seeds)]
         factor = factor.at[0, jnp.arange(starts), 0, seeds].add(lean.astype(jnp.float32))
 
         amplitudes, settings = cast_floats((problem.amplitudes, settings), jnp.float32)
-        found = descend(state.space, amplitudes, factor, settings, problem._robust)
+        found = descend(state.space, amplitudes, factor, settings, problem.robust)
         best = state.best.challenged(problem, problem.to_field(state.space.signal(found)))
         return state._replace(
             rounds=state.rounds + 1, iterations=state.iterations + steps, best=best
         )
 
-    def done(self, problem: Problem, state: FactoredState) -> Array:
+    def done(self, problem: ScaledProblem, state: FactoredState) -> Array:
         budget = self._budget(problem, state.space)
         return (state.rounds >= budget) | state.best.suffices(problem, budget)
 
-    def result(self, problem: Problem, state: FactoredState) -> Estimate:
+    def result(self, problem: ScaledProblem, state: FactoredState) -> Estimate:
         return Estimate(state.best.x, state.iterations)

@@ -11,9 +11,10 @@ from jax import Array
 
 from jplo._foundations.control import fori_loop
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
-from jplo._foundations.operators import Dense, Operator
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
+from jplo._operators.base import Operator
+from jplo._operators.dense import Dense
 
 
 def to_parts(values: Array, parts: int) -> Array:
@@ -85,7 +86,7 @@ class _Deflated(NamedTuple):
     unit: Array
 
 
-def _split_off_mean(problem: Problem, matrix: Array) -> _Deflated:
+def _split_off_mean(problem: ScaledProblem, matrix: Array) -> _Deflated:
     """Write A x as A₀ x + u·(v* x), and let v* x be one more unknown.
 
     A non-zero mean gives A one huge singular value, which would force tiny steps. [A₀, u] has
@@ -106,7 +107,7 @@ def _split_off_mean(problem: Problem, matrix: Array) -> _Deflated:
     return _Deflated(extended * unit, unit[:-1])
 
 
-def space_of(problem: Problem) -> Space:
+def space_of(problem: ScaledProblem) -> Space:
     """The fastest form of the problem's operator."""
     parts_in = 1 + problem.is_complex
     parts_out = 2 if jnp.issubdtype(problem.operator.dtype, jnp.complexfloating) else parts_in

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.evidence import Best
 from jplo._foundations.control import fori_loop
 from jplo._foundations.numerics import divide, norm, sqrt
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import leading_factor
 from jplo._foundations.pytree import cast_floats, check_options, option, pytree, static
 from jplo._methods.lifted.lifted_map import LiftedMap
@@ -19,8 +20,7 @@ from jplo._methods.lifted.steps import (
     paper_rank_weight,
     paper_sparsity_weight,
 )
-from jplo._methods.protocol import Estimate
-from jplo._methods.refinement.evidence import Best
+from jplo._methods.protocol import BuiltIn, Estimate
 
 
 class LiftedState(NamedTuple):
@@ -37,7 +37,7 @@ def _leading_factor_by_powers(X: Array) -> Array:
 
 
 @pytree
-class Lifted:
+class Lifted(BuiltIn):
     """Sparse PhaseLiftOff with warm-started, over-relaxed ADMM, linearised again every few steps.
 
     With `refine`, ADMM runs in single precision with a low-rank projection, each DCA step's top
@@ -80,7 +80,7 @@ class Lifted:
     def scaling(self) -> str:
         return "balanced" if self.refine else "units"
 
-    def _precision(self, problem: Problem) -> Any:
+    def _precision(self, problem: ScaledProblem) -> Any:
         return jnp.float32 if self.refine else problem.m.dtype
 
     def _rank(self, d: int) -> int | None:
@@ -91,7 +91,7 @@ class Lifted:
             return 600 if self.refine else 3000
         return self.max_iterations
 
-    def _weights(self, problem: Problem) -> tuple[Any, Any, Any]:
+    def _weights(self, problem: ScaledProblem) -> tuple[Any, Any, Any]:
         by_rule = paper_sparsity_weight(problem.noise_norm)
         mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
         unit = jnp.where(mu > 0, mu, by_rule)
@@ -103,7 +103,7 @@ class Lifted:
         delta = usual_delta if self.penalty is None else self.penalty
         return cast_floats((mu, lam, delta), self._precision(problem))
 
-    def init(self, problem: Problem, key: Array) -> LiftedState:
+    def init(self, problem: ScaledProblem, key: Array) -> LiftedState:
         lifted = lifted_map_of(problem)
         admm = AdmmState.zeros(problem.d, problem.dtype, self._weights(problem)[2])
         admm = admm._replace(X=initial_matrix(problem))
@@ -111,7 +111,7 @@ class Lifted:
         best = Best.initial(problem) if self.refine else None
         return LiftedState(lifted, admm, jnp.array(False), best)
 
-    def step(self, problem: Problem, state: LiftedState) -> LiftedState:
+    def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
         mu, lam, _ = self._weights(problem)
         b, relaxation = cast_floats((problem.intensities, self.relaxation), mu.dtype)
         admm = dca_step(
@@ -133,12 +133,12 @@ class Lifted:
         converged = settled & has_converged(admm.X, state.admm.X, self.tolerance)
         return LiftedState(state.lifted, admm, converged, best)
 
-    def done(self, problem: Problem, state: LiftedState) -> Array:
+    def done(self, problem: ScaledProblem, state: LiftedState) -> Array:
         ended = state.converged | (state.admm.iterations >= self._budget())
         if state.best is None:
             return ended
         return ended | state.best.suffices(problem, self._budget() / self.admm_iterations)
 
-    def result(self, problem: Problem, state: LiftedState) -> Estimate:
+    def result(self, problem: ScaledProblem, state: LiftedState) -> Estimate:
         x = leading_factor(state.admm.X) if state.best is None else state.best.x
         return Estimate(x, state.admm.iterations)

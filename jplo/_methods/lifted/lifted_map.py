@@ -8,8 +8,8 @@ from jplo._foundations.control import standard_numerics
 from jplo._foundations.linalg import eigh
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2
-from jplo._foundations.operators import Operator, inexact_array
 from jplo._foundations.pytree import pytree, static
+from jplo._operators.base import Operator, inexact_array
 
 _MEMORY_LIMIT = 2**31
 

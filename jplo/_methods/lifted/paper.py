@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import leading_factor
 from jplo._foundations.pytree import check_options, option, pytree, static
 from jplo._methods.lifted.lifted_map import LiftedMap
@@ -17,7 +17,7 @@ from jplo._methods.lifted.steps import (
     paper_rank_weight,
     paper_sparsity_weight,
 )
-from jplo._methods.protocol import Estimate
+from jplo._methods.protocol import BuiltIn, Estimate
 
 
 class PaperDetails(NamedTuple):
@@ -40,19 +40,19 @@ class PaperState(NamedTuple):
     converged: Array
 
 
-def lifted_map_of(problem: Problem) -> LiftedMap:
+def lifted_map_of(problem: ScaledProblem) -> LiftedMap:
     """𝒜 for a problem."""
     return LiftedMap(problem.operator, "complex" if problem.is_complex else "real")
 
 
-def initial_matrix(problem: Problem) -> Array:
+def initial_matrix(problem: ScaledProblem) -> Array:
     """X⁰: zero, or the lift of the caller's starting point."""
     x = jnp.zeros(problem.d, problem.dtype) if problem.start is None else problem.start
     return jnp.outer(x, x.conj())
 
 
 @pytree
-class Paper:
+class Paper(BuiltIn):
     """Sparse PhaseLiftOff as in the paper: DCA, each step solved by ADMM from zero.
 
     There is no refinement. The weights and δ are in rescaled units, where ‖x‖ ≈ 1.
@@ -88,19 +88,19 @@ class Paper:
     def scaling(self) -> str:
         return "units" if self.rescale else "none"
 
-    def _weights(self, problem: Problem) -> tuple[Any, Any]:
+    def _weights(self, problem: ScaledProblem) -> tuple[Any, Any]:
         by_rule = paper_sparsity_weight(problem.noise_is_given * problem.noise_norm)
         mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
         if self.rank_weight is not None:
             return mu, self.rank_weight
         return mu, paper_rank_weight(jnp.where(mu > 0, mu, by_rule), problem.k)
 
-    def init(self, problem: Problem, key: Array) -> PaperState:
+    def init(self, problem: ScaledProblem, key: Array) -> PaperState:
         lifted, zero = lifted_map_of(problem), jnp.int32(0)
         history = jnp.zeros(self.dca_steps, problem.m.dtype)
         return PaperState(lifted, initial_matrix(problem), history, zero, zero, jnp.array(False))
 
-    def step(self, problem: Problem, state: PaperState) -> PaperState:
+    def step(self, problem: ScaledProblem, state: PaperState) -> PaperState:
         b, weights = problem.intensities, self._weights(problem)
         admm = dca_step(
             state.lifted,
@@ -121,11 +121,11 @@ class Paper:
             converged=has_converged(admm.X, state.X, self.tolerance),
         )
 
-    def done(self, problem: Problem, state: PaperState) -> Array:
+    def done(self, problem: ScaledProblem, state: PaperState) -> Array:
         return state.converged | (state.steps >= self.dca_steps)
 
-    def result(self, problem: Problem, state: PaperState) -> Estimate:
-        x_unit, b_unit = problem._signal_unit.max(), problem._intensity_unit
+    def result(self, problem: ScaledProblem, state: PaperState) -> Estimate:
+        x_unit, b_unit = problem.signal_unit.max(), problem.intensity_unit
         mu, lam = (weight * (b_unit / x_unit) ** 2 for weight in self._weights(problem))
         details = PaperDetails(
             state.X * x_unit**2, state.objective * b_unit**2, state.steps, mu, lam

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jplo._fitting.losses import robust_scale, search_loss
+from jplo._fitting.pursuit import Fit, Schedule, freedom, pursue
 from jplo._foundations.control import select
 from jplo._foundations.metrics import unique_count
 from jplo._foundations.numerics import divide, sqrt
-from jplo._foundations.problem import Problem
-from jplo._methods.refinement.losses import robust_scale, search_loss
-from jplo._methods.refinement.pursuit import Fit, Schedule, freedom, pursue
+from jplo._foundations.problem import ScaledProblem
 
 EXACT_MISFIT = 1e-5
 """Data rounded to single precision, or to six digits, still fit this closely."""
@@ -22,19 +22,19 @@ CONVINCING = 9.0
 _PATIENCE = 3
 
 
-def misfit_of(problem: Problem, fit: Fit) -> Array:
+def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
     """The root mean square error of the amplitudes, whose own is 1."""
     residuals, _ = search_loss(problem).whiten(fit.predicted(problem))
-    if problem._robust:
+    if problem.robust:
         return robust_scale(residuals, problem.used)
     return sqrt(divide((residuals**2).sum(), problem.m))
 
 
-def evidence_of(problem: Problem, fit: Fit, misfit: Array) -> Array:
+def evidence_of(problem: ScaledProblem, fit: Fit, misfit: Array) -> Array:
     """Roughly −log of the number of unrelated signals, as sparse, that would fit as well."""
 
     def centred(values: Array) -> Array:
-        sizes = problem._row_sizes
+        sizes = problem.row_sizes
         return jnp.where(problem.used, values - sizes * divide(values @ sizes, sizes @ sizes), 0)
 
     observed = centred(search_loss(problem).targets)
@@ -49,11 +49,11 @@ def evidence_of(problem: Problem, fit: Fit, misfit: Array) -> Array:
     rest = problem.d - size
     supports = size * jnp.log1p(divide(rest, size)) + rest * jnp.log1p(divide(size, rest))
     supports -= jnp.log1p(6.28 * size * rest / problem.d) / 2  # Stirling's log C(d, size)
-    spare = freedom(problem, fit.size) - (0.3 * problem.m if problem._robust else 0)
+    spare = freedom(problem, fit.size) - (0.3 * problem.m if problem.robust else 0)
     return -jnp.maximum(spare, 0) / 2 * jnp.log(unexplained) - supports - (problem.m - spare) / 2
 
 
-def is_ample(problem: Problem, size: Array) -> Array:
+def is_ample(problem: ScaledProblem, size: Array) -> Array:
     """Whether m is so large that a noiseless signal would have been found exactly.
 
     Below that, entries that the search missed look just like noise.
@@ -65,14 +65,14 @@ def is_ample(problem: Problem, size: Array) -> Array:
     return problem.m >= jnp.maximum(greedy, 1.75 * unique_count(k, problem.d, problem.is_complex))
 
 
-def noise_shows(problem: Problem, misfit: Array) -> Array:
+def noise_shows(problem: ScaledProblem, misfit: Array) -> Array:
     """Whether stated noise, or negative intensities, could explain a misfit of this size."""
     return problem.noise_norm > 0.05 * misfit * jnp.sqrt(problem.m)
 
 
-def refine(problem: Problem, x: Array, prunes: ArrayLike = True) -> Fit:
+def refine(problem: ScaledProblem, x: Array, prunes: ArrayLike = True) -> Fit:
     """The sparse fit that lies nearest a rough estimate x. It `prunes` insignificant entries."""
-    patience = 3 if problem._robust else 1
+    patience = 3 if problem.robust else 1
     # With as many unknowns as measurements, any support would fit.
     most = problem.m // 2 if problem.is_complex else problem.m - 1
     schedule = Schedule(
@@ -96,13 +96,13 @@ class Best(NamedTuple):
     """How many candidates since have failed to improve on it clearly."""
 
     @classmethod
-    def initial(cls, problem: Problem) -> "Best":
+    def initial(cls, problem: ScaledProblem) -> "Best":
         """No candidate yet, or only the caller's starting point."""
         one = jnp.ones((), problem.m.dtype)
         best = cls(jnp.zeros(problem.d, problem.dtype), one, -jnp.inf * one, jnp.int32(0))
         return best if problem.start is None else best.challenged(problem, problem.start)
 
-    def challenged(self, problem: Problem, x: Array) -> "Best":
+    def challenged(self, problem: ScaledProblem, x: Array) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""
         # Pruning suits a loose k, but with very few measurements no entry looks significant.
         fit = refine(problem, x, prunes=~problem.k_is_given | (self.stale % 2 == 0))
@@ -112,7 +112,7 @@ class Best(NamedTuple):
         best = select(evidence > self.evidence, Best(fit.x, misfit, evidence, self.stale), self)
         return best._replace(stale=jnp.where(is_clear_gain, 0, self.stale + 1))
 
-    def suffices(self, problem: Problem, budget: ArrayLike) -> Array:
+    def suffices(self, problem: ScaledProblem, budget: ArrayLike) -> Array:
         """Whether it is exact, or so convincing and settled that what remains must be noise."""
         size = (self.x != 0).sum(dtype=jnp.int32)
         shows = noise_shows(problem, self.misfit)

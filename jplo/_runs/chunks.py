@@ -7,8 +7,13 @@ import jax
 import numpy as np
 
 from jplo._methods.protocol import Method
+from jplo._solve.compiling.programs import program_for
+from jplo._solve.compiling.rows import OneStage, runs_in_stages
+from jplo._solve.data import Seed
 from jplo._sweeps.ensembles import Ensemble
-from jplo._sweeps.program import Layout, solve_table
+from jplo._sweeps.layout import Layout
+from jplo._sweeps.plan import Plan
+from jplo._sweeps.program import solve_table
 from jplo._sweeps.records import RECORD, TRIAL, TRIAL_COLUMNS, from_columns
 from jplo._sweeps.trials import Cell
 
@@ -18,7 +23,7 @@ LARGEST_CHUNK = 2048
 class Program(NamedTuple):
     """Everything but the trials."""
 
-    key: Any
+    seed: Seed
     ensemble: Ensemble
     method: Method
     layout: Layout
@@ -32,18 +37,42 @@ class Solved(NamedTuple):
     seconds: float
 
 
-def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
-    """Solve up to `LARGEST_CHUNK` trials. The table is padded, so all sizes share one program."""
-    began = time.perf_counter()
-    padding = LARGEST_CHUNK - len(trials)
-    trials = np.concatenate(
-        [np.zeros(padding, TRIAL), trials[np.argsort(trials["m"], stable=True)]]
-    )
+_solve_table = OneStage(solve_table)
+
+
+def _table_of(program: Program, trials: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """The trials in order and padded, so that all sizes share one program; and its arguments."""
+    padding = np.zeros(LARGEST_CHUNK - len(trials), TRIAL)
+    trials = np.concatenate([padding, trials[np.argsort(trials["m"], stable=True)]])
     table = Cell(*(np.ascontiguousarray(trials[name]) for name in TRIAL_COLUMNS))
-    traced = table._replace(snr_db=None) if program.is_noiseless else table
-    outcome = solve_table(program.key, program.ensemble, program.method, traced, program.layout)
-    records = from_columns(table._asdict() | jax.device_get(outcome)._asdict(), RECORD)
-    return Solved(records[padding:], time.perf_counter() - began)
+    table = table._replace(snr_db=None) if program.is_noiseless else table
+    return trials, (program.seed, program.ensemble, program.method, table, program.layout)
+
+
+def program_of(plan: Plan, method: Method) -> Program:
+    """The plan's program for one method."""
+    return Program(Seed.of(plan.key), plan.ensemble, method, plan.layout, plan.is_noiseless)
+
+
+def check_program(program: Program, runs_here: bool) -> None:
+    """Raise now what the method would raise on its turn, such as being too large for memory.
+
+    A program that `runs_here` starts to compile meanwhile; one that is kept needs no check.
+    """
+    arguments = _table_of(program, np.empty(0, TRIAL))[1]
+    if runs_here and runs_in_stages(arguments):
+        program_for(_solve_table.stage, arguments)
+    else:
+        jax.eval_shape(_solve_table, *arguments)
+
+
+def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
+    """Solve up to `LARGEST_CHUNK` trials."""
+    began = time.perf_counter()
+    table, arguments = _table_of(program, trials)
+    columns = {name: table[name] for name in TRIAL_COLUMNS}
+    records = from_columns(columns | jax.device_get(_solve_table(*arguments))._asdict(), RECORD)
+    return Solved(records[LARGEST_CHUNK - len(trials) :], time.perf_counter() - began)
 
 
 class Chunker:

@@ -10,17 +10,16 @@ import jax
 import numpy as np
 
 from jplo._foundations.extras import import_extra
-from jplo._sweeps.chunks import Chunker, Program, Solved, solve_chunk
+from jplo._runs.chunks import Chunker, Program, Solved, solve_chunk
+from jplo._runs.versions import version_of
 from jplo._sweeps.records import TRIAL
-from jplo._sweeps.versions import version_of
 
 _compiling = threading.Lock()
 
 
 def _pack(program: Program) -> bytes:
-    key = np.asarray(jax.random.key_data(program.key)), str(jax.random.key_impl(program.key))
     portable = program._replace(
-        key=key,
+        seed=jax.device_get(program.seed),
         ensemble=jax.device_get(program.ensemble),
         layout=dataclasses.replace(program.layout, devices=()),
     )
@@ -31,9 +30,7 @@ def _pack(program: Program) -> bytes:
 def _compiled_program(packed: bytes, double: bool) -> Program:
     """Unpacked once a worker, so that a user's functions keep the identity that `jit` keys on."""
     program: Program = import_extra("cloudpickle", "cluster").loads(packed)
-    words, generator = program.key
     program = program._replace(
-        key=jax.random.wrap_key_data(words, impl=generator),
         layout=dataclasses.replace(program.layout, devices=tuple(jax.local_devices()[:1])),
     )
     solve_chunk(program, np.empty(0, TRIAL))

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jplo._methods.protocol import Method
+from jplo._runs.versions import library_versions
 from jplo._sweeps.plan import Plan
-from jplo._sweeps.versions import library_versions
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.numerics import divide, masked_quantile, sqrt
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 
 
 class AmplitudeLoss(NamedTuple):
@@ -60,10 +60,10 @@ INLIER_SHARE = 0.7
 """The robust loss assumes that at least this share of the rows is sound."""
 
 
-def search_loss(problem: Problem) -> AmplitudeLoss:
+def search_loss(problem: ScaledProblem) -> AmplitudeLoss:
     """The loss by which candidates are refined and compared."""
     # A fitted background can push a prediction below zero, where a bare root has no slope.
-    floor = 0.0 if problem._background_shape is None else 0.05
+    floor = 0.0 if problem.background_shape is None else 0.05
     used = problem.used.astype(problem.intensities.dtype)
     return AmplitudeLoss(sqrt(jnp.maximum(problem.intensities + floor, floor / 4)), used, floor)
 

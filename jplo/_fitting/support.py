@@ -9,11 +9,12 @@ from jax import Array
 from jplo._foundations.control import while_loop
 from jplo._foundations.linalg import solve_by_cholesky
 from jplo._foundations.numerics import abs2, divide, phase
-from jplo._foundations.operators import Dense
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
+from jplo._operators.dense import Dense
+from jplo._operators.structure import column_power
 
-_MOST_DIRECT_UNKNOWNS = 160
-_LARGEST_JACOBIAN = 2**22
+_MOST_DIRECT_UNKNOWNS = 164
+_LARGEST_JACOBIAN = 2**23
 
 
 def spare_columns(size: Array | int) -> Array | int:
@@ -21,7 +22,7 @@ def spare_columns(size: Array | int) -> Array | int:
     return size // 3 + 2
 
 
-def capacity_of(problem: Problem) -> int:
+def capacity_of(problem: ScaledProblem) -> int:
     """The static length of a support."""
     return min(problem.d, problem.max_k + int(spare_columns(problem.max_k)))
 
@@ -33,13 +34,13 @@ class Support(NamedTuple):
     The first entry stays real, which fixes the global phase.
     """
 
-    problem: Problem
+    problem: ScaledProblem
     indices: Array
     active: Array
     columns: Array | None
 
     @classmethod
-    def of(cls, problem: Problem, indices: Array, active: Array) -> "Support":
+    def of(cls, problem: ScaledProblem, indices: Array, active: Array) -> "Support":
         """The columns `indices[active]`."""
         if not isinstance(problem.operator, Dense):
             return cls(problem, indices, active, None)
@@ -52,7 +53,7 @@ class Support(NamedTuple):
         parts = [self.active]
         if self.problem.is_complex:
             parts.append(self.active.at[0].set(False))
-        if self.problem._background_shape is not None:
+        if self.problem.background_shape is not None:
             parts.append(jnp.ones(1, bool))
         return jnp.concatenate(parts)
 
@@ -68,14 +69,14 @@ class Support(NamedTuple):
 
     def _join(self, values: Array, background: Array) -> Array:
         parts = [values.real, values.imag] if self.problem.is_complex else [values.real]
-        if self.problem._background_shape is not None:
+        if self.problem.background_shape is not None:
             parts.append(background[..., None])
         return jnp.concatenate(parts, axis=-1)
 
     def _split(self, theta: Array) -> tuple[Array, Array]:
         n = len(self.indices)
         values = theta[:n] + 1j * theta[n : 2 * n] if self.problem.is_complex else theta[:n]
-        has_background = self.problem._background_shape is not None
+        has_background = self.problem.background_shape is not None
         return values, theta[-1] if has_background else jnp.zeros((), theta.dtype)
 
     def pack(self, x: Array, background: Array) -> Array:
@@ -103,19 +104,19 @@ class Support(NamedTuple):
             values = self.problem.operator.adjoint(2 * y * z)[self.indices]
         else:
             values = ((2 * y * z).conj() @ self.columns).conj()
-        shape = self.problem._background_shape
+        shape = self.problem.background_shape
         return jnp.where(self.free, self._join(values, y.sum() if shape is None else y @ shape), 0)
 
     def jacobian(self, z: Array, sensitivity: Array) -> Array:
         """diag(sensitivity)·J as a matrix."""
         assert self.columns is not None
-        shape = self.problem._background_shape
+        shape = self.problem.background_shape
         values = (2 * sensitivity * z)[:, None] * self.columns.conj()
         return self._join(values, sensitivity if shape is None else sensitivity * shape) * self.free
 
     def information_diagonal(self, information: Array, sensitivity: Array) -> Array:
         """Roughly the diagonal of JᵀJ, from `entry_information`."""
-        shape = self.problem._background_shape
+        shape = self.problem.background_shape
         background = ((sensitivity if shape is None else sensitivity * shape) ** 2).sum()
         values = information[self.indices]
         return self._join(values * (1 + 1j) if self.problem.is_complex else values, background)
@@ -141,16 +142,16 @@ class Support(NamedTuple):
         )
 
 
-def background_in_rows(problem: Problem, background: Array) -> Array:
+def background_in_rows(problem: ScaledProblem, background: Array) -> Array:
     """What a constant background adds to each predicted intensity."""
-    shape = problem._background_shape
+    shape = problem.background_shape
     return jnp.zeros((), problem.intensities.dtype) if shape is None else background * shape
 
 
-def entry_information(problem: Problem, z: Array, sensitivity: Array) -> Array:
+def entry_information(problem: ScaledProblem, z: Array, sensitivity: Array) -> Array:
     """Roughly the Fisher information in one real part of each entry of x, at unit noise."""
     per_row = (2 if jnp.iscomplexobj(z) else 4) * sensitivity**2 * abs2(z)
-    return problem.operator._column_power(per_row)
+    return column_power(problem.operator, per_row)
 
 
 def ridge_of(dtype: object) -> float:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jplo._methods.protocol import Method
-from jplo._sweeps.chunks import Chunker, Program, Solved, solve_chunk
-from jplo._sweeps.cluster import solve_on_cluster
+from jplo._runs.chunks import Chunker, Program, Solved, program_of, solve_chunk
+from jplo._runs.cluster import solve_on_cluster
+from jplo._runs.store import Store
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import grid_trials, is_among, to_result
 from jplo._sweeps.result import SweepResult
-from jplo._sweeps.store import Store
 
 
 def _solve_here(program: Program, chunker: Chunker) -> Iterator[Solved]:
@@ -41,9 +41,9 @@ class Runner:
     def compute(self, trials: np.ndarray | None = None) -> None:
         """Solve and store the `missing` trials."""
         plan = self.plan
-        program = Program(plan.key, plan.ensemble, self.method, plan.layout, plan.is_noiseless)
+        program = program_of(plan, self.method)
         devices = len(plan.layout.devices) if self.client is None else 1
-        chunker = Chunker(self.missing(trials), self.chunk_size, devices * plan.layout.lanes)
+        chunker = Chunker(self.missing(trials), self.chunk_size, devices * (plan.layout.lanes or 1))
         if self.client is None:
             chunks = _solve_here(program, chunker)
         else:
@@ -61,3 +61,8 @@ class Runner:
             records = records[is_among(records, trials)]
         axes = plan.m, plan.k, plan.snr_db
         return to_result(records, axes, plan.trials, plan.layout.d, plan.field, self.label)
+
+    def solve(self, trials: np.ndarray) -> SweepResult:
+        """The result of just these trials, computed where they are not stored."""
+        self.compute(trials)
+        return self.result(trials)

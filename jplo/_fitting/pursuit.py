@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jplo._foundations.control import while_loop
-from jplo._foundations.numerics import abs2, divide, rounding_level, top_indices
-from jplo._foundations.problem import Problem
-from jplo._methods.refinement.losses import Loss, discount_outliers
-from jplo._methods.refinement.support import (
+from jplo._fitting.losses import Loss, discount_outliers
+from jplo._fitting.support import (
     Support,
     background_in_rows,
     capacity_of,
     entry_information,
     spare_columns,
 )
+from jplo._foundations.control import while_loop
+from jplo._foundations.numerics import abs2, divide, rounding_level, top_indices
+from jplo._foundations.problem import ScaledProblem
 
 
 class Fit(NamedTuple):
@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     z: Array
 
     @classmethod
-    def at(cls, problem: Problem, x: Array) -> "Fit":
+    def at(cls, problem: ScaledProblem, x: Array) -> "Fit":
         """The fit that a given x makes, with no further background."""
         return cls(x, jnp.zeros((), problem.intensities.dtype), problem.operator.apply(x))
 
@@ -37,7 +37,7 @@ class Fit(NamedTuple):
         """How many entries are nonzero."""
         return (self.x != 0).sum(dtype=jnp.int32)
 
-    def predicted(self, problem: Problem) -> Array:
+    def predicted(self, problem: ScaledProblem) -> Array:
         """The intensities that it predicts."""
         return abs2(self.z) + background_in_rows(problem, self.background)
 
@@ -66,13 +66,13 @@ class _State(NamedTuple):
     finished: Array
 
 
-def freedom(problem: Problem, size: Array) -> Array:
+def freedom(problem: ScaledProblem, size: Array) -> Array:
     """The measurements left over once `size` entries are fitted; at least 1."""
     unknowns = 2 * size - 1 if problem.is_complex else size
-    return jnp.maximum(problem.m - unknowns - (problem._background_shape is not None), 1)
+    return jnp.maximum(problem.m - unknowns - (problem.background_shape is not None), 1)
 
 
-def _significance_needed(problem: Problem, size: Array) -> Array:
+def _significance_needed(problem: ScaledProblem, size: Array) -> Array:
     """The χ² that the best of the columns outside a support seldom reaches by chance."""
     crowd = problem.d / jnp.maximum(size, 1).astype(problem.m.dtype)
     # Each entry is judged alone, which overrates it as the fit uses up the measurements.
@@ -81,7 +81,7 @@ def _significance_needed(problem: Problem, size: Array) -> Array:
 
 
 def _choose_support(
-    problem: Problem,
+    problem: ScaledProblem,
     state: _State,
     schedule: Schedule,
     whitened: tuple[Array, Array],
@@ -113,7 +113,7 @@ def _choose_support(
     return Support.of(problem, indices, slots < kept + state.exploring * tried)
 
 
-def pursue(problem: Problem, loss: Loss, fit: Fit, schedule: Schedule, careful: bool) -> Fit:
+def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, careful: bool) -> Fit:
     """Improve `fit` under `loss`, to at most `schedule.k` entries.
 
     `careful` adds a line search, which intensity losses need far from their minimum.
@@ -123,7 +123,7 @@ def pursue(problem: Problem, loss: Loss, fit: Fit, schedule: Schedule, careful: 
 
     def iterate(state: _State) -> _State:
         predicted = state.fit.predicted(problem)
-        local = discount_outliers(loss, predicted, problem.used) if problem._robust else loss
+        local = discount_outliers(loss, predicted, problem.used) if problem.robust else loss
         support = _choose_support(problem, state, schedule, local.whiten(predicted), information)
 
         theta = support.pack(state.fit.x, state.fit.background)

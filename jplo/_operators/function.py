@@ -13,8 +13,8 @@ from jax import Array
 
 from jplo._foundations.control import standard_numerics, varying
 from jplo._foundations.numerics import norm
-from jplo._foundations.operators import Operator
 from jplo._foundations.pytree import field_dtype, pytree, static
+from jplo._operators.base import Operator
 
 
 @dataclasses.dataclass(frozen=True)

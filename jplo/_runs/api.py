@@ -5,18 +5,19 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jplo._methods.protocol import Method, name_of
 from jplo._methods.registry import resolve_method
-from jplo._solve.inputs import is_traced, whole_number
+from jplo._runs.chunks import check_program, program_of
+from jplo._runs.runner import Runner
+from jplo._runs.store import open_store
+from jplo._solve.compiling.rows import is_tracing
+from jplo._solve.inputs import whole_number
 from jplo._sweeps.boundary import Boundary, search_boundary
 from jplo._sweeps.grid import solve_grid
-from jplo._sweeps.plan import Plan, check_method, make_plan
+from jplo._sweeps.plan import Plan, make_plan
 from jplo._sweeps.result import SweepResult
-from jplo._sweeps.runner import Runner
-from jplo._sweeps.store import open_store
 
 
 def label_of(method: str | Method, label: str | None) -> str:
@@ -38,7 +39,7 @@ def open_runners(
     progress: Callable[[int], object] | None,
 ) -> Iterator[list[Runner]]:
     """A runner for each labelled method, all on one store."""
-    if is_traced((plan.key, plan.snr_db, plan.ensemble, methods, jnp.zeros(()))):
+    if is_tracing():
         raise TypeError(
             "A sweep that runs in chunks (with out, client, progress or chunk_size, or a boundary "
             "search) cannot be traced. Call it outside jit and vmap."
@@ -47,7 +48,7 @@ def open_runners(
         raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
     size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     for method in methods.values():
-        check_method(plan, method)
+        check_program(program_of(plan, method), runs_here=client is None)
     with open_store(out, plan, methods) as store:
         yield [
             Runner(plan, m, label, store, client, size, progress) for label, m in methods.items()
@@ -145,4 +146,4 @@ def find_boundary(
         key, d, m, k, snr_db, trials, field, ensemble, tell_k, tell_noise, lanes, devices, client
     )
     with open_runners(plan, methods, out, client, chunk_size, progress) as (runner,):
-        return search_boundary(runner)
+        return search_boundary(plan, runner.solve)

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from jplo._methods.protocol import Method
-from jplo._sweeps.atomic import PARTIAL_SUFFIX, atomic_file
-from jplo._sweeps.manifest import MANIFEST, read_manifest, snr_axis, with_request
+from jplo._runs.atomic import PARTIAL_SUFFIX, atomic_file
+from jplo._runs.manifest import MANIFEST, read_manifest, snr_axis, with_request
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import RECORD, RECORD_COLUMNS, TRIAL, from_columns, to_result
 from jplo._sweeps.result import SweepResult

@@ -1,0 +1,67 @@
+"""An explicit matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.numerics import abs2
+from jplo._foundations.pytree import pytree
+from jplo._operators.base import Operator, inexact_array
+from jplo._operators.structure import column_power, first_rows, row_power, scaled
+
+
+@pytree
+class Dense(Operator):
+    """An explicit m × d matrix."""
+
+    matrix: Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", inexact_array(self.matrix))
+        if self.matrix.ndim != 2:
+            raise ValueError(f"A matrix needs two axes, but this has shape {self.matrix.shape}.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.dtype
+
+    def apply(self, x: Array) -> Array:
+        return jnp.inner(x, self.matrix)
+
+    def adjoint(self, y: Array) -> Array:
+        return (y.conj() @ self.matrix).conj()
+
+    def to_dense(self) -> Array:
+        return self.matrix
+
+
+def unchecked_dense(matrix: Any) -> Dense:
+    """A `Dense` around an array as it is: no copy to the device, and any batch axes."""
+    dense = object.__new__(Dense)
+    vars(dense)["matrix"] = matrix
+    return dense
+
+
+@row_power.register
+def _(self: Dense, weights: Array) -> Array:
+    return abs2(self.matrix) @ weights
+
+
+@column_power.register
+def _(self: Dense, weights: Array) -> Array:
+    return weights @ abs2(self.matrix)
+
+
+@scaled.register
+def _(self: Dense, rows: Array, columns: Array) -> Operator:
+    return Dense(rows[:, None] * self.matrix * columns)
+
+
+@first_rows.register
+def _(self: Dense, height: int) -> Operator:
+    return Dense(self.matrix[:height])

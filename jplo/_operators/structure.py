@@ -1,0 +1,107 @@
+"""What the solver asks of an operator beyond its products.
+
+Each question has a general answer here. A kind that knows better registers its own, in its file.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jplo._foundations.hashing import uniform
+from jplo._foundations.numerics import abs2
+from jplo._foundations.pytree import field_dtype, pytree
+from jplo._operators.base import Operator
+from jplo._operators.symmetries import Symmetries
+
+_PROBES = 16
+
+
+@functools.singledispatch
+def row_power(operator: Operator, weights: Array) -> Array:
+    """Σ_l |A_jl|²·weights_l. Without more structure, an estimate from fixed probes."""
+    return _probe_power(operator.apply, weights)
+
+
+@functools.singledispatch
+def column_power(operator: Operator, weights: Array) -> Array:
+    """Σ_j |A_jl|²·weights_j. Without more structure, an estimate from fixed probes."""
+    return _probe_power(operator.adjoint, weights)
+
+
+@functools.singledispatch
+def scaled(operator: Operator, rows: Array, columns: Array) -> Operator:
+    """diag(rows) · A · diag(columns)."""
+    return Scaled(operator, rows, columns)
+
+
+@functools.singledispatch
+def first_rows(operator: Operator, height: int) -> Operator:
+    """A without its rows from `height` on. Only the kinds that a sweep pads can do that."""
+    raise NotImplementedError(f"{type(operator).__name__} cannot drop rows.")
+
+
+@functools.singledispatch
+def symmetries_of(operator: Operator) -> Symmetries:
+    """The changes of x that might leave this A's intensities as they are."""
+    return Symmetries()
+
+
+@functools.singledispatch
+def dense_below(operator: Operator) -> int:
+    """With at most this many entries, the explicit matrix is the better form."""
+    return 2**21
+
+
+def _probe_power(apply: Callable[[Array], Array], weights: Array) -> Array:
+    spread = jnp.sqrt(lax.stop_gradient(weights))
+
+    def power(index: Array) -> Array:
+        is_positive = uniform(jnp.uint32(0), index, weights.shape) > 0
+        return abs2(apply(jnp.where(is_positive, spread, -spread)))
+
+    estimate = lax.map(power, jnp.arange(_PROBES)).mean(0)
+    # Differences that the probes' own noise explains would only spoil the conditioning.
+    mean = estimate.mean()
+    return jnp.where((estimate > mean / 4) & (estimate < 3 * mean), mean, estimate)
+
+
+@pytree
+class Scaled(Operator):
+    """diag(rows) · operator · diag(columns), for real scales."""
+
+    operator: Operator
+    rows: Array
+    columns: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    @property
+    def dtype(self) -> Any:
+        is_complex = jnp.issubdtype(self.operator.dtype, jnp.complexfloating)
+        return field_dtype(self.rows.dtype, is_complex)
+
+    def apply(self, x: Array) -> Array:
+        return self.rows * self.operator.apply(self.columns * x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.columns * self.operator.adjoint(self.rows * y)
+
+
+@row_power.register
+def _(self: Scaled, weights: Array) -> Array:
+    return self.rows**2 * row_power(self.operator, self.columns**2 * weights)
+
+
+@column_power.register
+def _(self: Scaled, weights: Array) -> Array:
+    return self.columns**2 * column_power(self.operator, self.rows**2 * weights)
+
+
+@first_rows.register
+def _(self: Scaled, height: int) -> Operator:
+    return Scaled(first_rows(self.operator, height), self.rows[:height], self.columns)

@@ -1,0 +1,22 @@
+"""Changes of x that an operator's intensities might not show."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.numerics import abs2, divide, norm
+from jplo._foundations.pytree import pytree
+
+
+@pytree
+class Symmetries:
+    """The suspects for any matrix. Whether one holds is tested on the data."""
+
+    def lookalikes(self, x: Array) -> list[Array]:
+        """Signals as sparse as x that Fourier or real rows could not tell from it."""
+        return [x.conj(), x[::-1].conj(), jnp.roll(x, 1), swap_moduli(x)]
+
+
+def swap_moduli(x: Array) -> Array:
+    """For two nonzeros, x with their moduli exchanged. Entries of equal modulus in A miss that."""
+    inverted = x * divide(abs2(x).max(), abs2(x))
+    return inverted * divide(norm(x), norm(inverted))

@@ -1,0 +1,1 @@
+"""Sweeps in chunks: the store, its manifest and the cluster."""

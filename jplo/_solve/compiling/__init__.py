@@ -1,0 +1,1 @@
+"""Compiling each stage apart, when it is first needed, and keeping it."""

@@ -1,0 +1,62 @@
+"""Other signals, as sparse, that give the same intensities."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._fitting.pursuit import Fit
+from jplo._fitting.support import Support
+from jplo._foundations.metrics import RECOVERY_ERROR, relative_error
+from jplo._foundations.numerics import abs2, divide, fix_phase, norm, sqrt
+from jplo._operators.symmetries import Symmetries
+
+
+class _Tuning(NamedTuple):
+    alike: float = 1e-5
+    """Intensities that differ by a smaller share are the same."""
+    parallel_roundings: float = 20.0
+
+
+_TUNING = _Tuning()
+
+
+def has_lookalike(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
+    """Whether a symmetry of A, of the kinds that often occur, gives another x the same data."""
+    found = _is_symmetric(symmetries, support, fit)
+    if support.columns is not None:
+        found |= _has_free_sign(support, support.columns, fit)
+        if support.is_direct:
+            found |= _has_parallel_column(support, support.columns, fit)
+    return found
+
+
+def _is_symmetric(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
+    problem = support.problem
+    x = fit.x * problem.relative_unit
+    rivals = jnp.stack(symmetries.lookalikes(x))
+    if jnp.iscomplexobj(rivals) and not problem.is_complex:
+        rivals = jax.vmap(fix_phase)(rivals)
+    rivals = problem.to_field(rivals)
+    gaps = abs2(problem.operator.apply(divide(rivals, problem.relative_unit))) - abs2(fit.z)
+    fits_alike = abs2(gaps).sum(1) <= (_TUNING.alike * norm(abs2(fit.z))) ** 2
+    return (fits_alike & (relative_error(rivals, x) > RECOVERY_ERROR)).any()
+
+
+def _has_free_sign(support: Support, columns: Array, fit: Fit) -> Array:
+    """One entry's sign is free if no row mixes it with the others."""
+    own = columns * fit.x[support.indices]
+    mixing = jnp.abs((own.conj() * (fit.z[:, None] - own)).real).sum(0)
+    is_loose = mixing <= _TUNING.alike * sqrt(abs2(own).sum(0)) * norm(fit.z)
+    return (is_loose & support.active).any() & (fit.size > 1)
+
+
+def _has_parallel_column(support: Support, columns: Array, fit: Fit) -> Array:
+    """An entry can move to any column that is parallel to its own."""
+    matrix = support.problem.operator.to_dense()
+    energies = abs2(matrix).sum(0)
+    overlaps = abs2(columns.conj().T @ matrix)
+    nearly = 1 - _TUNING.parallel_roundings * jnp.finfo(matrix.dtype).eps
+    bounds = nearly * energies[support.indices, None] * energies
+    return ((overlaps > bounds) & (fit.x == 0) & support.active[:, None]).any()
