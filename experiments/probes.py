@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jplo._solve.pipeline import prepare
 
 import jplo
 from experiments.common import FIELDS, KEY, draw_many, outside, peak_mib, timed
 from experiments.numpy_baseline import ADMM_ITERATIONS, seconds_per_iteration
+from jplo._fitting.evidence import refine
 from jplo._methods.factored.descent import descend
 from jplo._methods.factored.method import _round_settings
-from jplo._fitting.evidence import refine
 from jplo._solve.inputs import gather
-from jplo._solve.pipeline import prepare
 
 TRANSITION = (16, 20, 24, 32)
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jplo._solve.pipeline import prepare
 
 import jplo
 from experiments.benchmark import probe
@@ -13,7 +14,6 @@ from jplo._foundations.pytree import cast_floats
 from jplo._methods.factored import descent
 from jplo._methods.factored.method import _round_settings
 from jplo._solve.inputs import gather
-from jplo._solve.pipeline import prepare
 
 
 def star_field(side: int) -> tuple[jplo.CodedDiffraction, Any, np.ndarray]:

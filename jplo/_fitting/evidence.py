@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jplo._fitting.losses import robust_scale, search_loss
+from jplo._fitting.losses import INLIER_SHARE, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, freedom, pursue
 from jplo._foundations.control import select
 from jplo._foundations.metrics import unique_count
@@ -19,7 +19,31 @@ EXACT_MISFIT = 1e-5
 CONVINCING = 9.0
 """Chance reaches this evidence about once in e⁹ ≈ 8,000 problems."""
 
-_PATIENCE = 3
+
+class _Tuning(NamedTuple):
+    least_spread: float = 0.05
+    """Flatter amplitudes count as this uneven, so that they can still be evidence."""
+    ample_per_entry: tuple[float, float] = (2.2, 2.6)
+    """Times k·(1 + log(d/k)), the m at which even greedy searches succeed: real, and complex."""
+    ample_per_unique: float = 1.75
+    visible_noise: float = 0.05
+    """The share of a misfit that known noise must explain for the search to settle early."""
+    strictness: float = 0.4
+    """Higher prunes a loose k faster, and loses small true entries sooner."""
+    iterations: int = 10
+    least_gain: float = 0.1
+    """More iterations and a lower gain rescue more candidates, at a cost in every round."""
+    robust_patience: int = 3
+    clear_gain: float = 2.0
+    clear_share: float = 0.02
+    """A candidate must raise the evidence by both, or the search counts as stale."""
+    least_patience: int = 3
+    ample_patience: float = 1 / 8
+    scarce_patience: float = 1 / 2
+    """Shares of the budget after which an inexact fit is taken for a noisy one."""
+
+
+_TUNING = _Tuning()
 
 
 def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
@@ -38,7 +62,7 @@ def evidence_of(problem: ScaledProblem, fit: Fit, misfit: Array) -> Array:
         return jnp.where(problem.used, values - sizes * divide(values @ sizes, sizes @ sizes), 0)
 
     observed = centred(search_loss(problem).targets)
-    spread = jnp.maximum(divide(observed @ observed, problem.m), 0.05)
+    spread = jnp.maximum(divide(observed @ observed, problem.m), _TUNING.least_spread)
     unexplained = jnp.maximum(misfit, jnp.finfo(misfit.dtype).eps) ** 2 / spread
     # Under heavy noise the misfit exceeds the spread, yet a correlation can still be real.
     predicted = centred(jnp.abs(fit.z))
@@ -49,38 +73,39 @@ def evidence_of(problem: ScaledProblem, fit: Fit, misfit: Array) -> Array:
     rest = problem.d - size
     supports = size * jnp.log1p(divide(rest, size)) + rest * jnp.log1p(divide(size, rest))
     supports -= jnp.log1p(6.28 * size * rest / problem.d) / 2  # Stirling's log C(d, size)
-    spare = freedom(problem, fit.size) - (0.3 * problem.m if problem.robust else 0)
+    spare = freedom(problem, fit.size) - ((1 - INLIER_SHARE) * problem.m if problem.robust else 0)
     return -jnp.maximum(spare, 0) / 2 * jnp.log(unexplained) - supports - (problem.m - spare) / 2
 
 
-def is_ample(problem: ScaledProblem, size: Array) -> Array:
-    """Whether m is so large that a noiseless signal would have been found exactly.
+def ampleness(problem: ScaledProblem, size: Array) -> Array:
+    """m, over the count from which a noiseless signal would have been found exactly.
 
     Below that, entries that the search missed look just like noise.
     """
     # A k far above what was found is a loose bound, not a hint of as many hidden entries.
     k = jnp.minimum(problem.k, 2 * size + 2)
     k = jnp.where(problem.k_is_given, k, jnp.minimum(2 * size + 2, problem.d))
-    greedy = (2.6 if problem.is_complex else 2.2) * k * (1 + jnp.log(problem.d / k))
-    return problem.m >= jnp.maximum(greedy, 1.75 * unique_count(k, problem.d, problem.is_complex))
+    greedy = _TUNING.ample_per_entry[problem.is_complex] * k * (1 + jnp.log(problem.d / k))
+    unique = unique_count(k, problem.d, problem.is_complex)
+    return problem.m / jnp.maximum(greedy, _TUNING.ample_per_unique * unique)
 
 
 def noise_shows(problem: ScaledProblem, misfit: Array) -> Array:
     """Whether stated noise, or negative intensities, could explain a misfit of this size."""
-    return problem.noise_norm > 0.05 * misfit * jnp.sqrt(problem.m)
+    return problem.noise_norm > _TUNING.visible_noise * misfit * jnp.sqrt(problem.m)
 
 
 def refine(problem: ScaledProblem, x: Array, prunes: ArrayLike = True) -> Fit:
     """The sparse fit that lies nearest a rough estimate x. It `prunes` insignificant entries."""
-    patience = 3 if problem.robust else 1
+    patience = _TUNING.robust_patience if problem.robust else 1
     # With as many unknowns as measurements, any support would fit.
     most = problem.m // 2 if problem.is_complex else problem.m - 1
     schedule = Schedule(
         k=jnp.clip(most.astype(jnp.int32), 1, problem.k),
-        strictness=jnp.where(prunes, 0.4, 0).astype(problem.m.dtype),
-        explore=10 * patience,
-        settle=10 * patience,
-        least_gain=0.1 / patience,
+        strictness=jnp.where(prunes, _TUNING.strictness, 0).astype(problem.m.dtype),
+        explore=_TUNING.iterations * patience,
+        settle=_TUNING.iterations * patience,
+        least_gain=_TUNING.least_gain / patience,
         least_step=jnp.finfo(x.dtype).eps ** 0.7,
     )
     return pursue(problem, search_loss(problem), Fit.at(problem, x), schedule, careful=False)
@@ -96,11 +121,10 @@ class Best(NamedTuple):
     """How many candidates since have failed to improve on it clearly."""
 
     @classmethod
-    def initial(cls, problem: ScaledProblem) -> "Best":
-        """No candidate yet, or only the caller's starting point."""
+    def none(cls, problem: ScaledProblem) -> "Best":
+        """No candidate yet."""
         one = jnp.ones((), problem.m.dtype)
-        best = cls(jnp.zeros(problem.d, problem.dtype), one, -jnp.inf * one, jnp.int32(0))
-        return best if problem.start is None else best.challenged(problem, problem.start)
+        return cls(jnp.zeros(problem.d, problem.dtype), one, -jnp.inf * one, jnp.int32(0))
 
     def challenged(self, problem: ScaledProblem, x: Array) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""
@@ -108,7 +132,9 @@ class Best(NamedTuple):
         fit = refine(problem, x, prunes=~problem.k_is_given | (self.stale % 2 == 0))
         misfit = misfit_of(problem, fit)
         evidence = evidence_of(problem, fit, misfit)
-        is_clear_gain = evidence > self.evidence + jnp.maximum(2, 0.02 * evidence)
+        is_clear_gain = evidence > self.evidence + jnp.maximum(
+            _TUNING.clear_gain, _TUNING.clear_share * evidence
+        )
         best = select(evidence > self.evidence, Best(fit.x, misfit, evidence, self.stale), self)
         return best._replace(stale=jnp.where(is_clear_gain, 0, self.stale + 1))
 
@@ -117,8 +143,9 @@ class Best(NamedTuple):
         size = (self.x != 0).sum(dtype=jnp.int32)
         shows = noise_shows(problem, self.misfit)
         may_be_noisy = shows | ~problem.noise_is_given
-        share = jnp.where(shows, 0, jnp.where(is_ample(problem, size), 1 / 8, 1 / 2))
-        patience = jnp.maximum(share * budget, _PATIENCE)
+        is_ample = ampleness(problem, size) >= 1
+        share = ~shows * jnp.where(is_ample, _TUNING.ample_patience, _TUNING.scarce_patience)
+        patience = jnp.maximum(share * budget, _TUNING.least_patience)
         is_settled = (self.evidence > CONVINCING) & (self.stale >= patience)
         is_exact = (self.misfit < EXACT_MISFIT) & (self.evidence > 0)
         return is_exact | (may_be_noisy & is_settled)

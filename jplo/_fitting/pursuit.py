@@ -20,6 +20,19 @@ from jplo._foundations.numerics import abs2, divide, rounding_level, top_indices
 from jplo._foundations.problem import ScaledProblem
 
 
+class _Tuning(NamedTuple):
+    significance: tuple[float, float] = (5.0, 8.0)
+    """Added to the χ² that chance reaches, real and complex. Higher drops more small entries."""
+    spare_rows_per_unknown: int = 3
+    """Too many new columns would fit anything, and say nothing about which of them belong."""
+    step_lengths: tuple[float, ...] = (1, 0.5, 0.15, 0.03, 0)
+    worthwhile_column: float = 2.0
+    """In noise variances, what an iteration must gain for the next to try new columns."""
+
+
+_TUNING = _Tuning()
+
+
 class Fit(NamedTuple):
     """A sparse x, a constant background, and A x."""
 
@@ -77,7 +90,7 @@ def _significance_needed(problem: ScaledProblem, size: Array) -> Array:
     crowd = problem.d / jnp.maximum(size, 1).astype(problem.m.dtype)
     # Each entry is judged alone, which overrates it as the fit uses up the measurements.
     overlap = (problem.m / freedom(problem, size)) ** 2
-    return (2 * jnp.log(crowd) + (8 if problem.is_complex else 5)) * overlap
+    return (2 * jnp.log(crowd) + _TUNING.significance[problem.is_complex]) * overlap
 
 
 def _choose_support(
@@ -105,12 +118,20 @@ def _choose_support(
     promise = divide(promise, promise.max())
     promise = promise.at[strongest].set(jnp.where(slots < kept, -1, promise[strongest]))
     newcomers = top_indices(promise, min(capacity, int(spare_columns(problem.max_k))))
-    # Too many columns would fit anything, and say nothing about which of them belong.
-    room = (freedom(problem, kept) / (3 + 3 * problem.is_complex)).astype(jnp.int32)
+    rows_per_column = _TUNING.spare_rows_per_unknown * (1 + problem.is_complex)
+    room = (freedom(problem, kept) / rows_per_column).astype(jnp.int32)
     tried = jnp.minimum(spare_columns(kept), jnp.clip(room, 1, len(newcomers)))
 
     indices = jnp.where(slots < kept, strongest, newcomers[jnp.clip(slots - kept, 0, tried - 1)])
     return Support.of(problem, indices, slots < kept + state.exploring * tried)
+
+
+def _if_exact(problem: ScaledProblem, fit: Fit, loss: Array, k: ArrayLike) -> tuple[Fit, Array]:
+    """The fit without entries that are only rounding, and whether it leaves nothing else either."""
+    rounding = rounding_level(fit.x.dtype) ** 2
+    is_real = abs2(fit.x) > rounding
+    is_exact = (loss < rounding * problem.m / 16) & (is_real.sum(dtype=jnp.int32) <= k)
+    return fit._replace(x=jnp.where(is_real | ~is_exact, fit.x, 0)), is_exact
 
 
 def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, careful: bool) -> Fit:
@@ -138,7 +159,7 @@ def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, car
 
         length: ArrayLike = 1.0
         if careful:
-            lengths = jnp.array([1, 0.5, 0.15, 0.03, 0], theta.dtype)
+            lengths = jnp.array(_TUNING.step_lengths, theta.dtype)
             losses = jax.vmap(loss_at)(lengths)
             # Near the minimum only rounding tells the lengths apart, and the full step is right.
             length = lengths[jnp.argmin(losses.at[0].multiply(1 - 100 * eps))]
@@ -148,17 +169,20 @@ def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, car
         count = state.iterations + 1
         moved = abs2(step * length).sum() > jnp.square(schedule.least_step) * abs2(theta).sum()
         gained = value < (1 - schedule.least_gain) * state.loss
-        worth_a_column = state.loss - value > 2 * value / freedom(problem, new.size)
+        variance = value / freedom(problem, new.size)
+        worth_a_column = state.loss - value > _TUNING.worthwhile_column * variance
         explores_on = moved & gained & worth_a_column & (count < schedule.explore)
         shrank = new.size < state.fit.size
         settles_on = (moved & (gained | shrank) | careful & shrank) & (count < schedule.settle)
+        # Gauss–Newton converges quadratically: at rounding, another iteration would only confirm.
+        new, is_exact = (new, False) if careful else _if_exact(problem, new, value, schedule.k)
         switches = state.exploring & ~explores_on
         return _State(
             fit=new,
             loss=value,
             iterations=jnp.where(switches, 0, count),
             exploring=state.exploring & explores_on,
-            finished=~state.exploring & ~settles_on,
+            finished=is_exact | ~state.exploring & ~settles_on,
         )
 
     largest = jnp.asarray(jnp.finfo(problem.m.dtype).max / 8, problem.m.dtype)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.linalg import solve_by_cholesky
@@ -19,7 +19,8 @@ _LARGEST_JACOBIAN = 2**23
 
 def spare_columns(size: Array | int) -> Array | int:
     """How many further columns a fit with `size` entries tries at once."""
-    return size // 3 + 2
+    # `//` would spend three more kernels on negative sizes.
+    return (size // 3 if isinstance(size, int) else lax.div(size, size.dtype.type(3))) + 2
 
 
 def capacity_of(problem: ScaledProblem) -> int:

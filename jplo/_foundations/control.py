@@ -55,6 +55,11 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return lax.cond(predicate, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
+def unless(is_done: Any, done: T, more: Callable[[], T]) -> T:
+    """`done`, or else `more()`. Unlike `lax.cond`, it skips that under `vmap` if all lanes may."""
+    return while_loop(lambda c: ~c[0], lambda _: (jnp.array(True), more()), (is_done, done))[1]
+
+
 def switch(index: Any, branch: Callable[[int], T], count: int) -> T:
     """`branch(index)` for a traced index below `count`, likewise."""
     if count == 1:

@@ -3,6 +3,8 @@
 import dataclasses
 import math
 import numbers
+import operator
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -49,6 +51,20 @@ def check_options(options: Any) -> None:
         object.__setattr__(options, field.name, kind(value))
 
 
+def _getter(names: tuple[str, ...]) -> Callable[[Any], tuple[Any, ...]]:
+    """Attributes as a tuple, fast: every call of `solve` flattens a dozen records."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return (lambda node: (getattr(node, names[0]),)) if names else lambda _: ()
+
+
+def with_fields(node: T, **changes: Any) -> T:
+    """`dataclasses.replace` for a `pytree`, without its `__init__`, which takes far longer."""
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node), **changes)
+    return copy
+
+
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields, apart from the `static` ones, are leaves.
@@ -60,12 +76,14 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     traced = tuple(field.name for field in fields if field.name not in fixed)
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, n) for n in traced], tuple(getattr(node, n) for n in fixed)
+    leaves_of, statics_of, names = _getter(traced), _getter(fixed), traced + fixed
+
+    def flatten(node: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return leaves_of(node), statics_of(node)
 
     def unflatten(values: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(built)
-        vars(node).update(zip(traced + fixed, (*children, *values), strict=True))
+        vars(node).update(zip(names, (*children, *values), strict=True))
         return node
 
     jax.tree_util.register_pytree_node(built, flatten, unflatten)

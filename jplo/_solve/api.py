@@ -7,12 +7,13 @@ from jax import Array
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Method, Traits, name_of, traits_of
 from jplo._methods.registry import resolve_method
-from jplo._solve.compiling.rows import run_in_stages, runs_in_stages
+from jplo._solve.calls import Call, keep, kind_of_call, repeat
+from jplo._solve.compiling.rows import runs_in_stages
 from jplo._solve.data import Data, Seed
-from jplo._solve.driver import solve_as_one, solve_in_stages
+from jplo._solve.driver import solve_as_one
 from jplo._solve.gather import check_values, gather
 from jplo._solve.inputs import as_key
-from jplo._solve.padding import with_rounded_k, with_rounded_m
+from jplo._solve.padding import with_rounded_k
 
 
 def traits_for(method: Method, data: Data) -> Traits:
@@ -70,6 +71,11 @@ def solve(
         ValueError, TypeError: for a wrong shape or option, or a bad value that is concrete.
             Under a trace a bad value gives the status NON_FINITE instead.
     """
+    options = k, method, field, measured, noise, weights, key, effort, start, robust, background
+    kind = kind_of_call(A, b, options)
+    if (solution := repeat(kind, A, b)) is not None:
+        return solution
+
     chosen = resolve_method(method, effort)
     data = gather(
         A,
@@ -88,5 +94,7 @@ def solve(
     data = with_rounded_k(data) if traits.takes_padding else data
     if not runs_in_stages((data, chosen, seed)):
         return solve_as_one(data, chosen, traits, seed)
-    data = with_rounded_m(data) if traits.takes_padding else data
-    return run_in_stages(solve_in_stages, data, chosen, traits, seed)[0]
+    call = Call.of(data, chosen, traits, seed)
+    if kind is not None:
+        keep(kind, call, A, b)
+    return call.run(call.data)

@@ -1,5 +1,6 @@
 """A caller's problem and key, as pytrees of plain arrays."""
 
+import math
 from typing import Any
 
 import jax
@@ -32,9 +33,9 @@ class Data:
     background: bool = static(False)
 
     @property
-    def expects_misfit(self) -> bool:
-        """Whether the static options already say that no fit will be exact."""
-        return self.is_poisson or self.robust or self.background
+    def problem_size(self) -> int:
+        """The entries of A."""
+        return math.prod(self.operator.shape)
 
     @property
     def precision(self) -> Any:

@@ -1,11 +1,11 @@
 """Rounding m and k up to a few sizes, so that nearby problems share one program."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jplo._foundations.metrics import largest_unique_sparsity
+from jplo._foundations.pytree import with_fields
 from jplo._operators.dense import Dense, unchecked_dense
 from jplo._solve.data import Data
 
@@ -52,30 +52,32 @@ def with_rounded_k(data: Data) -> Data:
     """The same problem under a rounded `max_k`."""
     d = data.operator.shape[1]
     if data.k_is_given:
-        return dataclasses.replace(data, max_k=round_up_k(data.max_k, d))
+        return with_fields(data, max_k=round_up_k(data.max_k, d))
     most = largest_unique_sparsity(padded_height(data), d, data.is_complex)
-    return dataclasses.replace(data, max_k=most)
+    return with_fields(data, max_k=most)
 
 
 def pad_rows(fields: dict[str, Any], m: int, height: int) -> dict[str, Any]:
     """Those of `Data`'s concrete fields that have m rows, with rows of zero weight added."""
 
-    def pad(array: Any, trailing: int = 0) -> np.ndarray:
-        axis = array.ndim - 1 - trailing
-        padded = np.zeros((*array.shape[:axis], height, *array.shape[axis + 1 :]), array.dtype)
-        padded[(slice(None),) * axis + (slice(m),)] = array
+    def pad(array: Any) -> np.ndarray:
+        padded = np.zeros((*array.shape[:-1], height), array.dtype)
+        padded[..., :m] = array
         return padded
 
     if height == m:
         return {}
-    vectors = (name for name in ("measurements", "weights", "noise") if name in fields)
+    vectors = fields.keys() & {"measurements", "weights", "noise"}
     padded: dict[str, Any] = {n: pad(fields[n]) for n in vectors if fields[n].shape[-1:] == (m,)}
     if "operator" in fields:
-        padded["operator"] = unchecked_dense(pad(fields["operator"].matrix, trailing=1))
+        matrix = fields["operator"].matrix
+        taller = np.zeros((*matrix.shape[:-2], height, matrix.shape[-1]), matrix.dtype)
+        taller[..., :m, :] = matrix
+        padded["operator"] = unchecked_dense(taller)
     return padded
 
 
 def with_rounded_m(data: Data) -> Data:
     """The same concrete problem, padded."""
     m = data.operator.shape[0]
-    return dataclasses.replace(data, **pad_rows(vars(data), m, padded_height(data)))
+    return with_fields(data, **pad_rows(vars(data), m, padded_height(data)))

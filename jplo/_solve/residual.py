@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._fitting.evidence import is_ample, misfit_of, noise_shows
+from jplo._fitting.evidence import ampleness, misfit_of, noise_shows
 from jplo._fitting.pursuit import Fit, freedom
 from jplo._fitting.support import solve_positive
 from jplo._foundations.metrics import relative_error
@@ -71,7 +71,7 @@ def leaves_noise(data: Data, rescaled: Rescaled, last: LastFit, rival: Array | N
         problem.intensities
     )
     is_credible = noise_shows(problem, misfit) | last.is_additive
-    is_credible |= is_ample(distinct, fit.size) & is_slight
+    is_credible |= (ampleness(distinct, fit.size) >= 1) & is_slight
     needs_larger_k = misfit_of(problem, last.relaxed) < misfit / _TUNING.relaxed_gain
     needs_larger_k |= relative_error(last.relaxed.x, fit.x) > _TUNING.relaxed_move
     is_believable = is_credible & ~needs_larger_k & ~_is_systematic(problem, fit)

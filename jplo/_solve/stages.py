@@ -4,15 +4,16 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jplo._foundations.numerics import divide
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import cast_floats
+from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.factored.method import Factored
 from jplo._methods.protocol import Estimate, Method, Traits, result_of, run
 from jplo._solve.check import Checked, check
+from jplo._solve.compiling.parcels import handed_on
 from jplo._solve.compiling.programs import stage
 from jplo._solve.data import Data, Seed
 from jplo._solve.last_fit import Fitted, as_it_stands, last_fit
@@ -43,6 +44,7 @@ class Prepared(NamedTuple):
         return self.balanced.problem if self.own is None else self.own
 
 
+@handed_on
 class Finished(NamedTuple):
     """A fit that is ready to be judged."""
 
@@ -50,17 +52,32 @@ class Finished(NamedTuple):
     leaves_noise: Array
 
 
+@handed_on
 class Found(NamedTuple):
-    """A method's answer, in balanced units."""
+    """A problem, and its method's answer in balanced units."""
 
+    checked: Checked
+    balanced: Rescaled
     x: Array
     iterations: Array
-    as_finished: Finished
+
+    @property
+    def problem_size(self) -> int:
+        """The entries of A."""
+        return self.checked.data.problem_size
+
+
+class Searched(NamedTuple):
+    """The end of the search."""
+
+    found: Found
     is_final: Array
-    """Whether it is exact, so that `as_finished` can stand in for the last fit."""
+    """Whether x is exact, so that `as_finished` can stand in for the last fit."""
+    as_finished: Finished
+    details: Any
+    """They travel apart, so that the later stages serve every method."""
 
 
-@stage(runs_once=False)
 def prepare(given: Data, traits: Traits) -> Prepared:
     """Check, and rescale."""
     checked = check(given)
@@ -69,50 +86,52 @@ def prepare(given: Data, traits: Traits) -> Prepared:
 
 
 @stage(runs_once=False)
-def search(
-    balanced: Rescaled, own: ScaledProblem | None, method: Method, seed: Seed
-) -> tuple[Found, Any]:
-    """Run the method. Its details travel apart, so that later stages serve every method."""
-    problem = balanced.problem if own is None else own
-    method = cast_floats(method, problem.m.dtype)
-    estimate = result_of(method, problem, run(method, problem, seed.key()))
-    return found_from(balanced, own, estimate), estimate.details
+def search(given: Data, method: Method, traits: Traits, seed: Seed) -> Searched:
+    """Check, rescale and run the method: what every input needs, so it is one program."""
+    prepared, method = prepare(given, traits), cast_floats(method, given.precision)
+    state = run(method, prepared.problem, seed.key())
+    return end_of_search(prepared, result_of(method, prepared.problem, state))
 
 
-def found_from(balanced: Rescaled, own: ScaledProblem | None, estimate: Estimate) -> Found:
-    """The end of the search, for a driver that stepped the method itself."""
+def end_of_search(prepared: Prepared, estimate: Estimate) -> Searched:
+    """For a driver that stepped the method itself."""
+    checked, balanced, own = prepared
     x = balanced.problem.to_field(estimate.x)
     x = jnp.where(jnp.isfinite(x).all(), x, 0)
     if own is not None:
         x *= divide(own.signal_unit, balanced.problem.signal_unit)
     fitted, is_final = as_it_stands(balanced, x)
-    iterations = lax.convert_element_type(estimate.iterations, jnp.int32)
-    return Found(x, iterations, Finished(fitted, jnp.array(False)), is_final)
+    found = Found(checked, balanced, x, jnp.asarray(estimate.iterations, jnp.int32))
+    return Searched(found, is_final, Finished(fitted, jnp.array(False)), estimate.details)
 
 
 @stage(runs_once=False)
-def cross_check(problem: ScaledProblem, x: Array) -> Array:
+def cross_check(found: Found) -> Array:
     """The best fit that a short search finds from x on, against which x is judged.
 
     It is never returned. Without it, a weak method's local minimum could pass for a noisy fit.
     """
-    method, problem = Factored(effort=_CROSS_CHECK_EFFORT), dataclasses.replace(problem, start=x)
+    method = Factored(effort=_CROSS_CHECK_EFFORT)
+    problem = dataclasses.replace(found.balanced.problem, start=found.x)
     return method.result(problem, run(method, problem, Seed.of(None).key())).x
 
 
 @stage(runs_once=False)
-def fit(data: Data, balanced: Rescaled, x: Array, rival: Array | None) -> Finished:
-    """Make the last fit from x, and weigh what it leaves over."""
-    last = last_fit(data, balanced, x)
-    return Finished(last.fitted, leaves_noise(data, balanced, last, rival))
+def fit(found: Found, rival: Array | None, traits: Traits) -> Finished:
+    """Make the last fit, and weigh what it leaves over."""
+    data, start = found.checked.data, found.x
+    if rival is not None and not traits.refines:
+        # The method's x stays as it is, so the fit is only a yardstick: the best one known.
+        start, rival = rival, None
+    last = last_fit(data, found.balanced, start)
+    return Finished(last.fitted, leaves_noise(data, found.balanced, last, rival))
 
 
 @stage(runs_once=True)
-def judge(
-    checked: Checked, balanced: Rescaled, finished: Finished, iterations: Array, own_x: Array | None
-) -> Solution:
-    """The status and the numbers of the fit, or of an unrefined method's `own_x` beside it."""
-    fitted, data = finished.fitted, checked.data
+def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
+    """The status and the numbers of the fit, or of an unrefined method's own x beside it."""
+    checked, balanced, _, iterations = found
+    fitted, data, own_x = finished.fitted, checked.data, None if traits.refines else found.x
     problem, best = on_inliers(balanced, fitted.inliers), fitted.fit
     support = support_of(problem, best.x)
     theta = support.pack(best.x, best.background)
@@ -135,3 +154,12 @@ def judge(
         k=jnp.where((balanced.problem.intensities > 0).any(), best.size, 0),
         details=None,
     )
+
+
+@stage(runs_once=False)
+def attempt(
+    given: Data, method: Method, traits: Traits, seed: Seed
+) -> tuple[Found, Array, Solution]:
+    """`search`, and `judge` as if its answer were final. Often it is, and that saves a call."""
+    found, is_final, as_finished, details = search(given, method, traits, seed)
+    return found, is_final, with_fields(judge(found, as_finished, traits), details=details)

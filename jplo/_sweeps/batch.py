@@ -24,7 +24,7 @@ from jplo._solve.driver import conclude
 from jplo._solve.gather import gather
 from jplo._solve.inputs import as_array, as_key, as_operator, as_real, is_traced, whole_number
 from jplo._solve.padding import pad_rows, padded_height, with_rounded_k, with_rounded_m
-from jplo._solve.stages import found_from, prepare
+from jplo._solve.stages import end_of_search, prepare
 from jplo._sweeps.devices import choose_devices, deal_out
 from jplo._sweeps.lanes import check_lanes, default_lanes
 from jplo._sweeps.scheduler import Job, SizeClass, schedule
@@ -55,8 +55,7 @@ def _solve_batch(
             return Job(prepare(one, traits), key)
 
         def finish(job: Job, estimate: Estimate) -> Solution:
-            found = found_from(job.prepared.balanced, job.prepared.own, estimate)
-            return conclude(Inline(), job.prepared, traits, found, estimate.details)[0]
+            return conclude(Inline(), end_of_search(job.prepared, estimate), traits)[0]
 
         def lanes_for(problem: ScaledProblem) -> int:
             lanes = spread.lanes or default_lanes(method, problem, spread.devices[0])

@@ -49,6 +49,11 @@ class Layout:
     """None leaves them to the method, the size class and the device."""
     devices: tuple[Any, ...] = static()
 
+    @property
+    def problem_size(self) -> int:
+        """The entries of the largest A."""
+        return self.groups[-1].heights[-1] * self.d
+
 
 def _round_up(m: float) -> int:
     octave = 1 << (math.ceil(m).bit_length() - 1)

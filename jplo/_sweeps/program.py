@@ -17,7 +17,7 @@ from jplo._operators.structure import first_rows
 from jplo._solve.data import Data, Seed
 from jplo._solve.last_fit import last_fit
 from jplo._solve.report import residuals_of
-from jplo._solve.stages import Prepared, found_from, prepare
+from jplo._solve.stages import Prepared, end_of_search, prepare
 from jplo._sweeps.devices import deal_out
 from jplo._sweeps.ensembles import Ensemble
 from jplo._sweeps.lanes import default_lanes
@@ -77,12 +77,9 @@ def _trim(problem: ScaledProblem, height: int, layout: Layout) -> ScaledProblem:
 
 def _last_fit(prepared: Prepared, estimate: Estimate) -> Array:
     """x in the caller's units, as `solve` would finish it."""
-    checked, balanced, own = prepared
-    found = found_from(balanced, own, estimate)
+    (checked, balanced, x, _), is_final, as_finished, _ = end_of_search(prepared, estimate)
     fitted = cond(
-        found.is_final,
-        lambda: found.as_finished.fitted,
-        lambda: last_fit(checked.data, balanced, found.x).fitted,
+        is_final, lambda: as_finished.fitted, lambda: last_fit(checked.data, balanced, x).fitted
     )
     return fitted.fit.x * balanced.problem.signal_unit
 

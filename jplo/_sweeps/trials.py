@@ -95,6 +95,10 @@ class _Shape:
     d: int = static()
     is_complex: bool = static()
 
+    @property
+    def problem_size(self) -> int:
+        return self.m * self.d
+
 
 @OneStage
 def _draw_exactly(seed: Seed, ensemble: Ensemble, cell: Cell, shape: _Shape) -> Trial:

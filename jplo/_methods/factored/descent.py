@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from jplo._foundations.control import fori_loop
 from jplo._methods.factored.space import Space
+from jplo._methods.factored.tuning import DescentTuning
 
 _TINY = 1e-20
-_MOMENTUM = 0.965
-_STEP_GROWTH = 1.75
 
 
 class Descent(NamedTuple):
@@ -42,25 +41,28 @@ def _row_energy(v: Array) -> Array:
     return sum(squares[1:], squares[0])[:, None]
 
 
-def descend(space: Space, amplitudes: Array, factor: Array, by: Descent, robust: bool) -> Array:
+def descend(
+    space: Space, amplitudes: Array, factor: Array, by: Descent, robust: bool, tuning: DescentTuning
+) -> Array:
     """Run every start to its end, and return the leading column of the one that fits best."""
+    bound = tuning.outlier_residual
     is_trailing = (jnp.arange(len(factor)) > 0)[:, None, None, None]
 
     def iterate(count: Array, old: _Iterate) -> _Iterate:
         t = count.astype(jnp.float32) / by.steps
-        probe = old.factor + _MOMENTUM * (old.factor - old.previous)
+        probe = old.factor + tuning.momentum * (old.factor - old.previous)
         image = space.apply(probe)
 
         # A sparse V meets far less curvature than ‖A‖², so measure it along the last move.
         moved = _row_energy(probe - old.probe).sum(-1, keepdims=True) + _TINY
         bent = _row_energy(image - old.image).sum(-1, keepdims=True) + _TINY
-        length = jnp.minimum(by.m * moved / bent, _STEP_GROWTH * old.length)
-        length = jnp.minimum(length, 2)
+        length = jnp.minimum(by.m * moved / bent, tuning.length_growth * old.length)
+        length = jnp.minimum(length, tuning.longest)
 
         inverse = lax.rsqrt(_row_energy(image) + _TINY)
         pull = 1 - amplitudes * inverse
         if robust:
-            pull = jnp.clip(pull, -0.5 * inverse, 0.5 * inverse)
+            pull = jnp.clip(pull, -bound * inverse, bound * inverse)
         # Over rotations of V, the least energy in its trailing columns is tr X − ‖X‖₂.
         decay = 1 - length * by.rank_weight * t * is_trailing
         moved_to = decay * probe - length / by.m * space.adjoint(image * pull)
@@ -70,7 +72,7 @@ def descend(space: Space, amplitudes: Array, factor: Array, by: Descent, robust:
         shrink = jnp.maximum(1 - threshold / (row * (by.softness + t * row)), 0)
         return _Iterate(shrink * moved_to, old.factor, probe, image, length)
 
-    first_length = 1.2 / (1 + jnp.sqrt(space.length / by.m)) ** 2
+    first_length = tuning.first_length / (1 + jnp.sqrt(space.length / by.m)) ** 2
     start = _Iterate(
         factor,
         factor,
@@ -81,7 +83,7 @@ def descend(space: Space, amplitudes: Array, factor: Array, by: Descent, robust:
     leading = fori_loop(by.steps, iterate, start).factor[:1]
 
     errors = jnp.abs(jnp.sqrt(_row_energy(space.apply(leading))) - amplitudes)
-    fit = jnp.minimum(errors, 0.5) ** 2 if robust else errors**2
+    fit = jnp.minimum(errors, bound) ** 2 if robust else errors**2
     rows = jnp.log1p(jnp.sqrt(_row_energy(leading)) / by.softness)
     objective = fit.sum((1, 2)) / (2 * by.m) + by.sparsity_weight * by.softness * rows.sum((1, 2))
     return leading[0, jnp.argmin(jnp.where(jnp.isfinite(objective), objective, jnp.inf))]

@@ -2,23 +2,26 @@
 
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jplo._fitting.evidence import Best, is_ample
+from jplo._fitting.evidence import Best, ampleness
 from jplo._foundations.hashing import seed_of, uniform
 from jplo._foundations.metrics import unique_count
 from jplo._foundations.numerics import divide, top_indices
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import cast_floats, check_options, option, pytree
+from jplo._foundations.pytree import check_options, option, pytree
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.space import MatrixSpace, Space, space_of
+from jplo._methods.factored.tuning import Tuning
 from jplo._methods.protocol import Estimate, Thorough
 from jplo._operators.structure import column_power
 
-_SEED_COLUMNS = 48
+_SEQUENCES = 0.7548777, 0.5698403
+"""Steps of two low-discrepancy sequences."""
 
 
 class FactoredState(NamedTuple):
@@ -31,23 +34,34 @@ class FactoredState(NamedTuple):
     best: Best
 
 
-def _round_settings(problem: ScaledProblem, index: Array, steps: Array) -> tuple[Descent, Array]:
+def _seed_columns(problem: ScaledProblem, by: Tuning) -> Array:
+    positive = jnp.maximum(problem.intensities, 0)
+    power = functools.partial(column_power, problem.operator)
+    bright, every = positive / (positive + by.seed_saturation), problem.used.astype(positive.dtype)
+    return top_indices(divide(power(bright), power(every)), min(problem.d, by.seed_columns))
+
+
+def _round_settings(
+    problem: ScaledProblem, index: Array, steps: Array, by: Tuning
+) -> tuple[Descent, Array]:
     """The constants of a round, and how far its starts lean towards their seed columns."""
-    # Two low-discrepancy sequences spread the rounds over likely settings, from the middle out.
-    u, v = ((0.5 + index.astype(jnp.float32) * ratio) % 1 for ratio in (0.7548777, 0.5698403))
-    k = jnp.where(problem.k_is_given, problem.k * 2 ** (u - 0.5), problem.k ** (0.2 + 0.8 * u))
-    strength = 0.066 * jnp.log1p(problem.d / k) ** 1.4 * k**0.18
-    # A strong penalty can trap V in one spike, which fits flat Fourier data deceptively well.
-    # So it is weak where m alone would nearly do, and in every fourth round.
-    is_weak = index % 4 == 2
-    cap = jnp.where(is_weak, 0.1, jnp.maximum((problem.d / problem.m) ** 2, 0.1))
-    strength = jnp.minimum(strength, cap) * 1.6 ** (v - 0.5)
+    m, given = problem.m.astype(jnp.float32), problem.k.astype(jnp.float32)
+    # The sequences spread the rounds over likely settings, from the middle out.
+    u, v = (0.5 + index.astype(jnp.float32) * ratio for ratio in _SEQUENCES)
+    u, v = u - jnp.floor(u), v - jnp.floor(v)
+    power = by.least_power_of_unknown_k + (1 - by.least_power_of_unknown_k) * u
+    k = jnp.where(problem.k_is_given, given * by.k_spread ** (u - 0.5), given**power)
+    strength = by.strength * k**by.strength_power_of_k
+    strength *= jnp.log1p(problem.d / k) ** by.strength_power_of_log
+    is_weak = index % by.weak_every == by.weak_every // 2
+    cap = jnp.maximum(jnp.where(is_weak, 0, (problem.d / m) ** 2), by.weak_strength)
+    strength = jnp.minimum(strength, cap) * by.strength_spread ** (v - 0.5)
     settings = Descent(
-        m=problem.m,
+        m=m,
         steps=steps,
-        sparsity_weight=strength / jnp.sqrt(problem.m),
-        softness=0.27 / jnp.sqrt(k),
-        rank_weight=jnp.minimum(0.25 * strength, 0.057),
+        sparsity_weight=strength / jnp.sqrt(m),
+        softness=by.softness / jnp.sqrt(k),
+        rank_weight=jnp.minimum(by.rank_weight * strength, by.most_rank_weight),
     )
     return settings, jnp.where(is_weak, 0, 1 / jnp.sqrt(k))
 
@@ -74,60 +88,31 @@ class Factored(Thorough):
 
     name: ClassVar[str] = "factored"
     refine: ClassVar[bool] = True
+    _tuning: ClassVar[Tuning] = Tuning()
 
     def __post_init__(self) -> None:
         check_options(self)
 
-    def _steps(self, d: int) -> Array:
-        steps = round(40 * max(d / 50, 1) ** 0.2) if self.steps is None else self.steps
-        return jnp.asarray(steps, jnp.int32)
-
-    def _budget(self, problem: ScaledProblem, space: Space) -> Array:
-        """The most rounds. They get fewer as each gets dearer, and less likely to help."""
-        share = jnp.asarray(max(problem.d / 50, 1) ** -0.4)
-        if isinstance(space, MatrixSpace):
-            share = jnp.where(
-                problem.k_is_given, jnp.minimum(share, (problem.k / 5) ** -0.7), share
-            )
-        # Below the uniqueness count, only a signal much sparser than k can be found.
-        is_hopeless = problem.m < unique_count(problem.k, problem.d, problem.is_complex)
-        share = jnp.where(is_hopeless, share / 5, share)
-        return jnp.ceil(self.effort * jnp.maximum(100 * share, 6))
-
-    def _shape(self, space: Space, m: int) -> tuple[int, int, int, int]:
-        rank = self.rank or (2 if space.length <= 256 else 4)
-        matrix_free_starts = 4 if m <= 2**14 else 1
-        starts = 16 // rank if isinstance(space, MatrixSpace) else matrix_free_starts
-        return rank, self.starts or max(starts, 1), space.parts_in, space.length
-
     def init(self, problem: ScaledProblem, key: Array) -> FactoredState:
-        positive = jnp.maximum(problem.intensities, 0)
-        power = functools.partial(column_power, problem.operator)
-        marginals = divide(power(positive / (positive + 0.7)), power(problem.used * 1.0))
-        seeds = top_indices(marginals, min(problem.d, _SEED_COLUMNS))
-        zero = jnp.int32(0)
-        return FactoredState(
-            space_of(problem), seeds, seed_of(key), zero, zero, Best.initial(problem)
-        )
+        # The caller's start is the candidate of a round before the first, which takes no steps.
+        rounds, zero = jnp.int32(0 if problem.start is None else -1), jnp.int32(0)
+        space, seeds = space_of(problem), _seed_columns(problem, self._tuning)
+        return FactoredState(space, seeds, seed_of(key), rounds, zero, Best.none(problem))
 
     def step(self, problem: ScaledProblem, state: FactoredState) -> FactoredState:
-        steps = self._steps(problem.d)
-        if self.steps is None and isinstance(state.space, MatrixSpace):
-            # With measurements to spare, a short first round nearly always does.
-            is_easy = (state.rounds == 0) & is_ample(problem, problem.k)
-            steps = jnp.where(is_easy, 2 * steps // 5, steps)
-        settings, lean = _round_settings(problem, state.rounds, steps)
-        shape = _, starts, _, _ = self._shape(state.space, len(problem.used))
-        factor = uniform(state.seed, state.rounds, shape)
-        factor *= 1.1 * math.sqrt(3 * starts / factor.size)
-        seeds = state.seeds[(state.rounds * starts + jnp.arange(starts)) % len(state.seeds)]
-        factor = factor.at[0, jnp.arange(starts), 0, seeds].add(lean.astype(jnp.float32))
-
-        amplitudes, settings = cast_floats((problem.amplitudes, settings), jnp.float32)
-        found = descend(state.space, amplitudes, factor, settings, problem.robust)
-        best = state.best.challenged(problem, problem.to_field(state.space.signal(found)))
+        steps = self._steps(problem, state)
+        settings, lean = _round_settings(problem, state.rounds, steps, self._tuning)
+        starts, amplitudes = self._starts(problem, state, lean), problem.amplitudes.astype("f4")
+        found = descend(
+            state.space, amplitudes, starts, settings, problem.robust, self._tuning.descent
+        )
+        candidate = problem.to_field(state.space.signal(found))
+        if problem.start is not None:
+            candidate = jnp.where(state.rounds < 0, problem.start, candidate)
         return state._replace(
-            rounds=state.rounds + 1, iterations=state.iterations + steps, best=best
+            rounds=state.rounds + 1,
+            iterations=state.iterations + steps,
+            best=state.best.challenged(problem, candidate),
         )
 
     def done(self, problem: ScaledProblem, state: FactoredState) -> Array:
@@ -136,3 +121,38 @@ class Factored(Thorough):
 
     def result(self, problem: ScaledProblem, state: FactoredState) -> Estimate:
         return Estimate(state.best.x, state.iterations)
+
+    def _steps(self, problem: ScaledProblem, state: FactoredState) -> Array:
+        by = self._tuning
+        usual = round(by.steps * max(problem.d / by.paper_d, 1) ** by.steps_power)
+        steps: Any = usual if self.steps is None else self.steps
+        if self.steps is None and isinstance(state.space, MatrixSpace):
+            # With measurements to spare, a short first round nearly always does.
+            spare = ampleness(problem, problem.k)
+            share = jnp.clip(by.first_share / spare, by.least_first_share, 1)
+            steps = jnp.where((state.rounds == 0) & (spare >= by.short_from), share * usual, usual)
+        return jnp.where(state.rounds < 0, 0, steps).astype(jnp.int32)
+
+    def _budget(self, problem: ScaledProblem, space: Space) -> Array:
+        """The most rounds. They get fewer as each gets dearer, and less likely to help."""
+        by = self._tuning
+        share = jnp.asarray(max(problem.d / by.paper_d, 1) ** by.rounds_power_of_d)
+        if isinstance(space, MatrixSpace):
+            by_k = (problem.k / by.paper_k) ** by.rounds_power_of_k
+            share = jnp.where(problem.k_is_given, jnp.minimum(share, by_k), share)
+        is_hopeless = problem.m < unique_count(problem.k, problem.d, problem.is_complex)
+        rounds = by.rounds * share / jnp.where(is_hopeless, 1 / by.hopeless_share, 1)
+        return jnp.ceil(self.effort * jnp.maximum(rounds, by.least_rounds))
+
+    def _starts(self, problem: ScaledProblem, state: FactoredState, lean: Array) -> Array:
+        """Random factors, each leaning towards one of the seed columns."""
+        by, space = self._tuning, state.space
+        rank = self.rank or (by.rank if space.length <= by.long_from else by.long_rank)
+        few = by.matrix_free_starts if len(problem.used) <= by.most_rows_for_several_starts else 1
+        count = self.starts or max(by.columns // rank if isinstance(space, MatrixSpace) else few, 1)
+        factor = uniform(state.seed, state.rounds, (rank, count, space.parts_in, space.length))
+        factor *= by.start_norm * math.sqrt(3 * count / factor.size)
+        seeds = state.seeds[(state.rounds * count + jnp.arange(count)) % len(state.seeds)]
+        is_first = (np.arange(rank)[:, None, None, None] + np.arange(space.parts_in)[:, None]) == 0
+        is_seed = is_first & (jnp.arange(space.length) == seeds[:, None, None])
+        return jnp.where(is_seed, factor + lean, factor)

@@ -4,12 +4,11 @@ XLA vectorises real arithmetic far better than complex, so real and imaginary pa
 side, and a dense A becomes one real single-precision matrix.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jplo._foundations.control import fori_loop
+from jplo._foundations.control import fori_loop, unless
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
@@ -34,23 +33,28 @@ class MatrixSpace:
     """A real block matrix. Its last column stands for any direction that dominated A."""
 
     matrix: Array
+    """(parts out, m, parts in, length)."""
     transposed: Array
     unit: Array
     """Takes the search's columns back to the problem's."""
-    parts_in: int = static()
-    parts_out: int = static()
+
+    @property
+    def parts_out(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def parts_in(self) -> int:
+        return self.matrix.shape[2]
 
     @property
     def length(self) -> int:
-        return self.matrix.shape[1] // self.parts_in
+        return self.matrix.shape[3]
 
     def apply(self, v: Array) -> Array:
-        flat = v.reshape(-1, self.matrix.shape[1]) @ self.transposed
-        return flat.reshape(*v.shape[:-2], self.parts_out, -1)
+        return jnp.tensordot(v, self.transposed, 2)
 
     def adjoint(self, z: Array) -> Array:
-        flat = z.reshape(-1, self.matrix.shape[0]) @ self.matrix
-        return flat.reshape(*z.shape[:-2], self.parts_in, -1)
+        return jnp.tensordot(z, self.matrix, 2)
 
     def signal(self, v: Array) -> Array:
         return self.unit * from_parts(v)[:-1]
@@ -81,39 +85,60 @@ class OperatorSpace:
 Space = MatrixSpace | OperatorSpace
 
 
-class _Deflated(NamedTuple):
-    matrix: Array
-    unit: Array
+_POWER_ITERATIONS = 4
+_DOMINANT = 2.0
+"""A squared singular value this many times a Gaussian matrix's largest is split off."""
+_LARGEST_UNIT = 30.0
+"""A column that is left nearly empty by that is not blown up further."""
 
 
-def _split_off_mean(problem: ScaledProblem, matrix: Array) -> _Deflated:
+def _as_space(problem: ScaledProblem, matrix: Array, unit: Array) -> MatrixSpace:
+    parts_in = 1 + problem.is_complex
+    parts_out = 2 if jnp.iscomplexobj(matrix) else parts_in
+    signs = np.array([[0, -1], [1, 0]], np.float32)[:parts_out, :parts_in]
+
+    def blocks(matrix: Array, signs: np.ndarray) -> Array:
+        real, imaginary = (part.astype(jnp.float32)[:, None] for part in (matrix.real, matrix.imag))
+        # Broadcasts make one vectorised kernel, where `jnp.block` makes three slow ones.
+        return (signs == 0)[:, None, :, None] * real + signs[:, None, :, None] * imaginary
+
+    return MatrixSpace(blocks(matrix, signs), blocks(matrix.T, signs.T), unit)
+
+
+def _leading_direction(problem: ScaledProblem, space: MatrixSpace) -> tuple[Array, Array]:
+    """Roughly A's first right singular vector, and whether its singular value dominates."""
+    # Two copies make these matrix products, which XLA runs faster than those with one vector.
+    first = np.zeros((2, space.parts_in, space.length), np.float32)
+    first[:, 0, :-1] = np.cos(np.arange(problem.d) ** 2) + 0.5
+
+    def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        v = space.adjoint(space.apply(state[0]))
+        size = norm(v[0])
+        return v * divide(1, size), size
+
+    v, size = fori_loop(_POWER_ITERATIONS, iterate, (jnp.array(first), jnp.float32(0)))
+    gaussian_edge = (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
+    return problem.to_field(from_parts(v[0])[:-1]), size > _DOMINANT * gaussian_edge
+
+
+def _split_off_mean(problem: ScaledProblem, matrix: Array, v: Array) -> MatrixSpace:
     """Write A x as A₀ x + u·(v* x), and let v* x be one more unknown.
 
-    A non-zero mean gives A one huge singular value, which would force tiny steps. [A₀, u] has
-    none. Where no direction dominates, u is zero.
+    A non-zero mean gives A one huge singular value, which would force tiny steps. [A₀, u] has none.
     """
-
-    def iterate(_: Array, v: Array) -> Array:
-        v = problem.to_field(((matrix @ v).conj() @ matrix).conj())
-        return divide(v, norm(v))
-
-    v = fori_loop(4, iterate, problem.to_field(jnp.cos(jnp.arange(problem.d) ** 2) + 0.5))
-    u = matrix @ v
-    gaussian_edge = (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
-    u = jnp.where(abs2(u).sum() > 2 * gaussian_edge, u, 0)
-    extended = jnp.column_stack([matrix - jnp.outer(u, v.conj()), u])
+    extended = jnp.pad(matrix, ((0, 0), (0, 1))) - jnp.outer(matrix @ v, jnp.append(v.conj(), -1))
     unit = sqrt(divide(problem.m, abs2(extended).sum(0)))
-    unit = jnp.where(u.any(), unit.at[:-1].min(30), 1)
-    return _Deflated(extended * unit, unit[:-1])
+    unit = jnp.where(jnp.arange(len(unit)) < problem.d, jnp.minimum(unit, _LARGEST_UNIT), unit)
+    return _as_space(problem, extended * unit, unit[:-1])
 
 
 def space_of(problem: ScaledProblem) -> Space:
     """The fastest form of the problem's operator."""
-    parts_in = 1 + problem.is_complex
-    parts_out = 2 if jnp.issubdtype(problem.operator.dtype, jnp.complexfloating) else parts_in
     if not isinstance(problem.operator, Dense):
-        return OperatorSpace(problem.operator, parts_in, parts_out)
-    matrix, unit = _split_off_mean(problem, problem.operator.matrix)
-    blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
-    real = jnp.block([row[:parts_in] for row in blocks[:parts_out]]).astype(jnp.float32)
-    return MatrixSpace(real, real.T, unit, parts_in, parts_out)
+        parts_in = 1 + problem.is_complex
+        is_complex = jnp.issubdtype(problem.operator.dtype, jnp.complexfloating)
+        return OperatorSpace(problem.operator, parts_in, 2 if is_complex else parts_in)
+    matrix, ones = problem.operator.matrix, jnp.ones(problem.d, problem.m.dtype)
+    plain = _as_space(problem, jnp.pad(matrix, ((0, 0), (0, 1))), ones)
+    v, dominates = _leading_direction(problem, plain)
+    return unless(~dominates, plain, lambda: _split_off_mean(problem, matrix, v))

@@ -1,6 +1,6 @@
 """The paper's model and steps, scheduled for speed."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +21,22 @@ from jplo._methods.lifted.steps import (
     paper_sparsity_weight,
 )
 from jplo._methods.protocol import BuiltIn, Estimate
+
+
+class _Tuning(NamedTuple):
+    rank: int = 5
+    exact_up_to: int = 32
+    """Up to this d a full eigendecomposition is as cheap as the low-rank one."""
+    refined_iterations: int = 600
+    unrefined_iterations: int = 3000
+    least_rank_weight: float = 4.0
+    rank_weight_per_k: float = 0.6
+    """In units of μ. A higher λ reaches rank one sooner, and more often the wrong one."""
+    penalty: float = 30.0
+    """In units of μ. A lower δ finds the support sooner; a higher converges faster at the end."""
+    unrefined_penalty: float = 0.3
+    settled_residual: float = 10.0
+    """In tolerances."""
 
 
 class LiftedState(NamedTuple):
@@ -67,6 +83,8 @@ class Lifted(BuiltIn):
     rank: int | None = option(None, int, positive=True, is_static=True)
     refine: bool = static(True)
 
+    _tuning: ClassVar[_Tuning] = _Tuning()
+
     def __post_init__(self) -> None:
         check_options(self)
         if isinstance(self.relaxation, float) and self.relaxation >= 2:
@@ -84,21 +102,25 @@ class Lifted(BuiltIn):
         return jnp.float32 if self.refine else problem.m.dtype
 
     def _rank(self, d: int) -> int | None:
-        return (self.rank or (5 if d > 32 else d)) if self.refine else None
+        usual = self._tuning.rank if d > self._tuning.exact_up_to else d
+        return (self.rank or usual) if self.refine else None
 
     def _budget(self) -> int:
         if self.max_iterations is None:
-            return 600 if self.refine else 3000
+            by = self._tuning
+            return by.refined_iterations if self.refine else by.unrefined_iterations
         return self.max_iterations
 
     def _weights(self, problem: ScaledProblem) -> tuple[Any, Any, Any]:
+        by = self._tuning
         by_rule = paper_sparsity_weight(problem.noise_norm)
         mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
         unit = jnp.where(mu > 0, mu, by_rule)
         # Refinement only needs a rough X. Alone, X must reach rank one, and converge to the end.
-        rough = jnp.maximum(4, 0.6 * problem.k * problem.k_is_given) * unit
+        rough = by.rank_weight_per_k * problem.k * problem.k_is_given
+        rough = jnp.maximum(by.least_rank_weight, rough) * unit
         usual_lam = rough if self.refine else paper_rank_weight(unit, problem.k)
-        usual_delta = 30 * unit + (0 if self.refine else 0.3)
+        usual_delta = by.penalty * unit + (0 if self.refine else by.unrefined_penalty)
         lam = usual_lam if self.rank_weight is None else self.rank_weight
         delta = usual_delta if self.penalty is None else self.penalty
         return cast_floats((mu, lam, delta), self._precision(problem))
@@ -108,7 +130,9 @@ class Lifted(BuiltIn):
         admm = AdmmState.zeros(problem.d, problem.dtype, self._weights(problem)[2])
         admm = admm._replace(X=initial_matrix(problem))
         lifted, admm = cast_floats((lifted, admm), self._precision(problem))
-        best = Best.initial(problem) if self.refine else None
+        best = Best.none(problem) if self.refine else None
+        if best is not None and problem.start is not None:
+            best = best.challenged(problem, problem.start)
         return LiftedState(lifted, admm, jnp.array(False), best)
 
     def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
@@ -129,7 +153,8 @@ class Lifted(BuiltIn):
         if best is not None:
             best = best.challenged(problem, problem.to_field(_leading_factor_by_powers(admm.X)))
         # X can rest at zero while the duals build up, so ADMM must have settled too.
-        settled = admm.residual <= 10 * self.tolerance * jnp.maximum(admm.penalty, 1)
+        bound = self._tuning.settled_residual * self.tolerance
+        settled = admm.residual <= bound * jnp.maximum(admm.penalty, 1)
         converged = settled & has_converged(admm.X, state.admm.X, self.tolerance)
         return LiftedState(state.lifted, admm, converged, best)
 

@@ -21,6 +21,8 @@ def _static(value: Any) -> Any:
         return value
     if isinstance(value, jax.Device):
         return value.platform, value.id
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _structure(value)
     name = _name(type(value))
     if dataclasses.is_dataclass(value):
         return name, [_static(getattr(value, field.name)) for field in dataclasses.fields(value)]

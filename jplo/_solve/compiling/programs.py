@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
-import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -14,21 +12,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 
 from jplo._foundations.control import standard_numerics
 from jplo._solve.compiling import cache
 from jplo._solve.compiling.description import describe
+from jplo._solve.compiling.options import options_for
+from jplo._solve.compiling.parcels import packed, unpacked
 
 MOST_IN_MEMORY = 512
 
-
-class _Tuning(NamedTuple):
-    small_below: int = 2**15
-    """With no larger array, code that runs once is not optimised: it runs about as fast."""
-
-
-_TUNING = _Tuning()
 _listener: ContextVar[Callable[[bool], object]] = ContextVar("listener", default=lambda _: None)
 _finding = threading.RLock()
 
@@ -113,29 +105,20 @@ def _program(stage: Stage, tree: Any, types: tuple[Any, ...], settings: Any) -> 
     @standard_numerics
     @functools.wraps(stage.function)
     def traced(*arguments: Any) -> Any:
+        results = stage(*unpacked(arguments))
         # A weak type would not survive the way to the next stage.
-        return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), stage(*arguments))
+        return packed(jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), results))
 
     # Tracing stays in this thread, where the caller's settings hold. XLA needs no interpreter.
     lowered = jax.jit(traced).lower(*arguments)
-    work = lowered, _options(stage, types), entry, future
+    work = lowered, options_for(_size_of(arguments), stage.runs_once), entry, future
     threading.Thread(target=_compile, args=work, name=f"jplo compiles {name}").start()
     return Program(lowered.out_info, future)
 
 
-def _options(stage: Stage, types: tuple[Any, ...]) -> dict[str, Any]:
-    """XLA's options for this program alone. Any that the caller has set are left to them."""
-    if jax.default_backend() != "cpu":
-        return {}
-    is_small = max(math.prod(t.shape) for t in types) <= _TUNING.small_below
-    # Level 1 vectorises, and the default's further passes make these kernels no faster.
-    options: dict[str, Any] = {
-        "xla_backend_optimization_level": 0 if stage.runs_once and is_small else 1
-    }
-    if jaxlib.__version__.startswith("0.10."):
-        options["xla_cpu_use_fusion_emitters"] = False  # A third faster. Later versions lack it.
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if name not in flags}
+def _size_of(arguments: tuple[Any, ...]) -> int:
+    """The entries of the A that a stage works on. One of its records knows them."""
+    return max(getattr(argument, "problem_size", 0) for argument in arguments)
 
 
 def _compile(

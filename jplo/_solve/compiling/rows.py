@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any, Generic, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jplo._foundations.control import standard_numerics, while_loop
+from jplo._foundations.control import standard_numerics, unless
 from jplo._solve.compiling.programs import MOST_IN_MEMORY, Stage, program_for, settings_in_force
 
 T = TypeVar("T")
@@ -21,8 +20,8 @@ class Run(Protocol):
     def __call__(self, stage: Stage, *arguments: Any) -> Any:
         """The stage's result."""
 
-    def unless(self, is_done: Any, done: T, more: Callable[[], T], *, is_likely: bool) -> T:
-        """`done` if `is_done`, else `more()`. Where that `is_likely`, its stages compile early."""
+    def unless(self, is_done: Any, done: T, more: Callable[["Run"], T]) -> T:
+        """`done` if `is_done`, else what the further stages in `more` give."""
 
 
 class Inline:
@@ -31,39 +30,53 @@ class Inline:
     def __call__(self, stage: Stage, *arguments: Any) -> Any:
         return stage(*arguments)
 
-    def unless(self, is_done: Any, done: T, more: Callable[[], T], *, is_likely: bool) -> T:
-        # Unlike `lax.cond`, a loop still skips the work under `vmap` when every lane is done.
-        return while_loop(lambda c: ~c[0], lambda _: (jnp.array(True), more()), (is_done, done))[1]
+    def unless(self, is_done: Any, done: T, more: Callable[[Run], T]) -> T:
+        return unless(is_done, done, lambda: more(self))
 
 
 class _Rehearsal:
     """On shapes alone, so that each stage compiles while the next ones are traced."""
 
+    def __init__(self, expects_more: bool) -> None:
+        self.expects_more = expects_more
+
     def __call__(self, stage: Stage, *arguments: Any) -> Any:
         return program_for(stage, arguments).outputs
 
-    def unless(self, is_done: Any, done: T, more: Callable[[], T], *, is_likely: bool) -> T:
-        return more() if is_likely else done
+    def unless(self, is_done: Any, done: T, more: Callable[[Run], T]) -> T:
+        return more(self) if self.expects_more else done
 
 
-class _Performance:
+class Performance:
     """On arrays of one kind. Python makes each choice, so a stage not taken is never compiled."""
 
     def __init__(self) -> None:
-        self.compiled: dict[Stage, jax.stages.Compiled] = {}
+        self._compiled: dict[Stage, jax.stages.Compiled] = {}
+        self._has_branched = False
+
+    def start(self, driver: Callable[..., T], *arguments: Any, expects_more: bool = False) -> T:
+        """`driver(self, *arguments)`. With `expects_more`, its further stages compile at once."""
+        if not self._compiled:
+            driver(_Rehearsal(expects_more), *arguments)
+        return driver(self, *arguments)
 
     def __call__(self, stage: Stage, *arguments: Any) -> Any:
-        if stage not in self.compiled:
-            self.compiled[stage] = program_for(stage, arguments).wait()
-        return self.compiled[stage](*arguments)
+        if stage not in self._compiled:
+            self._compiled[stage] = program_for(stage, arguments).wait()
+        return self._compiled[stage](*arguments)
 
-    def unless(self, is_done: Any, done: T, more: Callable[[], T], *, is_likely: bool) -> T:
-        return done if np.asarray(is_done) else more()
+    def unless(self, is_done: Any, done: T, more: Callable[[Run], T]) -> T:
+        if np.asarray(is_done):
+            return done
+        if not self._has_branched:
+            more(_Rehearsal(expects_more=True))
+            self._has_branched = True
+        return more(self)
 
 
 @functools.lru_cache(maxsize=MOST_IN_MEMORY // 4)
-def _performance_for(*signature: Any) -> _Performance:
-    return _Performance()
+def _performance(*signature: Any) -> Performance:
+    return Performance()
 
 
 def is_tracing() -> bool:
@@ -78,11 +91,12 @@ def runs_in_stages(arguments: Any) -> bool:
     config: Any = jax.config
     if is_tracing() or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
         return False
-    placed = [a for a in jax.tree.leaves(arguments) if isinstance(a, jax.Array) and a.committed]
-    if placed and config.jax_default_device is not None:
-        return False
-    is_home = all(array.devices() == {jax.local_devices()[0]} for array in placed)
-    return is_home and jax.sharding.get_abstract_mesh().empty
+    for leaf in jax.tree.leaves(arguments):
+        if getattr(leaf, "committed", False):
+            home = config.jax_default_device or jax.local_devices()[0]
+            if leaf.devices() != {home}:
+                return False
+    return jax.sharding.get_abstract_mesh().empty
 
 
 def _kind_of(leaf: Any) -> Any:
@@ -91,13 +105,10 @@ def _kind_of(leaf: Any) -> Any:
     return type(leaf) if isinstance(leaf, int | float | complex) else jax.typeof(leaf)
 
 
-def run_in_stages(driver: Callable[..., T], *arguments: Any) -> T:
-    """`driver(run, *arguments)` on concrete input. The driver may call each stage once."""
+def performance_for(row: Any, arguments: tuple[Any, ...]) -> Performance:
+    """The one that runs `row` on such arguments. Within it, a stage's own must be of one kind."""
     leaves, tree = jax.tree.flatten(arguments)
-    performance = _performance_for(driver, tree, settings_in_force(), *map(_kind_of, leaves))
-    if not performance.compiled:
-        driver(_Rehearsal(), *arguments)
-    return driver(performance, *arguments)
+    return _performance(row, tree, settings_in_force(), *map(_kind_of, leaves))
 
 
 class OneStage(Generic[T]):
@@ -107,10 +118,7 @@ class OneStage(Generic[T]):
         self.stage = Stage(function, runs_once=False)
         self._traced = jax.jit(standard_numerics(function))
 
-    def _drive(self, run: Run, *arguments: Any) -> T:
-        return run(self.stage, *arguments)
-
     def __call__(self, *arguments: Any) -> T:
         if runs_in_stages(arguments):
-            return run_in_stages(self._drive, *arguments)
+            return performance_for(self, arguments)(self.stage, *arguments)
         return self._traced(*arguments)

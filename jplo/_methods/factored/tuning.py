@@ -1,0 +1,72 @@
+"""The factored method's constants. To try others, subclass `Factored` with another `_tuning`."""
+
+from typing import NamedTuple
+
+
+class DescentTuning(NamedTuple):
+    """Of the steps within a round."""
+
+    momentum: float = 0.965
+    """Higher crosses flat regions sooner, and overshoots more."""
+    first_length: float = 1.2
+    """Over the largest curvature of a Gaussian A."""
+    length_growth: float = 1.75
+    longest: float = 2.0
+    """Longer steps end sooner, until they oscillate."""
+    outlier_residual: float = 0.5
+    """Under the robust loss, a larger error of an amplitude pulls no harder."""
+
+
+class Tuning(NamedTuple):
+    """Of the rounds. Sizes are stated for the paper's problem, and grow by powers of d and k."""
+
+    descent: DescentTuning = DescentTuning()
+    paper_d: int = 50
+    paper_k: int = 5
+
+    # The shape of a round. More columns waste more on an easy problem, and refine less often.
+    columns: int = 16
+    rank: int = 2
+    long_rank: int = 4
+    long_from: int = 256
+    matrix_free_starts: int = 4
+    most_rows_for_several_starts: int = 2**14
+
+    # More steps find more of what a start can reach, and leave time for fewer starts.
+    steps: int = 40
+    steps_power: float = 0.2
+    first_share: float = 0.52
+    """Of the steps, in the first round, where m is just ample. It falls as m grows."""
+    least_first_share: float = 0.2
+    short_from: float = 0.75
+    """The ampleness of m from which the first round is short."""
+
+    # More rounds recover from fewer measurements. Only failures take longer.
+    rounds: int = 100
+    least_rounds: int = 6
+    rounds_power_of_d: float = -0.4
+    rounds_power_of_k: float = -0.7
+    hopeless_share: float = 0.2
+    """Below the uniqueness count, only a signal much sparser than k can be found."""
+
+    # A strong penalty needs fewer measurements, but can trap V in one spike, which fits flat
+    # Fourier data deceptively well. So it is weak where m alone would nearly do, and now and then.
+    strength: float = 0.066
+    strength_power_of_log: float = 1.4
+    strength_power_of_k: float = 0.18
+    weak_strength: float = 0.1
+    weak_every: int = 4
+    softness: float = 0.27
+    rank_weight: float = 0.25
+    """Times the strength. Higher reaches rank one before the extra columns have helped."""
+    most_rank_weight: float = 0.057
+
+    # Wider spreads over the rounds suit more signals, and waste more rounds on each.
+    k_spread: float = 2.0
+    strength_spread: float = 1.6
+    least_power_of_unknown_k: float = 0.2
+
+    start_norm: float = 1.1
+    seed_columns: int = 48
+    seed_saturation: float = 0.7
+    """Intensities above this count little more when columns are ranked, which tames their tail."""
