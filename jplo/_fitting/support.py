@@ -71,8 +71,8 @@ class Support(NamedTuple):
     def _join(self, values: Array, background: Array) -> Array:
         parts = [values.real, values.imag] if self.problem.is_complex else [values.real]
         if self.problem.background_shape is not None:
-            parts.append(background[..., None])
-        return jnp.concatenate(parts, axis=-1)
+            parts.append(background[None])
+        return jnp.concatenate(parts)
 
     def _split(self, theta: Array) -> tuple[Array, Array]:
         n = len(self.indices)
@@ -108,12 +108,13 @@ class Support(NamedTuple):
         shape = self.problem.background_shape
         return jnp.where(self.free, self._join(values, y.sum() if shape is None else y @ shape), 0)
 
-    def jacobian(self, z: Array, sensitivity: Array) -> Array:
-        """diag(sensitivity)·J as a matrix."""
+    def slopes(self, z: Array, sensitivity: Array) -> Array:
+        """(diag(sensitivity)·J)ᵀ as a matrix: the layout in which XLA multiplies it fastest."""
         assert self.columns is not None
         shape = self.problem.background_shape
-        values = (2 * sensitivity * z)[:, None] * self.columns.conj()
-        return self._join(values, sensitivity if shape is None else sensitivity * shape) * self.free
+        values = 2 * sensitivity * z * self.columns.T.conj()
+        background = sensitivity if shape is None else sensitivity * shape
+        return jnp.where(self.free[:, None], self._join(values, background), 0)
 
     def information_diagonal(self, information: Array, sensitivity: Array) -> Array:
         """Roughly the diagonal of JᵀJ, from `entry_information`."""
@@ -132,8 +133,8 @@ class Support(NamedTuple):
     ) -> Array:
         """The change of θ that minimises the linearised residuals."""
         if self.is_direct:
-            jacobian = self.jacobian(z, sensitivity)
-            return -solve_positive(jacobian.T @ jacobian, residuals @ jacobian)
+            slopes = self.slopes(z, sensitivity)
+            return -solve_positive(jnp.inner(slopes, slopes), slopes @ residuals)
         return -conjugate_gradient(
             lambda theta: self.information_times(z, sensitivity, theta),
             self.pull_back(z, sensitivity * residuals),

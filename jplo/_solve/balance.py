@@ -76,7 +76,7 @@ def _multiplicity(problem: Unitless, columns: Array) -> Array:
     tolerance = _TUNING.equal_within * jnp.finfo(dtype).eps
     if len(used) <= _TUNING.most_rows_by_pairs:
         is_equal = jnp.abs(signature[:, None] - signature) <= tolerance
-        return (is_equal.astype(jnp.float32) @ jnp.ones(len(used), jnp.float32)).astype(dtype)
+        return is_equal.sum(1, dtype=jnp.int32).astype(dtype)
     bounds = signature + jnp.array([[-1], [1]]) * tolerance
     low, high = jnp.searchsorted(jnp.sort(signature), bounds)
     return jnp.maximum(high - low, 1).astype(dtype)

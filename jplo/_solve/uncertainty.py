@@ -47,8 +47,8 @@ def uncertainty(support: Support, loss: Loss, theta: Array) -> Uncertainty:
     _, sensitivity = loss.whiten(abs2(z) + background)
     most_inflation = min(0.02 / ridge_of(theta.dtype), 1e10)
     if support.is_direct:
-        jacobian = support.jacobian(z, sensitivity)
-        fisher = jacobian.T @ jacobian
+        slopes = support.slopes(z, sensitivity)
+        fisher = jnp.inner(slopes, slopes)
         diagonal = jnp.diagonal(fisher)
         variances = jnp.diagonal(solve_positive(fisher, jnp.eye(len(theta), dtype=theta.dtype)))
         # The second test catches a column that is zero but for rounding.

@@ -18,13 +18,15 @@ from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
 from jplo._solve.inputs import as_operator, whole_number
+from jplo._sweeps.threefry import for_drawing, is_threefry
 
-_BLOCK = 16
+_BLOCK = 32
 """Rows drawn at once. Drawing is dear, so a trial draws few more than it uses."""
 
 
 def normal(key: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
     """Real or complex Gaussians of variance 1."""
+    key = for_drawing(key)
     if not is_complex:
         return jax.random.normal(key, shape, jnp.float32)
     parts = jax.random.normal(key, (2, *shape), jnp.float32) * 0.5**0.5
@@ -33,21 +35,19 @@ def normal(key: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
 
 def by_row(draw: Callable[[Array], Array], key: Array, height: int, needed: Any = None) -> Array:
     """`height` draws, each from a key of its own. Those past a traced `needed` may be zero."""
-    rows = jax.vmap(lambda row: draw(jax.random.fold_in(key, row)))
+    keys = jax.vmap(lambda row: jax.random.fold_in(key, row))(jnp.arange(height))
+    rows = jax.jit(jax.vmap(draw))
     # Other generators draw a batch from its first key, so blocks would change their rows.
-    is_rowwise = str(jax.random.key_impl(key)) == "threefry2x32"
-    if not isinstance(needed, jax.Array) or height % _BLOCK or not is_rowwise:
-        return rows(jnp.arange(height))
-    block = jax.jit(lambda index: rows(index * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)))
-    one = jax.eval_shape(block, needed)
+    if not isinstance(needed, jax.Array) or height % _BLOCK or not is_threefry(key):
+        return rows(keys)
+    blocks = keys.reshape(-1, _BLOCK)
+    one = jax.eval_shape(rows, blocks[0])
 
     def fill(index: Array, drawn: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(drawn, block(index), index, 0)
+        return jax.lax.dynamic_update_index_in_dim(drawn, rows(blocks[index]), index, 0)
 
-    drawn = fori_loop(
-        -(-needed // _BLOCK), fill, jnp.zeros((height // _BLOCK, *one.shape), one.dtype)
-    )
-    return drawn.reshape(height, *one.shape[1:])
+    blank = jnp.zeros((len(blocks), *one.shape), one.dtype)
+    return fori_loop(-(-needed // _BLOCK), fill, blank).reshape(height, *one.shape[1:])
 
 
 @pytree

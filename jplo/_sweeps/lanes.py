@@ -17,4 +17,4 @@ def check_lanes(lanes: int | None) -> int | None:
 
 def default_lanes(method: Method, problem: Problem, device: Any) -> int:
     """The lanes that measure fastest for problems of this shape."""
-    return 1 if device.platform == "cpu" else ACCELERATOR_LANES
+    return 4 if len(problem.used) <= 32 else 1

@@ -18,6 +18,7 @@ from jplo._solve.data import Seed
 from jplo._solve.inputs import as_key, is_traced, whole_number
 from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal, resolve_ensemble
 from jplo._sweeps.layout import Group
+from jplo._sweeps.threefry import for_drawing
 
 
 class Cell(NamedTuple):
@@ -76,7 +77,7 @@ def draw(
     real = jax.dtypes.canonicalize_dtype(float)
     operator = _draw_operator(matrix_key, ensemble, cell.m, group, d, is_complex)
 
-    _, order = lax.top_k(jax.random.uniform(support_key, (d,), jnp.float32), d)
+    _, order = lax.top_k(jax.random.uniform(for_drawing(support_key), (d,), jnp.float32), d)
     values = cast_floats(normal(values_key, (d,), is_complex), real)
     x = jnp.zeros_like(values).at[order].set(jnp.where(jnp.arange(d) < cell.k, values, 0))
     x /= norm(x)

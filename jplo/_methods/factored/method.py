@@ -140,9 +140,9 @@ class Factored(Thorough):
         if isinstance(space, MatrixSpace):
             by_k = (problem.k / by.paper_k) ** by.rounds_power_of_k
             share = jnp.where(problem.k_is_given, jnp.minimum(share, by_k), share)
-        is_hopeless = problem.m < unique_count(problem.k, problem.d, problem.is_complex)
-        rounds = by.rounds * share / jnp.where(is_hopeless, 1 / by.hopeless_share, 1)
-        return jnp.ceil(self.effort * jnp.maximum(rounds, by.least_rounds))
+        enough = problem.m / unique_count(problem.k, problem.d, problem.is_complex)
+        share *= jnp.where(enough < 1, by.hopeless_share * enough**by.hopeless_power, 1)
+        return jnp.ceil(self.effort * jnp.maximum(by.rounds * share, by.least_rounds))
 
     def _starts(self, problem: ScaledProblem, state: FactoredState, lean: Array) -> Array:
         """Random factors, each leaning towards one of the seed columns."""

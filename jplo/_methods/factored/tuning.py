@@ -47,7 +47,8 @@ class Tuning(NamedTuple):
     rounds_power_of_d: float = -0.4
     rounds_power_of_k: float = -0.7
     hopeless_share: float = 0.2
-    """Below the uniqueness count, only a signal much sparser than k can be found."""
+    hopeless_power: int = 2
+    """The further m is below the uniqueness count, the sparser than k an x must be to be found."""
 
     # A strong penalty needs fewer measurements, but can trap V in one spike, which fits flat
     # Fourier data deceptively well. So it is weak where m alone would nearly do, and now and then.

@@ -17,6 +17,8 @@ def options_for(problem_size: int, runs_once: bool) -> dict[str, Any]:
     is_small = problem_size <= SMALL_UP_TO
     # Level 1 vectorises, and the default's further passes make these kernels no faster.
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if runs_once and is_small else 1}
+    # Each part repeats some set-up, so there are no more than it takes to keep the cores busy.
+    options["xla_cpu_parallel_codegen_split_count"] = min(3 * (os.cpu_count() or 1), 32)
     if jaxlib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False  # A third quicker. Later versions lack it.
     if is_small:
