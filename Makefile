@@ -15,6 +15,7 @@ lint: .venv/has-dev
 	$(BIN)/mypy
 
 benchmark: .venv/has-plot
+	$(BIN)/python -m experiments.start_up
 	$(BIN)/python -m experiments.benchmark
 
 .venv/has-%: pyproject.toml

@@ -1,6 +1,6 @@
 """Speed and success against their targets. Run it on an idle Linux machine.
 
-Each probe runs in a fresh process, pinned to one core or two, with no compile cache.
+Each probe runs in a fresh process, pinned to one core or two. All are warm; see `start_up`.
 """
 
 import json
@@ -31,7 +31,7 @@ def reference() -> None:
     outside("reference")
     found = probe(1, "reference_problems")
     rows = [["NumPy baseline", f"{found['baseline']:.0f} s", "1×", 74, ""]]
-    for method, target in (("auto", "≥ 4,000×, ≥ 78"), ("lifted", "≥ 500×, ≥ 74")):
+    for method, target in (("auto", "≥ 10,000×, 80"), ("lifted", "≥ 500×, ≥ 74")):
         seconds, recovered = found[method]
         ratio = f"{found['baseline'] / seconds:,.0f}×"
         rows.append([f"`{method}`", f"{1e3 * seconds:.0f} ms", ratio, recovered, target])
@@ -59,39 +59,60 @@ def scheduler() -> None:
     one = probe(1, "scheduling")
     sweep = one.pop("sweep")
     rows = [
-        [f"a sweep against {name}", f"{seconds / sweep:.2f}× as fast", ""]
+        [
+            f"a sweep against {name}",
+            f"{seconds / sweep:.2f}× as fast: {sweep:.2f} s, against {seconds:.2f} s",
+            "",
+        ]
         for name, seconds in one.items()
     ]
     rows[0][2] = "≥ 1×"
     few, many = (probe(2, "transition_sweep", trials) for trials in (100, 1000))
-    rows.append(["ten times the trials", f"{many[0] / few[0]:.1f}× the time", "≤ 11×"])
+    rows.append(
+        [
+            "ten times the trials",
+            f"{many[0] / few[0]:.1f}× the time: {many[0]:.2f} s, against {few[0]:.2f} s",
+            "≤ 11×",
+        ]
+    )
     rows.append(["ten times the trials", f"{many[1] / few[1]:.2f}× the peak memory", "≤ 1.2×"])
     publish("scheduler", ["what", "measured", "target"], rows)
 
 
+def lanes() -> None:
+    """Lanes against the method and the size, across each transition, on two devices."""
+    rows = []
+    for case in [
+        ("auto", "real", 50, [16, 20, 24, 32], 5, 48),
+        ("auto", "complex", 50, [24, 28, 32], 5, 48),
+        ("auto", "real", 50, [40, 50, 60], 16, 48),
+        ("auto", "real", 50, [100, 128], 5, 200),
+        ("auto", "real", 200, [40, 48, 64], 8, 24),
+        ("sparta", "real", 50, [40, 60], 5, 200),
+        ("lifted", "real", 50, [20, 32], 5, 24),
+    ]:
+        method, field, d, m, k, _ = case
+        times = (f"{1e3 * seconds:.0f} ms" for seconds in probe(2, "lane_counts", *case))
+        rows.append([f"`{method}`", field, d, f"{m[0]} to {m[-1]}", k, *times])
+    header = ["method", "field", "d", "m", "k", "1 lane", "4 lanes", "8 lanes", "default"]
+    publish("lanes", header, rows)
+
+
 def cores() -> None:
     """Two devices against one, on two cores."""
-    ratio = f"{probe(2, 'core_scaling'):.2f}× as fast"
-    publish("cores", ["what", "measured", "target"], [["two cores against one", ratio, "≥ 1.7×"]])
-
-
-def whole_sweeps() -> None:
-    """Cold and warm times on two cores."""
-    rows = [
-        [name, f"{cold:.1f} s", f"{warm:.3g} s", f"{cold - warm:.1f} s"]
-        for name, (cold, warm) in probe(2, "cold_and_warm").items()
-    ]
-    publish("whole-sweeps", ["what", "cold", "warm", "compiling"], rows)
+    one, two = probe(2, "core_scaling").values()
+    row = [f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}× as fast"]
+    publish("cores", ["one device", "two devices", "two against one"], [row])
 
 
 def heat_map() -> None:
     """A 50 × 25 grid with 40 trials a cell."""
-    seconds, result = timed(lambda: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26)))
+    seconds, result = timed(lambda: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26)), 2)
     figure, (ax,) = panels(1, width=6.0)
     jplo.plots.heat_map(result, ax)
     save(figure, "heat_map")
     row = [f"{result.error.size:,}", f"{np.mean(result.success_rate):.0%}", f"{seconds:.0f} s"]
-    publish("heat-map", ["trials", "recovered", "time, cold"], [row])
+    publish("heat-map", ["trials", "recovered", "time, warm"], [row])
 
 
 def effort() -> None:
@@ -111,17 +132,17 @@ def effort() -> None:
 
 
 def inner_step() -> None:
-    """One descent step against its two matrix products, and a round's other work."""
+    """One descent step against its two matrix products."""
     rows = [
         [*case, *(f"{1e6 * seconds:,.1f} µs" for seconds in times), f"{times[0] / times[1]:.1f}×"]
         for case, times in probe(1, "inner_steps")
     ]
     publish(
         "inner-step",
-        ["field", "d", "m", "step", "products alone", "one refinement", "step / products"],
+        ["field", "d", "m", "step", "products alone", "step / products"],
         rows,
     )
 
 
 if __name__ == "__main__":
-    run_parts(reference, success, scheduler, cores, whole_sweeps, inner_step, heat_map, effort)
+    run_parts(reference, success, scheduler, lanes, cores, inner_step, heat_map, effort)

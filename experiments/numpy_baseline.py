@@ -42,11 +42,11 @@ def authors_estimate(A: np.ndarray, b: np.ndarray, k: int, dca_steps: int) -> np
 
 
 def seconds_per_iteration(A: np.ndarray, b: np.ndarray) -> float:
-    """The best of five runs of 200 iterations."""
+    """The best of three runs of 100 iterations."""
     solve, W = convex_solver(A, b), 0.012 * np.eye(A.shape[1], dtype=A.dtype)
     times = []
-    for _ in range(5):
+    for _ in range(3):
         began = time.perf_counter()
-        solve(W, 200)
+        solve(W, 100)
         times.append(time.perf_counter() - began)
-    return min(times) / 200
+    return min(times) / 100

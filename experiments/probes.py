@@ -6,15 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jplo._solve.pipeline import prepare
 
 import jplo
-from experiments.common import FIELDS, KEY, draw_many, outside, peak_mib, timed
+from experiments.common import KEY, draw_many, outside, peak_mib, timed
 from experiments.numpy_baseline import ADMM_ITERATIONS, seconds_per_iteration
-from jplo._fitting.evidence import refine
-from jplo._methods.factored.descent import descend
-from jplo._methods.factored.method import _round_settings
-from jplo._solve.inputs import gather
 
 TRANSITION = (16, 20, 24, 32)
 
@@ -26,22 +21,34 @@ def reference_problems() -> dict[str, Any]:
     def solve_all(run: dict[str, Any], method: str) -> list[Any]:
         return [jplo.solve(A, b, 5, method).x for A, b in zip(run["A"], run["b"], strict=True)]
 
-    methods, recovered, turns = ("auto", "lifted"), [], []
-    for run in runs:
-        works = [functools.partial(solve_all, run, method) for method in methods]
-        errors = [jplo.relative_error(np.array(work()), run["x"]) for work in works]
-        recovered.append(np.sum(np.array(errors) < 1e-3, axis=1))
+    def recoveries(run: dict[str, Any], method: str) -> int:
+        return int((jplo.relative_error(np.array(solve_all(run, method)), run["x"]) < 1e-3).sum())
+
+    def turn(run: dict[str, Any]) -> list[float]:
         iterations = ADMM_ITERATIONS * run["dca_steps"].sum()
+        ours = (timed(functools.partial(solve_all, run, method), 3)[0] for method in methods)
+        return [seconds_per_iteration(run["A"][0], run["b"][0]) * iterations, *ours]
 
-        def turn(run: Any = run, works: Any = works, iterations: int = iterations) -> list[float]:
-            baseline = seconds_per_iteration(run["A"][0], run["b"][0]) * iterations
-            return [baseline, *(timed(work, repeats=5)[0] for work in works)]
-
-        # Each size's best of ten, taken in turns, so that a noisy machine treats all alike.
-        turns.append(np.minimum(turn(), turn()))
-    baseline, *seconds = np.sum(turns, axis=0).tolist()
-    counts = np.sum(recovered, axis=0).tolist()
+    methods = "auto", "lifted"
+    counts = [sum(recoveries(run, method) for run in runs) for method in methods]
+    # Many turns of like length, so that both sides meet the noisy machine's quiet moments.
+    turns = [[turn(run) for run in runs] for _ in range(20)]
+    baseline, *seconds = np.min(turns, axis=0).sum(0).tolist()
     return {"baseline": baseline} | {m: (seconds[i], counts[i]) for i, m in enumerate(methods)}
+
+
+def _in_turns(ways: dict[str, Any], turns: int) -> dict[str, float]:
+    """Each way's best seconds. Taking turns lets a noisy machine slow every way alike."""
+    jax.block_until_ready([way() for way in ways.values()])
+    times = [[timed(way)[0] for way in ways.values()] for _ in range(turns)]
+    return dict(zip(ways, np.min(times, axis=0).tolist(), strict=True))
+
+
+def lane_counts(method: str, field: str, d: int, m: list[int], k: int, trials: int) -> list[float]:
+    """Seconds for a sweep with 1, 4 and 8 lanes, and with the default."""
+    sweep = functools.partial(jplo.sweep, KEY, d, m, k, None, trials, field, method)
+    ways = {str(lanes): functools.partial(sweep, lanes=lanes) for lanes in (1, 4, 8, None)}
+    return list(_in_turns(ways, 7).values())
 
 
 def scheduling() -> dict[str, float]:
@@ -59,20 +66,14 @@ def scheduling() -> dict[str, float]:
         "sweep": sweep,
         "`solve`, one by one": lambda: [one(trial) for trial in singles],
         "`vmap` of `solve`": lambda: [vmapped(cell) for cell in stacked],
-        "itself with 8 lanes": functools.partial(sweep, lanes=8),
     }
-    jax.block_until_ready([way() for way in ways.values()])
-    # Taking turns lets a noisy machine slow every way alike.
-    turns = [[timed(way)[0] for way in ways.values()] for _ in range(3)]
-    return dict(zip(ways, np.min(turns, axis=0), strict=True))
+    return _in_turns(ways, 3)
 
 
-def core_scaling() -> float:
-    """The median ratio of one device's time to two devices', over seven turns."""
+def core_scaling() -> dict[str, float]:
+    """Seconds on one device and on two."""
     sweep = functools.partial(jplo.sweep, KEY, 50, TRANSITION, 5, None, 200)
-    ways = [functools.partial(sweep, devices=count) for count in (1, 2)]
-    jax.block_until_ready([way() for way in ways])
-    return float(np.median([np.divide(*(timed(way)[0] for way in ways)) for _ in range(7)]))
+    return _in_turns({str(n): functools.partial(sweep, devices=n) for n in (1, 2)}, 7)
 
 
 def transition_sweep(trials: int) -> tuple[float, float]:
@@ -81,46 +82,28 @@ def transition_sweep(trials: int) -> tuple[float, float]:
     return timed(sweep, repeats=4)[0], peak_mib()
 
 
-def cold_and_warm() -> dict[str, tuple[float, float]]:
-    """Seconds for a first call, and for a later one."""
-    trial = jplo.draw_trial(KEY, 50, 100, 5)
-    works = {
-        "Example 1, both fields, 3,200 trials, `auto`": lambda: [
-            jplo.sweep(KEY, field=f) for f in FIELDS
-        ],
-        "one `solve`, real, d = 50, m = 100": lambda: jplo.solve(trial.A, trial.b, 5),
-    }
-    return {name: (timed(work)[0], timed(work, repeats=3)[0]) for name, work in works.items()}
-
-
 def _inner_step(field: str, d: int, m: int) -> list[float]:
-    trial, method, steps = jplo.draw_trial(KEY, d, m, 5, field=field), jplo.Factored(), 500
-    problem = jax.jit(prepare)(gather(trial.A, trial.b, 5), method).problem
-    space = jax.jit(method.init)(problem, KEY).space
-    factor = jax.random.normal(KEY, method._shape(space, m), jnp.float32) / d**0.5
-    settings, _ = _round_settings(problem, jnp.int32(0), jnp.int32(steps))
-    single = jax.tree.map(
-        lambda a: a.astype("f4") if a.dtype == "f8" else a, (problem.amplitudes, settings)
-    )
+    trial, steps, parts = jplo.draw_trial(KEY, d, m, 5, field=field), 2000, 1 + (field == "complex")
 
-    def products(space: Any, v: Any) -> Any:
-        return jax.lax.fori_loop(0, steps, lambda _, v: space.adjoint(space.apply(v)), v)
+    def one_round(count: int) -> Any:
+        return jplo.solve(trial.A, trial.b, 5, jplo.Factored(effort=1e-3, steps=count)).x
 
-    def refinements(problem: Any, starts: Any) -> Any:
-        return jax.lax.map(lambda x: refine(problem, x).x, starts)
+    @jax.jit
+    def products(matrix: Any, transposed: Any, v: Any) -> Any:
+        return jax.lax.fori_loop(0, steps, lambda _, v: v @ transposed @ matrix, v)
 
-    rough = trial.x + jax.random.normal(KEY, (steps, d)) * 0.2 / d**0.5
-    works = (
-        functools.partial(
-            jax.jit(descend, static_argnums=4), space, single[0], factor, single[1], False
-        ),
-        functools.partial(jax.jit(products), space, 0 * factor),
-        functools.partial(jax.jit(refinements), problem, rough),
-    )
-    return [timed(work, repeats=8)[0] / steps for work in works]
+    # A round holds 16 columns, and a complex A as one real matrix.
+    matrix, v = jnp.ones((parts * m, parts * d), "f4"), jnp.zeros((16, parts * d), "f4")
+    ways = {
+        "short": functools.partial(one_round, steps),
+        "long": functools.partial(one_round, 2 * steps),
+        "products": functools.partial(products, matrix, matrix.T, v),
+    }
+    short, long, alone = _in_turns(ways, 15).values()
+    return [(long - short) / steps, alone / steps]
 
 
 def inner_steps() -> list[Any]:
-    """Seconds for a descent step, for its products alone, and for a refinement."""
-    cases = [("real", 50, 30), ("complex", 50, 40), ("real", 1000, 200)]
+    """Seconds for a descent step, and for its products alone."""
+    cases = [("real", 50, 32), ("complex", 50, 40), ("real", 1000, 208)]
     return [(case, _inner_step(*case)) for case in cases]

@@ -5,15 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jplo._solve.pipeline import prepare
 
 import jplo
 from experiments.benchmark import probe
 from experiments.common import SEED, panels, peak_mib, publish, save, timed
-from jplo._foundations.pytree import cast_floats
-from jplo._methods.factored import descent
-from jplo._methods.factored.method import _round_settings
-from jplo._solve.inputs import gather
+from jplo._methods.factored.descent import Descent, descend
+from jplo._methods.factored.space import OperatorSpace
+from jplo._methods.factored.tuning import DescentTuning
 
 
 def star_field(side: int) -> tuple[jplo.CodedDiffraction, Any, np.ndarray]:
@@ -43,21 +41,20 @@ def costs(side: int) -> list[float]:
     """Seconds for an iteration and for its FFTs alone, and the MiB that `solve` allocates."""
     A, b, _ = star_field(side)
 
+    # Through `solve`, the refinement's varying work would drown a few iterations.
     @jax.jit
-    def descend(A: Any, b: Any, steps: int) -> Any:
-        method = jplo.Factored(steps=steps)
-        problem = prepare(gather(A, b, 300), method).problem
-        state = method.init(problem, jax.random.key(0))
-        settings, _ = _round_settings(problem, state.rounds, steps)
-        factor = jnp.full(method._shape(state.space, len(b)), 1 / side, jnp.float32)
-        amplitudes, settings = cast_floats((problem.amplitudes, settings), jnp.float32)
-        return descent.descend(state.space, amplitudes, factor, settings, False)
+    def iterate(A: Any, amplitudes: Any, steps: int) -> Any:
+        settings = Descent(jnp.float32(len(b)), steps, *jnp.float32([1e-3, 0.02, 0.02]))
+        factor = jnp.full((4, 1, 2, side**2), 1 / side, jnp.float32)
+        return descend(OperatorSpace(A, 2, 2), amplitudes, factor, settings, False, DescentTuning())
+
+    amplitudes = jnp.sqrt(b / b.mean()).astype(jnp.float32)
 
     @jax.jit
     def transforms(fields: Any) -> Any:
         return jax.lax.fori_loop(0, 10, lambda _, f: jnp.fft.ifft2(jnp.fft.fft2(f)), fields)
 
-    short, long = (timed(lambda n=n: descend(A, b, n), repeats=4)[0] for n in (1, 11))
+    short, long = (timed(lambda n=n: iterate(A, amplitudes, n), repeats=4)[0] for n in (1, 11))
     fields = jnp.ones((4, 3, side, side), jnp.complex64)
     memory = jax.jit(lambda A, b: jplo.solve(A, b, 300)).lower(A, b).compile().memory_analysis()
     allocated = memory.temp_size_in_bytes + memory.argument_size_in_bytes

@@ -23,7 +23,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory):
-    """One cache for all workers and subprocesses."""
+    """One cache for all workers and subprocesses, for JAX and jplo, and not the user's own."""
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)

@@ -15,7 +15,7 @@ from jplo._foundations.numerics import abs2, divide, norm, phase, sqrt, top_indi
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import hard_threshold, soft_threshold
 from jplo._foundations.pytree import check_options, option, pytree
-from jplo._methods.protocol import BuiltIn, Estimate
+from jplo._methods.protocol import Estimate, Light
 
 _MOST_SPECTRAL_COLUMNS = 4096
 
@@ -50,7 +50,7 @@ def keep_k(problem: ScaledProblem, x: Array) -> Array:
 
 
 @pytree
-class Flow(BuiltIn, abc.ABC):
+class Flow(Light, abc.ABC):
     """What the baselines share. Each states its step, and how its start differs."""
 
     max_iterations: int = option(1000, int)

@@ -51,8 +51,12 @@ class BuiltIn:
     """Marks jplo's own methods, whose answers ignore rows of zeros and a loose `max_k`."""
 
 
-class Thorough(BuiltIn):
-    """Marks a method that restarts from many places."""
+class Light(BuiltIn):
+    """Marks a method whose steps are many small kernels, and no large factorisation."""
+
+
+class Thorough(Light):
+    """Marks one that also restarts from many places."""
 
 
 @pytree
@@ -66,6 +70,8 @@ class Traits:
     """Whether it restarts so widely that its inexact answers need no check by another search."""
     takes_padding: bool = static()
     """Whether `solve` may round its m and `max_k` up. A user's method may rely on both."""
+    has_light_steps: bool = static()
+    """Whether lanes pay on a CPU. In a user's method, batched LAPACK calls could hang there."""
 
 
 def traits_of(method: Method) -> Traits:
@@ -74,7 +80,8 @@ def traits_of(method: Method) -> Traits:
     if scaling not in ("balanced", "units", "none"):
         raise ValueError(f'scaling must be "balanced", "units" or "none", not {scaling!r}.')
     refines = bool(getattr(method, "refine", False))
-    return Traits(scaling, refines, isinstance(method, Thorough), isinstance(method, BuiltIn))
+    marks = (isinstance(method, mark) for mark in (Thorough, BuiltIn, Light))
+    return Traits(scaling, refines, *marks)
 
 
 def name_of(method: Method) -> str:

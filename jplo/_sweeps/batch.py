@@ -58,7 +58,7 @@ def _solve_batch(
             return conclude(Inline(), end_of_search(job.prepared, estimate), traits)[0]
 
         def lanes_for(problem: ScaledProblem) -> int:
-            lanes = spread.lanes or default_lanes(method, problem, spread.devices[0])
+            lanes = spread.lanes or default_lanes(traits, problem, spread.devices[0])
             return min(lanes, len(is_real))
 
         classes = [SizeClass(is_real.sum(dtype=jnp.int32))]

@@ -1,13 +1,27 @@
 """How many problems a device steps at once."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 
 from jplo._foundations.problem import Problem
-from jplo._methods.protocol import Method
+from jplo._methods.protocol import Traits
+from jplo._operators.dense import Dense
 from jplo._solve.inputs import whole_number
 
-MOST_CPU_LANES = 8
 ACCELERATOR_LANES = 64
+
+
+class _Tuning(NamedTuple):
+    """Lanes share the cost of starting each kernel, but wait for each other within a step."""
+
+    cpu_lanes: int = 4
+    most_entries: int = 6400
+    """Of A as a real matrix. Beyond this, one problem's products fill a core by themselves."""
+
+
+_TUNING = _Tuning()
 
 
 def check_lanes(lanes: int | None) -> int | None:
@@ -15,6 +29,12 @@ def check_lanes(lanes: int | None) -> int | None:
     return None if lanes is None else whole_number(lanes, "lanes")
 
 
-def default_lanes(method: Method, problem: Problem, device: Any) -> int:
-    """The lanes that measure fastest for problems of this shape."""
-    return 4 if len(problem.used) <= 32 else 1
+def default_lanes(traits: Traits, problem: Problem, device: Any) -> int:
+    """The lanes that measure fastest for this method on problems of this shape."""
+    if device.platform != "cpu":
+        return ACCELERATOR_LANES
+    operator = problem.operator
+    has_two_parts = problem.is_complex or jnp.issubdtype(operator.dtype, jnp.complexfloating)
+    entries = math.prod(operator.shape) * (1 + has_two_parts) * (1 + problem.is_complex)
+    is_small = isinstance(operator, Dense) and entries <= _TUNING.most_entries
+    return _TUNING.cpu_lanes if traits.has_light_steps and is_small else 1

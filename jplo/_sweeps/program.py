@@ -105,7 +105,7 @@ def _solve_share(
         return Outcome(relative_error(x, job.extra), residual, iterations)
 
     def lanes_for(problem: ScaledProblem) -> int:
-        return min(layout.lanes or default_lanes(method, problem, layout.devices[0]), len(is_real))
+        return min(layout.lanes or default_lanes(traits, problem, layout.devices[0]), len(is_real))
 
     def count_up_to(height: int) -> Array:
         return (is_real & (table.m <= height)).sum(dtype=jnp.int32)

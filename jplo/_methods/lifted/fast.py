@@ -20,7 +20,7 @@ from jplo._methods.lifted.steps import (
     paper_rank_weight,
     paper_sparsity_weight,
 )
-from jplo._methods.protocol import BuiltIn, Estimate
+from jplo._methods.protocol import Estimate, Light
 
 
 class _Tuning(NamedTuple):
@@ -53,7 +53,7 @@ def _leading_factor_by_powers(X: Array) -> Array:
 
 
 @pytree
-class Lifted(BuiltIn):
+class Lifted(Light):
     """Sparse PhaseLiftOff with warm-started, over-relaxed ADMM, linearised again every few steps.
 
     With `refine`, ADMM runs in single precision with a low-rank projection, each DCA step's top
