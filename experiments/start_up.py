@@ -7,6 +7,7 @@ import collections
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,14 +22,17 @@ SOLVE_TURNS, SWEEP_TURNS = 5, 2
 
 
 @contextlib.contextmanager
-def installed_release() -> Iterator[Path]:
-    """A folder outside the checkout with the release in it, for this environment's JAX."""
+def installed() -> Iterator[tuple[Path, Path]]:
+    """The release and this checkout, each installed outside it, for this environment's JAX."""
     with tempfile.TemporaryDirectory() as folder:
-        archive, target = Path(folder, "jplo.tar"), Path(folder, "installed")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=ROOT, check=True)
+        old, new = Path(folder, "old.tar"), Path(folder, "new")
+        subprocess.run(["git", "archive", "-o", old, RELEASE], cwd=ROOT, check=True)
+        shutil.copytree(ROOT, new, ignore=shutil.ignore_patterns(".*", "build", "runs"))
+        targets = Path(folder, "release"), Path(folder, "checkout")
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
-        subprocess.run([*pip, target, archive], check=True, capture_output=True)
-        yield target
+        for target, source in zip(targets, (old, new), strict=True):
+            subprocess.run([*pip, target, source], check=True, capture_output=True)
+        yield targets
 
 
 def _in_new_process(package: Path, cache: str, *request: Any) -> dict[str, Any]:
@@ -50,11 +54,11 @@ def _in_new_process(package: Path, cache: str, *request: Any) -> dict[str, Any]:
 def _best_of(turns: int, requests: dict[str, list[Any]]) -> dict[str, dict[str, Any]]:
     """Requests named "release…" go to the release. Each turn starts with an empty cache."""
     runs = collections.defaultdict(list)
-    with installed_release() as release:
+    with installed() as (release, checkout):
         for _ in range(turns):
             with tempfile.TemporaryDirectory() as cache:
                 for name, request in requests.items():
-                    package = release if name.startswith("release") else ROOT
+                    package = release if name.startswith("release") else checkout
                     runs[name].append(_in_new_process(package, cache, *request))
     return {
         name: {key: min(r[key] for r in each) for key in each[0]} for name, each in runs.items()

@@ -139,7 +139,6 @@ def test_the_compile_cache_is_the_users_and_can_be_turned_off(tmp_path):
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_a_terminal_is_told_while_solve_compiles(run, monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
-    monkeypatch.setenv("JPLO_NO_CACHE", "1")
     A, b, _ = problem(m=14, d=3 + is_terminal, k=1)  # No other test has these shapes.
     np.savez("new.npz", A=A, b=b)
     assert ("compiling\r" in run("solve new.npz")[1]) == is_terminal

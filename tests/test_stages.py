@@ -87,14 +87,14 @@ CASES = {
     "exact": (0.0, {"k": K}),
     "noisy": (0.03, {"k": K}),
     "unknown k, a noise level a row": (0.03, {"noise": np.geomspace(0.02, 0.06, M)}),
-    "unrefined": (0.03, {"k": K, "method": "sparta"}),
+    "unrefined": (0.03, {"k": K, "method": jplo.Sparta(tolerance=1e-12)}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_stages_agree_with_the_one_pure_function(case):
     noise, options = CASES[case]
-    A, b, _ = problem(4, noise=noise)
+    A, b, _ = problem(0, noise=noise)
     staged, whole = jplo.solve(A, b, **options), jax.jit(lambda b: jplo.solve(A, b, **options))(b)
     assert staged.success
     for ours, theirs in zip(*map(jax.tree.leaves, (staged, whole)), strict=True):

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from conftest import OPTIMISED
-from problems import error
+from problems import error, fit_on_support
 from scipy.stats import binomtest
 
 import jplo
@@ -72,6 +72,40 @@ def test_other_ensembles():
     for ensemble in (matrix, masks):
         found = jplo.sweep(KEY, 16, 40, 2, trials=4, ensemble=ensemble, devices=1)
         assert found.success_rate.item() == 1
+
+
+def _uniform_rows(key, m, d):
+    return jax.random.uniform(key, (m, d), minval=-1)
+
+
+@pytest.mark.parametrize(
+    "ensemble, d, m",
+    [
+        ("gaussian", 20, [100, 24]),
+        (_uniform_rows, 20, [100, 24, 30]),
+        ("coded-diffraction", 64, [300, 640]),
+    ],
+    ids=["two size classes", "a sampler", "matrix-free"],
+)
+def test_padding_to_a_size_class_changes_no_outcome(ensemble, d, m):
+    swept = jplo.sweep(KEY, d, m, 2, 30.0, 5, ensemble=ensemble, devices=1)
+    for row, one in enumerate(m):
+        A, b, x, _, _ = jplo.draw_trial(KEY, d, one, 2, 30.0, 4, ensemble=ensemble)
+        columns = np.asarray(A.to_dense() if isinstance(A, jplo.Operator) else A)
+        best = fit_on_support(columns, np.asarray(x), lambda p, b=b: p - np.asarray(b))
+        assert float(swept.error[row, 0, 0, 4]) == pytest.approx(
+            error(best, np.asarray(x)), rel=1e-4
+        )
+
+
+def test_a_cpu_gets_lanes_only_where_they_win(monkeypatch):
+    chosen, original = [], jplo._sweeps.program.default_lanes
+    monkeypatch.setattr(
+        jplo._sweeps.program, "default_lanes", lambda *a: chosen.append(original(*a)) or chosen[-1]
+    )
+    for d, method in [(49, "auto"), (499, "auto"), (49, "paper")]:
+        jax.eval_shape(lambda: jplo.sweep(KEY, d, [20, 200], method=method).error)  # noqa: B023
+    assert chosen == [4, 1, 1, 1, 1, 1]
 
 
 def test_memory_follows_the_lanes_and_not_the_trials():

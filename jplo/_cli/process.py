@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import jax
 import threadpoolctl
 
+from jplo._solve.compiling import cache
 from jplo._solve.compiling.programs import on_compiling
 from jplo._solve.inputs import whole_number
 
@@ -45,6 +46,8 @@ def set_up_process(options: argparse.Namespace) -> None:
     threadpoolctl.threadpool_limits(1, user_api="blas")
     if options.no_cache:
         os.environ["JPLO_NO_CACHE"] = "1"
+    if cache.is_off():
+        jax.config.update("jax_enable_compilation_cache", False)
 
 
 @contextlib.contextmanager

@@ -56,18 +56,19 @@ def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
 
 def evidence_of(problem: ScaledProblem, fit: Fit, misfit: Array) -> Array:
     """Roughly −log of the number of unrelated signals, as sparse, that would fit as well."""
-
-    def centred(values: Array) -> Array:
-        sizes = problem.row_sizes
-        return jnp.where(problem.used, values - sizes * divide(values @ sizes, sizes @ sizes), 0)
-
-    observed = centred(search_loss(problem).targets)
-    spread = jnp.maximum(divide(observed @ observed, problem.m), _TUNING.least_spread)
-    unexplained = jnp.maximum(misfit, jnp.finfo(misfit.dtype).eps) ** 2 / spread
+    # One product gives every sum: of the observed and predicted amplitudes, and the rows' sizes.
+    rows = jnp.stack([search_loss(problem).targets, jnp.abs(fit.z), problem.row_sizes])
+    rows = jnp.where(problem.used, rows, 0)
+    sums = (rows[:, None] * rows).sum(2)
+    moments = divide(sums - sums[2, :, None] * divide(sums[2], sums[2, 2]), problem.m)
+    eps = jnp.finfo(misfit.dtype).eps
+    spread = jnp.maximum(moments[0, 0], _TUNING.least_spread)
     # Under heavy noise the misfit exceeds the spread, yet a correlation can still be real.
-    predicted = centred(jnp.abs(fit.z))
-    shared = divide(jnp.maximum(observed @ predicted, 0) ** 2, predicted @ predicted)
-    unexplained = jnp.minimum(unexplained, jnp.maximum(1 - divide(shared, spread * problem.m), 0.5))
+    shared = jnp.maximum(moments[0, 1], 0) ** 2 / jnp.maximum(moments[1, 1], 100 * eps)
+    unexplained = jnp.minimum(
+        jnp.maximum(misfit, eps) ** 2, jnp.maximum(spread - shared, spread / 2)
+    )
+    unexplained /= spread
 
     size = fit.size.astype(misfit.dtype)
     rest = problem.d - size

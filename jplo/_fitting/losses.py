@@ -58,23 +58,34 @@ Loss = AmplitudeLoss | IntensityLoss
 
 INLIER_SHARE = 0.7
 """The robust loss assumes that at least this share of the rows is sound."""
+_INLIER_QUANTILE = 1.04
+"""That share of a unit Gaussian's values is smaller than this in size."""
+
+
+class _Tuning(NamedTuple):
+    background_floor: float = 0.05
+    """A fitted background can push a prediction below zero, where a bare root has no slope."""
+    cauchy_width: float = 1.5
+    """In standard deviations. Narrower ignores more outliers, and converges more slowly."""
+
+
+_TUNING = _Tuning()
 
 
 def search_loss(problem: ScaledProblem) -> AmplitudeLoss:
     """The loss by which candidates are refined and compared."""
-    # A fitted background can push a prediction below zero, where a bare root has no slope.
-    floor = 0.0 if problem.background_shape is None else 0.05
+    floor = 0.0 if problem.background_shape is None else _TUNING.background_floor
     used = problem.used.astype(problem.intensities.dtype)
     return AmplitudeLoss(sqrt(jnp.maximum(problem.intensities + floor, floor / 4)), used, floor)
 
 
 def robust_scale(residuals: Array, used: Array) -> Array:
     """A standard deviation that outliers do not move."""
-    return masked_quantile(jnp.abs(residuals), used, INLIER_SHARE) / 1.04
+    return masked_quantile(jnp.abs(residuals), used, INLIER_SHARE) / _INLIER_QUANTILE
 
 
 def discount_outliers(loss: Loss, predicted: Array, used: Array) -> Loss:
     """`loss`, reweighted so that a least-squares step descends the Cauchy loss."""
     residuals, _ = loss.whiten(predicted)
-    relative = divide(residuals, 1.5 * robust_scale(residuals, used))
+    relative = divide(residuals, _TUNING.cauchy_width * robust_scale(residuals, used))
     return loss._replace(precision=loss.precision / jnp.sqrt(1 + relative**2))

@@ -99,6 +99,7 @@ def _choose_support(
     schedule: Schedule,
     whitened: tuple[Array, Array],
     information: Array,
+    careful: bool,
 ) -> Support:
     x, (residuals, sensitivity) = state.fit.x, whitened
     capacity = capacity_of(problem)
@@ -106,23 +107,29 @@ def _choose_support(
     size = jnp.minimum(state.fit.size, schedule.k)
     variance = (residuals**2).sum() / freedom(problem, size)
 
+    def ranked(scores: Array) -> Array:
+        # Only a likelihood's uneven rows can take scores out of the range of float32.
+        return (divide(scores, scores.max()) if careful else scores).astype(jnp.float32)
+
     strength = abs2(x) * information
-    strongest = top_indices(divide(strength, strength.max()), capacity)
+    ranking = ranked(strength)
+    strongest = top_indices(ranking, capacity)
     needed = schedule.strictness * _significance_needed(problem, size) * variance
     rounding = rounding_level(x.dtype) ** 2 * abs2(x).sum()
     earns_place = (strength[strongest] > needed) & (abs2(x[strongest]) > rounding)
     kept = jnp.clip(earns_place.sum(dtype=jnp.int32), 1, schedule.k)
 
     slope = problem.to_field(problem.operator.adjoint(sensitivity * residuals * state.fit.z))
-    promise = divide(abs2(slope), information)
-    promise = divide(promise, promise.max())
-    promise = promise.at[strongest].set(jnp.where(slots < kept, -1, promise[strongest]))
+    is_kept = ranking >= ranking[strongest[(kept - 1).astype(jnp.uint32)]]
+    promise = jnp.where(is_kept, -1, ranked(divide(abs2(slope), information)))
     newcomers = top_indices(promise, min(capacity, int(spare_columns(problem.max_k))))
     rows_per_column = _TUNING.spare_rows_per_unknown * (1 + problem.is_complex)
     room = (freedom(problem, kept) / rows_per_column).astype(jnp.int32)
     tried = jnp.minimum(spare_columns(kept), jnp.clip(room, 1, len(newcomers)))
 
-    indices = jnp.where(slots < kept, strongest, newcomers[jnp.clip(slots - kept, 0, tried - 1)])
+    indices = jnp.where(
+        slots < kept, strongest, newcomers[jnp.clip(slots - kept, 0, tried - 1).astype(jnp.uint32)]
+    )
     return Support.of(problem, indices, slots < kept + state.exploring * tried)
 
 
@@ -145,7 +152,9 @@ def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, car
     def iterate(state: _State) -> _State:
         predicted = state.fit.predicted(problem)
         local = discount_outliers(loss, predicted, problem.used) if problem.robust else loss
-        support = _choose_support(problem, state, schedule, local.whiten(predicted), information)
+        support = _choose_support(
+            problem, state, schedule, local.whiten(predicted), information, careful
+        )
 
         theta = support.pack(state.fit.x, state.fit.background)
         z, offset = support.fields(theta)

@@ -4,17 +4,28 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.linalg import solve_by_cholesky
-from jplo._foundations.numerics import abs2, divide, phase
+from jplo._foundations.numerics import abs2, divide, phase, spread_out
 from jplo._foundations.problem import ScaledProblem
 from jplo._operators.dense import Dense
 from jplo._operators.structure import column_power
 
-_MOST_DIRECT_UNKNOWNS = 164
-_LARGEST_JACOBIAN = 2**23
+
+class _Tuning(NamedTuple):
+    most_direct_unknowns: int = 164
+    largest_jacobian: int = 2**23
+    """Beyond either, conjugate gradients are cheaper than a factorisation."""
+    step_tolerance: float = 1e-2
+    step_iterations: int = 25
+    """A rough step will do: the next one corrects it."""
+    ridge_roundings: float = 20.0
+
+
+_TUNING = _Tuning()
 
 
 def spare_columns(size: Array | int) -> Array | int:
@@ -53,7 +64,7 @@ class Support(NamedTuple):
         """Which entries of θ can move."""
         parts = [self.active]
         if self.problem.is_complex:
-            parts.append(self.active.at[0].set(False))
+            parts.append(self.active & (np.arange(len(self.active)) > 0))
         if self.problem.background_shape is not None:
             parts.append(jnp.ones(1, bool))
         return jnp.concatenate(parts)
@@ -64,8 +75,8 @@ class Support(NamedTuple):
         unknowns = len(self.indices) * (1 + self.problem.is_complex)
         return (
             self.columns is not None
-            and unknowns <= _MOST_DIRECT_UNKNOWNS
-            and unknowns * len(self.columns) <= _LARGEST_JACOBIAN
+            and unknowns <= _TUNING.most_direct_unknowns
+            and unknowns * len(self.columns) <= _TUNING.largest_jacobian
         )
 
     def _join(self, values: Array, background: Array) -> Array:
@@ -88,7 +99,7 @@ class Support(NamedTuple):
     def unpack(self, theta: Array) -> tuple[Array, Array]:
         """The full-length x, and the background, of a θ that is zero where it is not free."""
         values, background = self._split(theta)
-        return jnp.zeros(self.problem.d, values.dtype).at[self.indices].add(values), background
+        return spread_out(values, self.indices, self.problem.d), background
 
     def fields(self, theta: Array) -> tuple[Array, Array]:
         """A x, and the background in each row."""
@@ -139,8 +150,8 @@ class Support(NamedTuple):
             lambda theta: self.information_times(z, sensitivity, theta),
             self.pull_back(z, sensitivity * residuals),
             self.information_diagonal(information, sensitivity),
-            tolerance=1e-2,
-            max_iterations=25,
+            tolerance=_TUNING.step_tolerance,
+            max_iterations=_TUNING.step_iterations,
         )
 
 
@@ -158,14 +169,13 @@ def entry_information(problem: ScaledProblem, z: Array, sensitivity: Array) -> A
 
 def ridge_of(dtype: object) -> float:
     """The relative damping that keeps a singular JᵀJ positive in spite of rounding."""
-    return 20 * float(jnp.finfo(dtype).eps)
+    return _TUNING.ridge_roundings * float(jnp.finfo(dtype).eps)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right, for a positive semidefinite matrix whose unused rows are zero."""
-    diagonal = jnp.diagonal(matrix)
-    damping = jnp.where(diagonal > 0, ridge_of(matrix.dtype) * diagonal, 1)
-    return solve_by_cholesky(matrix + jnp.diag(damping), right)
+    damped = jnp.where(matrix > 0, (1 + ridge_of(matrix.dtype)) * matrix, 1)
+    return solve_by_cholesky(jnp.where(np.eye(len(matrix), dtype=bool), damped, matrix), right)
 
 
 def conjugate_gradient(

@@ -5,6 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+_LARGEST_COMPARISON = 1024
+"""Up to here, comparing all pairs in one kernel beats the several that a scatter takes."""
+
 
 def abs2(z: Array) -> Array:
     """|z|², entry by entry."""
@@ -36,9 +39,9 @@ def phase(z: Array) -> Array:
 
 def fix_phase(x: Array) -> Array:
     """x times the global phase or sign that makes its largest entry real and positive."""
-    largest = jnp.argmax(jnp.abs(x))
+    largest = lax.argmax(jnp.abs(x), 0, jnp.uint32)
     x = x * phase(x[largest]).conj()
-    return jnp.where(jnp.arange(x.size) == largest, x.real, x)
+    return jnp.where(jnp.arange(x.size, dtype=largest.dtype) == largest, x.real, x)
 
 
 def unit_of(values: Array) -> Array:
@@ -51,7 +54,17 @@ def unit_of(values: Array) -> Array:
 
 def top_indices(scores: Array, count: int) -> Array:
     """Where the `count` largest scores are, best first. XLA's fast path is for float32."""
-    return lax.top_k(scores.astype(jnp.float32), count)[1]
+    # Unsigned, so that indexing spends no kernels on negative positions.
+    return lax.top_k(scores.astype(jnp.float32), count)[1].astype(jnp.uint32)
+
+
+def spread_out(values: Array, indices: Array, length: int) -> Array:
+    """A vector that holds the sum of the `values` at each of the `indices`."""
+    if len(indices) * length > _LARGEST_COMPARISON:
+        return jnp.zeros(length, values.dtype).at[indices].add(values)
+    return jnp.where(
+        indices[:, None] == jnp.arange(length, dtype=indices.dtype), values[:, None], 0
+    ).sum(0)
 
 
 def masked_quantile(values: Array, mask: Array, share: float) -> Array:

@@ -1,5 +1,6 @@
 """The problem as a method sees it."""
 
+from dataclasses import field
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -77,10 +78,10 @@ class ScaledProblem(Problem):
         robust: whether some rows may be outliers.
     """
 
-    row_sizes: Array
-    signal_unit: Array
-    intensity_unit: Array
-    background_shape: Array | None
+    row_sizes: Array = field()
+    signal_unit: Array = field()
+    intensity_unit: Array = field()
+    background_shape: Array | None = field()
     robust: bool = static()
 
     @property

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jplo._foundations.control import while_loop
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
 
 MAX_STEPS = 1_000_000
@@ -25,6 +25,8 @@ class Estimate(NamedTuple):
 class Method(Protocol):
     """An immutable pytree of options, such as a NamedTuple, with four pure functions.
 
+    Their `problem` is a `jplo.Problem`.
+
     Three attributes are optional:
 
     - `name` labels its results. The default is the class's name.
@@ -34,16 +36,16 @@ class Method(Protocol):
       for A and one for b) or "none".
     """
 
-    def init(self, problem: Problem, key: Array) -> Any:
+    def init(self, problem: ScaledProblem, key: Array) -> Any:
         """The state before the first step."""
 
-    def step(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: ScaledProblem, state: Any) -> Any:
         """The next state, with the same shapes and dtypes."""
 
-    def done(self, problem: Problem, state: Any) -> Array:
+    def done(self, problem: ScaledProblem, state: Any) -> Array:
         """Whether to stop, as a boolean scalar."""
 
-    def result(self, problem: Problem, state: Any) -> Estimate:
+    def result(self, problem: ScaledProblem, state: Any) -> Estimate:
         """The answer that a state holds."""
 
 
@@ -89,12 +91,12 @@ def name_of(method: Method) -> str:
     return str(getattr(method, "name", type(method).__name__))
 
 
-def is_finished(method: Method, problem: Problem, state: Any, steps: Array) -> Array:
+def is_finished(method: Method, problem: ScaledProblem, state: Any, steps: Array) -> Array:
     """The method's own stop, or the cap, or data that hold nothing to find."""
     return method.done(problem, state) | (steps >= MAX_STEPS) | ~(problem.intensities > 0).any()
 
 
-def run(method: Method, problem: Problem, key: Array) -> Any:
+def run(method: Method, problem: ScaledProblem, key: Array) -> Any:
     """The state once `method` is done, from one `lax.while_loop`."""
     state, _ = while_loop(
         lambda carry: ~is_finished(method, problem, *carry),
@@ -104,7 +106,7 @@ def run(method: Method, problem: Problem, key: Array) -> Any:
     return state
 
 
-def result_of(method: Method, problem: Problem, state: Any) -> Estimate:
+def result_of(method: Method, problem: ScaledProblem, state: Any) -> Estimate:
     """The method's result, checked."""
     estimate = method.result(problem, state)
     if not isinstance(estimate, Estimate) or jnp.shape(estimate.x) != (problem.d,):

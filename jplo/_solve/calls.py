@@ -81,6 +81,8 @@ def repeat(kind: Hashable | None, A: np.ndarray, b: np.ndarray) -> Solution | No
     # Any NaN or infinity spoils a sum of squares.
     if call is None or not np.vdot(A, A).real < np.inf > np.vdot(b, b) or not runs_in_stages(()):
         return None
+    if call.data.weights.is_deleted():  # Some programs free memory by deleting every array.
+        return None
     fields = {"operator": unchecked_dense(A), "measurements": b}
     fields |= pad_rows(fields, len(b), len(call.data.weights))
     return call.run(with_fields(call.data, **fields))

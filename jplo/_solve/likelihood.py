@@ -49,8 +49,8 @@ def likelihood(data: Data, rescaled: Rescaled, model: Array, inliers: Array) -> 
     is_poisson = (model == GROWS_WITH_INTENSITY) | ((model == STATED) & data.is_poisson)
     precision = jnp.where(is_poisson, sqrt(damping), damping)
     precision = jnp.where(model == GROWS_WITH_ROW, divide(1, sizes**2), precision)
-    floor = _TUNING.stated_floor if data.is_poisson else _TUNING.guessed_floor
-    floor = jnp.maximum(floor, -2 * (inliers * b).min())  # Positive under negative data too.
+    least = _TUNING.stated_floor if data.is_poisson else _TUNING.guessed_floor
+    floor = jnp.maximum(least, -2 * (inliers * b).min())  # Positive under negative data too.
     floor += jnp.maximum(rescaled.shift, 0) * rescaled.gains
     return IntensityLoss(b, root_weights * precision, is_poisson, floor)
 

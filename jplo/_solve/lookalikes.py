@@ -8,8 +8,8 @@ from jax import Array
 
 from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import Support
-from jplo._foundations.metrics import RECOVERY_ERROR, relative_error
-from jplo._foundations.numerics import abs2, divide, fix_phase, norm, sqrt
+from jplo._foundations.metrics import RECOVERY_ERROR
+from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt
 from jplo._operators.symmetries import Symmetries
 
 
@@ -41,7 +41,9 @@ def _is_symmetric(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
     rivals = problem.to_field(rivals)
     gaps = abs2(problem.operator.apply(divide(rivals, problem.relative_unit))) - abs2(fit.z)
     fits_alike = abs2(gaps).sum(1) <= (_TUNING.alike * norm(abs2(fit.z))) ** 2
-    return (fits_alike & (relative_error(rivals, x) > RECOVERY_ERROR)).any()
+    turns = phase((rivals.conj() * x).sum(1, keepdims=True))
+    differs = abs2(turns * rivals - x).sum(1) > RECOVERY_ERROR**2 * abs2(x).sum()
+    return (fits_alike & differs).any()
 
 
 def _has_free_sign(support: Support, columns: Array, fit: Fit) -> Array:

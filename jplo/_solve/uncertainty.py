@@ -19,6 +19,20 @@ from jplo._foundations.numerics import abs2, divide, sqrt, top_indices
 from jplo._foundations.problem import ScaledProblem
 
 
+class _Tuning(NamedTuple):
+    ridge_share: float = 0.02
+    most_inflation: float = 1e10
+    """A variance that correlations inflate more, or nearly as far as the ridge allows, is free."""
+    probe_tolerance: float = 1e-4
+    probe_iterations: int = 300
+    """More iterations mistake fewer ill-conditioned fits for singular ones."""
+    unsolved_share: float = 1e-6
+    unsolved_floor: float = 1e-3
+
+
+_TUNING = _Tuning()
+
+
 def support_of(problem: ScaledProblem, x: Array) -> Support:
     """The nonzeros of x, led by the one that is largest in the caller's units."""
     sizes = lax.stop_gradient(jnp.abs(x) * problem.relative_unit)
@@ -45,12 +59,14 @@ def uncertainty(support: Support, loss: Loss, theta: Array) -> Uncertainty:
     """The diagonal of (JᵀJ)⁻¹. Where that is too large to factor, 1/diag(JᵀJ) stands in."""
     z, background = support.fields(theta)
     _, sensitivity = loss.whiten(abs2(z) + background)
-    most_inflation = min(0.02 / ridge_of(theta.dtype), 1e10)
+    most_inflation = min(_TUNING.ridge_share / ridge_of(theta.dtype), _TUNING.most_inflation)
     if support.is_direct:
         slopes = support.slopes(z, sensitivity)
         fisher = jnp.inner(slopes, slopes)
-        diagonal = jnp.diagonal(fisher)
-        variances = jnp.diagonal(solve_positive(fisher, jnp.eye(len(theta), dtype=theta.dtype)))
+        identity = jnp.eye(len(theta), dtype=theta.dtype)
+        diagonal, variances = (
+            (identity * m).sum(0) for m in (fisher, solve_positive(fisher, identity))
+        )
         # The second test catches a column that is zero but for rounding.
         is_regular = (variances * diagonal < most_inflation).all() & (
             ~support.free | (diagonal > ridge_of(theta.dtype) ** 2 * diagonal.max())
@@ -64,7 +80,11 @@ def uncertainty(support: Support, loss: Loss, theta: Array) -> Uncertainty:
         times = functools.partial(support.information_times, z, sensitivity)
         frozen = lax.stop_gradient((support, z, sensitivity, right, diagonal))
         solved = conjugate_gradient(
-            functools.partial(frozen[0].information_times, *frozen[1:3]), *frozen[3:], 1e-4, 300
+            functools.partial(frozen[0].information_times, *frozen[1:3]),
+            *frozen[3:],
+            _TUNING.probe_tolerance,
+            _TUNING.probe_iterations,
         )
-        is_regular = abs2(times(solved) - right) @ variances < 1e-6 * abs2(right) @ variances + 1e-3
+        bound = _TUNING.unsolved_share * abs2(right) @ variances + _TUNING.unsolved_floor
+        is_regular = abs2(times(solved) - right) @ variances < bound
     return Uncertainty(jnp.where(support.free, sqrt(variances), 0), ~is_regular)

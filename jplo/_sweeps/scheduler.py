@@ -56,12 +56,17 @@ def _zeros_of(shapes: Any, count: int) -> Any:
 
 def _put(arrays: Any, index: Array, values: Any) -> Any:
     return jax.tree.map(
-        lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), arrays, values
+        lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0, allow_negative_indices=False),
+        arrays,
+        values,
     )
 
 
 def _take(arrays: Any, index: Array | int) -> Any:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), arrays)
+    return jax.tree.map(
+        lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False),
+        arrays,
+    )
 
 
 def _over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -86,4 +86,6 @@ def descend(
     fit = jnp.minimum(errors, bound) ** 2 if robust else errors**2
     rows = jnp.log1p(jnp.sqrt(_row_energy(leading)) / by.softness)
     objective = fit.sum((1, 2)) / (2 * by.m) + by.sparsity_weight * by.softness * rows.sum((1, 2))
-    return leading[0, jnp.argmin(jnp.where(jnp.isfinite(objective), objective, jnp.inf))]
+    return leading[
+        0, lax.argmin(jnp.where(jnp.isfinite(objective), objective, jnp.inf), 0, jnp.uint32)
+    ]

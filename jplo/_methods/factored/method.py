@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jplo._fitting.evidence import Best, ampleness
 from jplo._foundations.hashing import seed_of, uniform
@@ -53,7 +53,7 @@ def _round_settings(
     k = jnp.where(problem.k_is_given, given * by.k_spread ** (u - 0.5), given**power)
     strength = by.strength * k**by.strength_power_of_k
     strength *= jnp.log1p(problem.d / k) ** by.strength_power_of_log
-    is_weak = index % by.weak_every == by.weak_every // 2
+    is_weak = lax.rem(index, np.int32(by.weak_every)) == by.weak_every // 2
     cap = jnp.maximum(jnp.where(is_weak, 0, (problem.d / m) ** 2), by.weak_strength)
     strength = jnp.minimum(strength, cap) * by.strength_spread ** (v - 0.5)
     settings = Descent(
@@ -152,7 +152,8 @@ class Factored(Thorough):
         count = self.starts or max(by.columns // rank if isinstance(space, MatrixSpace) else few, 1)
         factor = uniform(state.seed, state.rounds, (rank, count, space.parts_in, space.length))
         factor *= by.start_norm * math.sqrt(3 * count / factor.size)
-        seeds = state.seeds[(state.rounds * count + jnp.arange(count)) % len(state.seeds)]
+        turns = (state.rounds * count + jnp.arange(count, dtype=jnp.int32)).astype(jnp.uint32)
+        seeds = state.seeds[lax.rem(turns, np.uint32(len(state.seeds)))]
         is_first = (np.arange(rank)[:, None, None, None] + np.arange(space.parts_in)[:, None]) == 0
-        is_seed = is_first & (jnp.arange(space.length) == seeds[:, None, None])
+        is_seed = is_first & (jnp.arange(space.length, dtype=seeds.dtype) == seeds[:, None, None])
         return jnp.where(is_seed, factor + lean, factor)

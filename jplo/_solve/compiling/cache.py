@@ -78,8 +78,13 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
+def is_off() -> bool:
+    """Whether the user asked for no cache."""
+    return os.environ.get("JPLO_NO_CACHE", "") not in ("", "0")
+
+
 def _folder() -> Path | None:
-    if os.environ.get("JPLO_NO_CACHE", "") not in ("", "0") or _SOURCE is None:
+    if is_off() or _SOURCE is None:
         return None
     chosen = jax.config.values["jax_compilation_cache_dir"]
     try:
