@@ -21,8 +21,9 @@ def explain_poor_fit(
     A conjugated A is not tried: it fits exactly as well, with x conjugated.
     """
     trials: list[tuple[Any, dict[str, Any], str]] = []
-    if settings["measured"] == "amplitude":
-        hint = "b fits as intensities, not amplitudes. Leave out --amplitudes."
+    if settings["measured"] != "intensity":
+        flag = "--db" if settings["measured"] == "db" else "--amplitudes"
+        hint = f"b fits as intensities. Leave out {flag}."
         trials.append((A, {"measured": "intensity"}, hint))
     else:
         hint = "b fits as amplitudes, not intensities. Pass --amplitudes."

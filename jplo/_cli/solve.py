@@ -39,7 +39,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--method", default="auto", help=f"one of {', '.join(METHODS)} (default: auto)")
     add("--effort", type=float, help="scales the time that auto spends before it gives up")
     add("--field", choices=("real", "complex"), help="of x (default: as A is)")
-    add("--amplitudes", action="store_true", help="b holds |A x|, not its square")
+    form = parser.add_mutually_exclusive_group().add_argument
+    form("--amplitudes", action="store_true", help="b holds |A x|, not its square")
+    form("--db", action="store_true", help="b holds decibels, 10·log10 of the intensities")
     add("--noise", type=_noise, help="a measurement's standard deviation, or 'poisson'")
     add(
         "--weights",
@@ -55,6 +57,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--b-var", metavar="NAME", help="the variable or column that is b")
     add("--transpose", action="store_true", help="A is stored with one measurement in each column")
     add("--masks", action="store_true", help="A holds coded-diffraction masks, shape (L, ...)")
+    add("--centred", action="store_true", help="with --masks: zero frequency is mid-frame")
     add("--batch", choices=("rows", "columns"), help="where the problems lie in a square b")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, if a text leaves it open")
     add(
@@ -137,8 +140,11 @@ def run(options: argparse.Namespace) -> int:
         check_destination(options.plot, FIGURE_SUFFIXES, inputs)
         panels(1)  # Without Matplotlib, say so before the work.
     A, b, weights, start = _read(options)
-    A = A if hasattr(A, "tocoo") else as_array(A, "A")
-    A = CodedDiffraction(A) if options.masks else A.T if options.transpose else A
+    if options.centred and not options.masks:
+        raise ValueError("--centred describes the frames of coded diffraction. Pass --masks too.")
+    # Half precision stays as it is: it tells how exact a fit can be.
+    A = A if hasattr(A, "tocoo") or A.dtype.char in "e" else as_array(A, "A")
+    A = CodedDiffraction(A, options.centred) if options.masks else A.T if options.transpose else A
     m, d = as_operator(A).shape
     b = as_real(b, "b")
     if m not in (b.size, *b.shape) and d in (b.size, *b.shape):
@@ -151,7 +157,7 @@ def run(options: argparse.Namespace) -> int:
         "method": options.method,
         "effort": options.effort,
         "field": options.field,
-        "measured": "amplitude" if options.amplitudes else "intensity",
+        "measured": "amplitude" if options.amplitudes else "db" if options.db else "intensity",
         "noise": options.noise,
         "weights": None
         if weights is None

@@ -46,6 +46,11 @@ class _Tuning(NamedTuple):
 _TUNING = _Tuning()
 
 
+def exact_misfit(problem: ScaledProblem) -> float:
+    """The misfit below which only the rounding of A and b is left."""
+    return max(EXACT_MISFIT, problem.resolution)
+
+
 def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
     """The root mean square error of the amplitudes, whose own is 1."""
     residuals, _ = search_loss(problem).whiten(fit.predicted(problem))
@@ -148,5 +153,5 @@ class Best(NamedTuple):
         share = ~shows * jnp.where(is_ample, _TUNING.ample_patience, _TUNING.scarce_patience)
         patience = jnp.maximum(share * budget, _TUNING.least_patience)
         is_settled = (self.evidence > CONVINCING) & (self.stale >= patience)
-        is_exact = (self.misfit < EXACT_MISFIT) & (self.evidence > 0)
+        is_exact = (self.misfit < exact_misfit(problem)) & (self.evidence > 0)
         return is_exact | (may_be_noisy & is_settled)

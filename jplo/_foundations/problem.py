@@ -76,6 +76,7 @@ class ScaledProblem(Problem):
         intensity_unit: likewise for b, averaged over the rows.
         background_shape: how a constant background shows in each row, if one is fitted.
         robust: whether some rows may be outliers.
+        resolution: the relative rounding of A or b, if it is above that of the dtype; else 0.
     """
 
     row_sizes: Array = field()
@@ -83,6 +84,7 @@ class ScaledProblem(Problem):
     intensity_unit: Array = field()
     background_shape: Array | None = field()
     robust: bool = static()
+    resolution: float = static()
 
     @property
     def relative_unit(self) -> Array:

@@ -4,12 +4,13 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2, divide
-from jplo._foundations.pytree import field_dtype, pytree
+from jplo._foundations.pytree import field_dtype, pytree, static
 from jplo._operators.base import Operator, inexact_array
 from jplo._operators.structure import (
     column_power,
@@ -30,18 +31,27 @@ class CodedDiffraction(Operator):
 
     Args:
         masks: shape (L, *signal_shape).
+        centred: b and its weights have zero frequency in the middle of each pattern, as a camera
+            stores it, or `fftshift` over the pattern's axes. Static.
+
+    Warning:
+        No residual can reveal a shifted pattern. It fits exactly, with x times a phase ramp: for
+        a wrong `centred`, a chessboard of signs. Only you can know where zero frequency lies.
     """
 
     masks: Array
+    centred: bool = static(False)
 
-    def __init__(self, masks: ArrayLike) -> None:
+    def __init__(self, masks: ArrayLike, centred: bool = False) -> None:
+        if not isinstance(centred, bool | np.bool_):
+            raise TypeError(f"centred must be True or False, not {centred!r}.")
         masks = inexact_array(masks)
         if masks.ndim < 2 or masks.size == 0:
             raise ValueError(
                 f"masks must have shape (L, *signal_shape), not {masks.shape}. "
                 "For one mask, pass mask[None]."
             )
-        object.__setattr__(self, "masks", masks)
+        vars(self).update(masks=masks, centred=bool(centred))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,11 +68,16 @@ class CodedDiffraction(Operator):
     @standard_numerics
     def apply(self, x: Array) -> Array:
         masked = self.masks * x.reshape(*x.shape[:-1], 1, *self.masks.shape[1:])
-        return jnp.fft.fftn(masked, axes=self._axes).reshape(*x.shape[:-1], -1)
+        patterns = jnp.fft.fftn(masked, axes=self._axes)
+        if self.centred:
+            patterns = jnp.fft.fftshift(patterns, self._axes)
+        return patterns.reshape(*x.shape[:-1], -1)
 
     @standard_numerics
     def adjoint(self, y: Array) -> Array:
         patterns = y.reshape(*y.shape[:-1], *self.masks.shape)
+        if self.centred:
+            patterns = jnp.fft.ifftshift(patterns, self._axes)
         fields = jnp.fft.ifftn(patterns, axes=self._axes, norm="forward")
         return (self.masks.conj() * fields).sum(-self.masks.ndim).reshape(*y.shape[:-1], -1)
 
@@ -95,7 +110,7 @@ def _(self: CodedDiffraction, weights: Array) -> Array:
 
 @first_rows.register
 def _(self: CodedDiffraction, height: int) -> Operator:
-    return CodedDiffraction(self.masks[: height // self.shape[1]])
+    return CodedDiffraction(self.masks[: height // self.shape[1]], self.centred)
 
 
 @symmetries_of.register

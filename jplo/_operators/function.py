@@ -26,6 +26,12 @@ class _Program:
     jaxpr: Any = dataclasses.field(compare=False)
 
 
+def _needs_values(error: BaseException | None) -> bool:
+    """Whether it comes from turning a tracer into numbers, which NumPy may report as its own."""
+    kinds = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+    return error is not None and (isinstance(error, kinds) or _needs_values(error.__cause__))
+
+
 @pytree
 class Function(Operator):
     """A linear JAX function as an operator, with its adjoint derived by transposition.
@@ -52,7 +58,16 @@ class Function(Operator):
         d = int(math.prod(np.atleast_1d(signal_shape)))
         dtype = jax.dtypes.canonicalize_dtype(dtype or float)
         trace = jax.make_jaxpr(lambda x: jnp.ravel(function(x.reshape(signal_shape), *parameters)))
-        traced = trace(jax.ShapeDtypeStruct((d,), dtype))
+        try:
+            traced = trace(jax.ShapeDtypeStruct((d,), dtype))
+        except (TypeError, ValueError) as error:
+            if not _needs_values(error):
+                raise
+            raise TypeError(
+                "The function asks for the values of x, as NumPy and SciPy code does, but JAX only "
+                "traces it. Write it with jax.numpy. Or wrap NumPy code in a SciPy LinearOperator, "
+                "and pass that as A."
+            ) from error
         if jnp.issubdtype(traced.out_avals[0].dtype, jnp.complexfloating):
             # One call then serves a complex x. Functions such as rfft refuse, and take two.
             with contextlib.suppress(TypeError, ValueError):

@@ -48,12 +48,13 @@ def solve(
     It works under `jit`, `vmap`, `scan`, `shard_map` and `grad`.
 
     Args:
-        A: an m × d array, list or SciPy sparse matrix, or an operator.
+        A: an m × d array, list, SciPy sparse matrix or LinearOperator, or an operator.
         b: the m measurements, in any shape. Negative intensities are ordinary data.
+            Masked entries are left out.
         k: an upper bound on the nonzeros. None chooses it from the data.
         method: a name, or a method object that carries options.
         field: whether x is "real" or "complex"; by default, as A is.
-        measured: "intensity", or "amplitude" for b = |A x|.
+        measured: "intensity", "amplitude" for b = |A x|, or "db" for b = 10·log₁₀|A x|².
         noise: the standard deviation of a measurement, or one for each; "poisson" if b holds
             counts; None if it is unknown.
         weights: one for each measurement, multiplying its squared error. Zero leaves it out,

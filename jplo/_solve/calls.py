@@ -65,9 +65,10 @@ def kind_of_call(A: Any, b: Any, options: tuple[Any, ...]) -> Hashable | None:
 
 def keep(kind: Hashable, call: Call, A: np.ndarray, b: np.ndarray) -> None:
     """Remember a call without its A and b, if those needed no conversion."""
-    if (A.dtype, b.dtype) != (call.data.operator.dtype, call.data.measurements.dtype):
+    data = call.data
+    if data.is_decibel or (A.dtype, b.dtype) != (data.operator.dtype, data.measurements.dtype):
         return
-    data = with_fields(call.data, operator=None, measurements=None)
+    data = with_fields(data, operator=None, measurements=None)
     data, others = jax.device_put((data, call.others))
     with _keeping:
         _kept[kind] = call._replace(data=data, others=others)

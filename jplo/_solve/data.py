@@ -28,7 +28,11 @@ class Data:
     max_k: int = static()
     is_complex: bool = static()
     is_amplitude: bool = static(False)
+    is_decibel: bool = static(False)
+    """The measurements are intensities already, but their noise and weights refer to decibels."""
     is_poisson: bool = static(False)
+    resolution: float = static(0.0)
+    """The relative rounding of A or b, if they came in less than the working precision."""
     robust: bool = static(False)
     background: bool = static(False)
 

@@ -9,7 +9,15 @@ import numpy as np
 from jplo._foundations.metrics import is_complex_field, largest_unique_sparsity
 from jplo._operators.dense import Dense
 from jplo._solve.data import Data
-from jplo._solve.inputs import as_array, as_operator, as_real, is_traced, whole_number
+from jplo._solve.inputs import (
+    as_array,
+    as_operator,
+    as_real,
+    is_traced,
+    mask_of,
+    resolution_of,
+    whole_number,
+)
 
 
 def _as_vector(array: Any, name: str, shape: tuple[int, int], axis: int = 0) -> Any:
@@ -52,6 +60,25 @@ def _noise(noise: Any, shape: tuple[int, int]) -> Any:
     return level.reshape(()) if level.size == 1 else _as_vector(level, "noise", shape)
 
 
+def from_decibels(b: Any) -> Any:
+    """The intensities. −∞ dB is a true zero."""
+    if is_traced(b):
+        return 10 ** (b / 10)
+    b = np.asarray(b)
+    peak, limit = b.max(where=np.isfinite(b), initial=-np.inf), 8 * np.log10(np.finfo(b.dtype).max)
+    if limit < abs(peak) < np.inf:
+        raise ValueError(
+            f"b peaks at {peak:.3g} dB, beyond the range of {b.dtype}. If it does hold decibels, "
+            "shift them by a constant, which only scales x."
+        )
+    return 10 ** (b / 10)
+
+
+def without_rows(weights: Any, is_left_out: Any) -> Any:
+    """The weights, with zero for these rows."""
+    return (jnp if is_traced(weights) else np).where(is_left_out, 0, weights)
+
+
 def gather(
     A: Any,
     b: Any,
@@ -64,14 +91,15 @@ def gather(
     start: Any = None,
     robust: bool = False,
     background: bool = False,
+    resolution: float = 0.0,
 ) -> Data:
     """The arguments of `solve` as `Data`, with their shapes and options checked."""
     operator = as_operator(A)
     shape = operator.shape
     is_complex = np.dtype(operator.dtype).kind == "c"
     is_complex = is_complex if field is None else is_complex_field(field)
-    if measured not in ("intensity", "amplitude"):
-        raise ValueError(f'measured must be "intensity" or "amplitude", not {measured!r}.')
+    if measured not in ("intensity", "amplitude", "db"):
+        raise ValueError(f'measured must be "intensity", "amplitude" or "db", not {measured!r}.')
     for name, flag in (("robust", robust), ("background", background)):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
@@ -83,24 +111,37 @@ def gather(
             "Poisson noise and a background belong to intensities. Square b, and pass "
             'measured="intensity".'
         )
-    if weights is None:
-        weights = np.ones(shape[0], measurements.dtype)
+    if measured == "db":
+        if is_poisson:
+            raise ValueError(
+                'Poisson noise belongs to counts. Pass them, with measured="intensity".'
+            )
+        measurements = from_decibels(measurements)
+    given = np.ones(shape[0], measurements.dtype) if weights is None else weights
+    counted, level = _as_vector(as_real(given, "weights"), "weights", shape), _noise(noise, shape)
+    for mask in map(mask_of, (A, b, weights, noise)):
+        if mask is not None and mask.any():
+            counted = without_rows(counted, mask.reshape(shape[0], -1).any(1))
+    working = float(np.finfo(np.result_type(operator.dtype, measurements.dtype)).eps)
+    resolution = max(resolution, resolution_of(A, b, operator))
     if start is not None:
         start = _as_vector(as_array(start, "start"), "start", shape, axis=1)
     bound, max_k = _sparsity(k, shape, is_complex)
     return Data(
         operator=operator,
         measurements=measurements,
-        weights=_as_vector(as_real(weights, "weights"), "weights", shape),
+        weights=counted,
         k=bound,
         k_is_given=np.bool_(k is not None),  # type: ignore[arg-type]
-        noise=_noise(noise, shape),
+        noise=level,
         noise_is_given=np.bool_(noise is not None),  # type: ignore[arg-type]
         start=start,
         max_k=max_k,
         is_complex=is_complex,
         is_amplitude=measured == "amplitude",
+        is_decibel=measured == "db",
         is_poisson=is_poisson,
+        resolution=resolution if resolution > working else 0.0,
         robust=bool(robust),
         background=bool(background),
     )
@@ -123,7 +164,7 @@ def check_values(data: Data) -> None:
     _refuse(np.isfinite(weights) & (weights >= 0), "weights must be finite and ≥ 0{where}.")
     left_out = weights == 0
     if left_out.all():
-        raise ValueError("All weights are zero, which leaves no measurement to fit.")
+        raise ValueError("All weights are zero, or masked, which leaves no measurement to fit.")
     remedy = " holds NaN or infinity{where}. Correct it, or give that measurement zero weight."
     if (b := _concrete(data.measurements)) is not None:
         _refuse(np.isfinite(b) | left_out, "b" + remedy)

@@ -1,5 +1,6 @@
 """A caller's arrays, operators, numbers and keys, in the forms that jplo works on."""
 
+import math
 import operator as builtin_operator
 import sys
 from typing import Any
@@ -10,9 +11,11 @@ import numpy as np
 
 from jplo._operators.base import Operator
 from jplo._operators.dense import unchecked_dense
+from jplo._operators.linear_operator import CalledBack, to_matrix
 from jplo._operators.sparse import Sparse
 
-_DENSIFY_SPARSE_BELOW = 2**24
+_LARGEST_MATRIX = 2**24
+"""A sparse matrix or a LinearOperator of at most this many entries is made dense."""
 
 
 def is_traced(value: Any) -> bool:
@@ -25,6 +28,31 @@ def _is_scipy_sparse(value: Any) -> bool:
     return sparse is not None and sparse.issparse(value)
 
 
+def _holds_masks(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_masks(part) for part in value if not isinstance(part, int | float))
+    return isinstance(value, np.ma.MaskedArray)
+
+
+def _with_masks(value: Any) -> np.ma.MaskedArray:
+    """One masked array. NumPy's own conversion of a nested list drops the masks."""
+    if isinstance(value, list | tuple):
+        return np.ma.stack([_with_masks(part) for part in value])
+    return np.ma.asarray(value)
+
+
+def mask_of(value: Any) -> np.ndarray | None:
+    """Which entries of a masked array, or of a list of them, are masked. None for anything else."""
+    return np.ma.getmaskarray(_with_masks(value)) if _holds_masks(value) else None
+
+
+def resolution_of(*values: Any) -> float:
+    """The largest relative rounding error of these arrays or operators, as they were given."""
+    dtypes = (getattr(value, "dtype", None) for value in values)
+    rounded = (t for t in dtypes if t is not None and jnp.issubdtype(t, jnp.inexact))
+    return max((float(jnp.finfo(dtype).eps) / 2 for dtype in rounded), default=0.0)
+
+
 def _enabled_floats() -> str:
     return "fFdD" if jax.config.jax_enable_x64 else "fF"  # type: ignore[attr-defined]
 
@@ -35,10 +63,10 @@ def as_array(value: Any, name: str) -> Any:
         return value
     if _is_scipy_sparse(value):
         value = value.toarray()
-    if isinstance(value, np.ma.MaskedArray):
-        value = (value * 1.0).filled(np.nan)
     array: Any
     try:
+        if _holds_masks(value):
+            value = (_with_masks(value) * 1.0).filled(np.nan)
         if isinstance(value, jax.Array):
             array = value
         else:
@@ -79,10 +107,17 @@ def as_operator(A: Any) -> Operator:
     """An operator from a matrix in any ordinary form."""
     if isinstance(A, Operator):
         return A
-    if _is_scipy_sparse(A) and A.shape[0] * A.shape[1] > _DENSIFY_SPARSE_BELOW:
+    if _is_scipy_sparse(A) and A.shape[0] * A.shape[1] > _LARGEST_MATRIX:
         entries = A.tocoo(copy=True)
         entries.sum_duplicates()
         return Sparse(as_array(entries.data, "A"), entries.row, entries.col, A.shape)
+    if hasattr(A, "matvec") and hasattr(A, "shape"):
+        from scipy.sparse.linalg import aslinearoperator  # Whoever has one has imported it.
+
+        linear = aslinearoperator(A)
+        if math.prod(linear.shape) > _LARGEST_MATRIX:
+            return CalledBack(linear)
+        A = to_matrix(linear)
     if callable(A):
         raise TypeError("A is a function. Wrap it with the shape of x: jplo.Function(A, shape).")
     matrix = as_array(A, "A")

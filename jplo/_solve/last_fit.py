@@ -37,6 +37,8 @@ class _Tuning(NamedTuple):
     """In −2 log likelihood, by how much another noise model must beat constant variance."""
     additive_margin: float = 20.0
     """Likewise, by how much noise that ignores the intensity must win to count as shown."""
+    rounded_strictness: float = 10.0
+    """Where only the rounding of A or b is left, no entry may owe its place to chance."""
     exploring_steps: int = 8
     final_steps: int = 60
     trial_steps: int = 6
@@ -107,13 +109,14 @@ def _settled_background(rescaled: Rescaled, x: Array) -> Fit:
     return fit._replace(background=jnp.nanmedian(jnp.where(problem.used, left_over, jnp.nan)))
 
 
-def _schedule(problem: ScaledProblem, index: Array, is_exact: Array) -> Schedule:
+def _schedule(problem: ScaledProblem, index: Array, misfit: Array) -> Schedule:
     dtype, selects = problem.m.dtype, index == _SELECT
+    is_exact, is_rounded = misfit < rounding_level(dtype), misfit < problem.resolution
     may_prune = (index >= _SELECT) & ~(problem.k_is_given & (problem.k == problem.d))
     return Schedule(
         k=jnp.where(index == _RELAX, problem.k + spare_columns(problem.k), problem.k),
-        strictness=may_prune.astype(dtype),
-        explore=jnp.where(may_prune & ~is_exact, _TUNING.exploring_steps, 0),
+        strictness=jnp.where(is_rounded, _TUNING.rounded_strictness, 1).astype(dtype) * may_prune,
+        explore=jnp.where(may_prune & ~is_exact & ~is_rounded, _TUNING.exploring_steps, 0),
         settle=jnp.where(selects, _TUNING.final_steps, _TUNING.trial_steps),
         # Near the minimum rounding can raise the loss a little, and the step is still right.
         least_gain=jnp.where(selects, -1e-3, _TUNING.trial_gain).astype(dtype),
@@ -142,7 +145,7 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
     problem = on_inliers(rescaled, inliers)
     misfit = misfit_of(problem, found)
     is_exact = misfit < rounding_level(x.dtype)
-    compares = ~data.noise_is_given & (misfit > _TUNING.slight_misfit)
+    compares = (~data.noise_is_given | data.is_poisson) & (misfit > _TUNING.slight_misfit)
 
     def chosen(scores: Array) -> Array:
         model = jnp.argmin(scores.at[STATED].add(-_TUNING.stated_preference)).astype(jnp.int32)
@@ -152,7 +155,7 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
         number = state.number
         model = jnp.where(number < _SELECT, number, chosen(state.scores))
         loss = likelihood(data, rescaled, model, inliers)
-        schedule = _schedule(problem, number, is_exact)
+        schedule = _schedule(problem, number, misfit)
         fit = pursue(problem, loss, state.selected, schedule, careful=True)
         score = _score(problem, loss, fit)
         scores = jnp.where((jnp.arange(3) == number) & jnp.isfinite(score), score, state.scores)

@@ -12,14 +12,16 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._solve.data import Data
 from jplo._solve.rescale import Rescaled
 
-# The first is the caller's; the others are tried when the noise is not given.
+# The first is the caller's; the others are tried when the noise is not given. For counts all three
+# are Poisson's, with rising floors.
 STATED, GROWS_WITH_ROW, GROWS_WITH_INTENSITY = range(3)
 
 
 class _Tuning(NamedTuple):
     """Floors, in mean intensities, under a variance that follows the intensity."""
 
-    stated_floor: float = 1e-4
+    counting_floors: tuple[float, float, float] = (1e-4, 0.05, 1.0)
+    """The three models of counts. A few stray ones in a dark row would steer the pure one."""
     guessed_floor: float = 1.0
     """Dim rows of real data hold model errors, which a lower floor would chase."""
 
@@ -46,10 +48,13 @@ def likelihood(data: Data, rescaled: Rescaled, model: Array, inliers: Array) -> 
     if data.is_amplitude:
         precision = jnp.where(model == STATED, sqrt(damping), divide(1, sizes))
         return AmplitudeLoss(sqrt(b), root_weights * precision)
-    is_poisson = (model == GROWS_WITH_INTENSITY) | ((model == STATED) & data.is_poisson)
-    precision = jnp.where(is_poisson, sqrt(damping), damping)
-    precision = jnp.where(model == GROWS_WITH_ROW, divide(1, sizes**2), precision)
-    least = _TUNING.stated_floor if data.is_poisson else _TUNING.guessed_floor
+    if data.is_poisson:
+        is_poisson, precision = jnp.array(True), sqrt(damping)
+        least = jnp.array(_TUNING.counting_floors, b.dtype)[model]
+    else:
+        is_poisson, least = model == GROWS_WITH_INTENSITY, jnp.array(_TUNING.guessed_floor, b.dtype)
+        precision = jnp.where(is_poisson, sqrt(damping), damping)
+        precision = jnp.where(model == GROWS_WITH_ROW, divide(1, sizes**2), precision)
     floor = jnp.maximum(least, -2 * (inliers * b).min())  # Positive under negative data too.
     floor += jnp.maximum(rescaled.shift, 0) * rescaled.gains
     return IntensityLoss(b, root_weights * precision, is_poisson, floor)

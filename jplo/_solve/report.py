@@ -43,6 +43,9 @@ def residuals_of(data: Data, x: Array, background: Array) -> tuple[Array, Array]
         intensities, errors = jnp.maximum(b, 0) ** 2, sqrt(predicted) - b
     else:
         intensities, errors = b, predicted - b
+    if data.is_decibel:
+        is_lit = (predicted > 0) & (b > 0)
+        errors = 10 * jnp.log10(jnp.where(is_lit, divide(predicted, b), 1))
     return divide(norm(counts * (predicted - intensities)), norm(intensities)), errors
 
 
@@ -72,7 +75,7 @@ def report(
     numbers = Report(
         x=jnp.where(is_lit, fix_phase(x), 0),
         residual=residual,
-        noise=sqrt(variance) * unit_of(data.measurements),
+        noise=sqrt(variance) * (1 if data.is_decibel else unit_of(data.measurements)),
         background=background,
         standard_error=jnp.where(is_lit, spread * deviations * problem.signal_unit, 0),
     )

@@ -14,7 +14,7 @@ from jplo._foundations.numerics import abs2, norm
 from jplo._foundations.problem import ScaledProblem
 from jplo._solve.data import Data
 from jplo._solve.last_fit import LastFit
-from jplo._solve.likelihood import likelihood, on_inliers, stated_deviation
+from jplo._solve.likelihood import STATED, likelihood, on_inliers, stated_deviation
 from jplo._solve.rescale import Rescaled
 
 
@@ -54,8 +54,11 @@ def _is_systematic(problem: ScaledProblem, fit: Fit) -> Array:
 
 def leaves_noise(data: Data, rescaled: Rescaled, last: LastFit, rival: Array | None) -> Array:
     """`rival` is another search's x, where the method's own may be a local minimum."""
-    fit, model, inliers = last.fitted
-    problem, loss = on_inliers(rescaled, inliers), likelihood(data, rescaled, model, inliers)
+    fit, _, inliers = last.fitted
+    problem, loss = (
+        on_inliers(rescaled, inliers),
+        likelihood(data, rescaled, jnp.int32(STATED), inliers),
+    )
     spare, predicted, misfit = (
         freedom(problem, fit.size),
         fit.predicted(problem),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._fitting.evidence import CONVINCING, EXACT_MISFIT, evidence_of, misfit_of
+from jplo._fitting.evidence import CONVINCING, evidence_of, exact_misfit, misfit_of
 from jplo._fitting.losses import Loss
 from jplo._fitting.pursuit import Fit
 from jplo._foundations.metrics import RECOVERY_ERROR, relative_error, unique_count
@@ -41,8 +41,8 @@ def status_of_fit(
     is_convincing = evidence_of(distinct, fit, misfit) > CONVINCING
     needed = unique_count(fit.size, problem.d, problem.is_complex)
     is_enough = distinct.m >= needed + (problem.background_shape is not None)
-    is_exact = misfit < EXACT_MISFIT
-    is_pinned = is_convincing & (relative_deviation < _TUNING.pinned)
+    is_exact = misfit < exact_misfit(problem)
+    is_pinned = is_convincing & (relative_deviation < max(_TUNING.pinned, problem.resolution))
     is_noise = is_convincing & leaves_noise
 
     is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)

@@ -21,8 +21,17 @@ from jplo._solve.compiling.rows import Inline, OneStage, runs_in_stages
 from jplo._solve.data import Data, Seed
 from jplo._solve.derivative import refuse_derivative
 from jplo._solve.driver import conclude
-from jplo._solve.gather import gather
-from jplo._solve.inputs import as_array, as_key, as_operator, as_real, is_traced, whole_number
+from jplo._solve.gather import from_decibels, gather, without_rows
+from jplo._solve.inputs import (
+    as_array,
+    as_key,
+    as_operator,
+    as_real,
+    is_traced,
+    mask_of,
+    resolution_of,
+    whole_number,
+)
 from jplo._solve.padding import pad_rows, padded_height, with_rounded_k, with_rounded_m
 from jplo._solve.stages import end_of_search, prepare
 from jplo._sweeps.devices import choose_devices, deal_out
@@ -73,6 +82,16 @@ def _first(array: Any) -> Any:
     return array[0] if is_traced(array) else np.asarray(array)[0]
 
 
+def _masked_rows(masks: list[np.ndarray | None], n: int, m: int) -> np.ndarray:
+    """Each problem's rows that are masked in A, or in b, the weights or the noise."""
+    in_matrix, *in_vectors = masks
+    found = np.zeros((n, m), bool) | (False if in_matrix is None else in_matrix.any(-1))
+    for mask in in_vectors:
+        if mask is not None and mask.any():
+            found |= mask.reshape(-1, m) if mask.size in (m, n * m) else mask
+    return found
+
+
 def solve_batch(
     A: Any,
     b: Any,
@@ -109,6 +128,7 @@ def solve_batch(
     Returns:
         A `Solution` whose arrays have a leading axis of length n.
     """
+    masks, resolution = [mask_of(v) for v in (A, b, weights, noise)], resolution_of(A, b)
     b = as_real(b, "b")
     if b.ndim < 2 or len(b) == 0:
         raise ValueError(f"b must have shape (n, m), one problem in each row, not {b.shape}.")
@@ -126,7 +146,12 @@ def solve_batch(
         array = convert(value, name)
         return first_of(name, name, array) if array.ndim == 2 else array
 
-    if not isinstance(A, Operator) and not hasattr(A, "tocoo") and not callable(A):
+    if (
+        not isinstance(A, Operator)
+        and not hasattr(A, "tocoo")
+        and not hasattr(A, "matvec")
+        and not callable(A)
+    ):
         A = as_array(A, "A")
         if A.ndim == 3:
             A = first_of("operator", "A", A)
@@ -146,7 +171,12 @@ def solve_batch(
         start=split("start", start, as_array),
         robust=robust,
         background=background,
+        resolution=resolution,
     )
+    if shared.is_decibel:
+        own["measurements"] = from_decibels(own["measurements"])
+    if (is_masked := _masked_rows(masks, *own["measurements"].shape)).any():
+        own["weights"] = without_rows(own.get("weights", shared.weights), is_masked)
     chosen, seed = resolve_method(method, effort), Seed.of(None if key is None else as_key(key))
     traits = traits_for(chosen, shared)
     if traits.takes_padding:
