@@ -51,3 +51,15 @@ def solve_by_lu(matrix: Array, right: Array) -> Array:
 def solve_by_cholesky(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right, for a positive definite matrix."""
     return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
+def squared_products(rows: Array, matrix: Array) -> Array:
+    """|rows·matrix|², from real products: on a CPU they are several times as fast as complex."""
+    if not jnp.iscomplexobj(matrix):
+        parts = (rows.real, rows.imag) if jnp.iscomplexobj(rows) else (rows,)
+        return sum(((part @ matrix) ** 2 for part in parts[1:]), (parts[0] @ matrix) ** 2)
+    both, count = jnp.concatenate([rows.real, rows.imag]), len(rows)
+    by_real, by_imaginary = both @ matrix.real, both @ matrix.imag
+    return (by_real[:count] - by_imaginary[count:]) ** 2 + (
+        by_real[count:] + by_imaginary[:count]
+    ) ** 2

@@ -77,6 +77,7 @@ class ScaledProblem(Problem):
         background_shape: how a constant background shows in each row, if one is fitted.
         robust: whether some rows may be outliers.
         resolution: the relative rounding of A or b, if it is above that of the dtype; else 0.
+        is_zero_mean: whether A is known to have no direction that dominates.
     """
 
     row_sizes: Array = field()
@@ -85,6 +86,7 @@ class ScaledProblem(Problem):
     background_shape: Array | None = field()
     robust: bool = static()
     resolution: float = static()
+    is_zero_mean: bool = static()
 
     @property
     def relative_unit(self) -> Array:

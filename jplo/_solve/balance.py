@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jplo._foundations.control import fori_loop
 from jplo._foundations.hashing import fixed_probes
-from jplo._foundations.numerics import abs2, divide, sqrt
+from jplo._foundations.linalg import squared_products
+from jplo._foundations.numerics import divide, sqrt
 from jplo._operators.dense import Dense
 from jplo._operators.structure import column_power, row_power
 from jplo._solve.units import Unitless
@@ -71,7 +72,7 @@ def _multiplicity(problem: Unitless, columns: Array) -> Array:
     if not isinstance(problem.operator, Dense):
         return jnp.ones(len(used), dtype)
     probes = fixed_probes(2, len(columns), dtype) * sqrt(columns)
-    first, second = (abs2(problem.operator.apply(probe)) for probe in probes)
+    first, second = squared_products(probes, problem.operator.matrix.T)
     signature = lax.stop_gradient(jnp.where(used, divide(first, first + second), 2))
     tolerance = _TUNING.equal_within * jnp.finfo(dtype).eps
     if len(used) <= _TUNING.most_rows_by_pairs:

@@ -31,6 +31,8 @@ class Data:
     is_decibel: bool = static(False)
     """The measurements are intensities already, but their noise and weights refer to decibels."""
     is_poisson: bool = static(False)
+    is_zero_mean: bool = static(False)
+    """Known of a sweep's Gaussian A, which spares compiling the search for a mean."""
     resolution: float = static(0.0)
     """The relative rounding of A or b, if they came in less than the working precision."""
     robust: bool = static(False)

@@ -8,8 +8,10 @@ from jax import Array
 
 from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import Support
+from jplo._foundations.linalg import squared_products
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt
+from jplo._operators.dense import Dense
 from jplo._operators.symmetries import Symmetries
 
 
@@ -39,7 +41,11 @@ def _is_symmetric(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
     if jnp.iscomplexobj(rivals) and not problem.is_complex:
         rivals = jax.vmap(fix_phase)(rivals)
     rivals = problem.to_field(rivals)
-    gaps = abs2(problem.operator.apply(divide(rivals, problem.relative_unit))) - abs2(fit.z)
+    balanced, operator = rivals * divide(1, problem.relative_unit), problem.operator
+    if isinstance(operator, Dense):
+        gaps = squared_products(balanced, operator.matrix.T) - abs2(fit.z)
+    else:
+        gaps = abs2(operator.apply(balanced)) - abs2(fit.z)
     fits_alike = abs2(gaps).sum(1) <= (_TUNING.alike * norm(abs2(fit.z))) ** 2
     turns = phase((rivals.conj() * x).sum(1, keepdims=True))
     differs = abs2(turns * rivals - x).sum(1) > RECOVERY_ERROR**2 * abs2(x).sum()
@@ -58,7 +64,7 @@ def _has_parallel_column(support: Support, columns: Array, fit: Fit) -> Array:
     """An entry can move to any column that is parallel to its own."""
     matrix = support.problem.operator.to_dense()
     energies = abs2(matrix).sum(0)
-    overlaps = abs2(columns.conj().T @ matrix)
+    overlaps = squared_products(columns.conj().T, matrix)
     nearly = 1 - _TUNING.parallel_roundings * jnp.finfo(matrix.dtype).eps
     bounds = nearly * energies[support.indices, None] * energies
     return ((overlaps > bounds) & (fit.x == 0) & support.active[:, None]).any()

@@ -116,6 +116,7 @@ def _assemble(
         intensity_unit=divide(unitless.unit, mean_gain),
         background_shape=divide(gains, mean_gain) if data.background else None,
         robust=data.robust,
+        is_zero_mean=data.is_zero_mean,
         resolution=data.resolution,
     )
     return Rescaled(

@@ -55,19 +55,12 @@ def _is_systematic(problem: ScaledProblem, fit: Fit) -> Array:
 def leaves_noise(data: Data, rescaled: Rescaled, last: LastFit, rival: Array | None) -> Array:
     """`rival` is another search's x, where the method's own may be a local minimum."""
     fit, _, inliers = last.fitted
-    problem, loss = (
-        on_inliers(rescaled, inliers),
-        likelihood(data, rescaled, jnp.int32(STATED), inliers),
-    )
-    spare, predicted, misfit = (
-        freedom(problem, fit.size),
-        fit.predicted(problem),
-        misfit_of(problem, fit),
-    )
+    problem = on_inliers(rescaled, inliers)
+    predicted, misfit = fit.predicted(problem), misfit_of(problem, fit)
+    spare = freedom(problem, fit.size)
+    deviance = likelihood(data, rescaled, jnp.int32(STATED), inliers).deviance(predicted).sum()
     slack = _TUNING.stated_slack + _TUNING.stated_deviations * jnp.sqrt(2 / spare)
-    is_within_stated = (
-        loss.deviance(predicted).sum() <= spare * slack * stated_deviation(data, rescaled) ** 2
-    )
+    is_within_stated = deviance <= spare * slack * stated_deviation(data, rescaled) ** 2
 
     distinct = dataclasses.replace(problem, m=jnp.minimum(rescaled.problem.m, problem.m))
     is_slight = norm(predicted - problem.intensities) < _TUNING.slight_residual * norm(

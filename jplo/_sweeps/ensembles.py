@@ -18,7 +18,7 @@ from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
 from jplo._solve.inputs import as_operator, whole_number
-from jplo._sweeps.threefry import for_drawing, is_threefry
+from jplo._sweeps.threefry import fold_in_each, for_drawing, is_threefry
 
 _BLOCK = 32
 """Rows drawn at once. Drawing is dear, so a trial draws few more than it uses."""
@@ -35,7 +35,7 @@ def normal(key: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
 
 def by_row(draw: Callable[[Array], Array], key: Array, height: int, needed: Any = None) -> Array:
     """`height` draws, each from a key of its own. Those past a traced `needed` may be zero."""
-    keys = jax.vmap(lambda row: jax.random.fold_in(key, row))(jnp.arange(height))
+    keys = fold_in_each(key, jnp.arange(height))
     rows = jax.jit(jax.vmap(draw))
     # Other generators draw a batch from its first key, so blocks would change their rows.
     if not isinstance(needed, jax.Array) or height % _BLOCK or not is_threefry(key):

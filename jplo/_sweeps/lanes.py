@@ -17,8 +17,8 @@ class _Tuning(NamedTuple):
     """Lanes share the cost of starting each kernel, but wait for each other within a step."""
 
     cpu_lanes: int = 4
-    most_entries: int = 6400
-    """Of A as a real matrix. Beyond this, one problem's products fill a core by themselves."""
+    most_entries: int = 4800
+    """Of A as a real matrix. Beyond this lanes gain a tenth at most, and cost seconds to compile."""
 
 
 _TUNING = _Tuning()

@@ -19,7 +19,7 @@ from jplo._solve.last_fit import last_fit
 from jplo._solve.report import residuals_of
 from jplo._solve.stages import Prepared, end_of_search, prepare
 from jplo._sweeps.devices import deal_out
-from jplo._sweeps.ensembles import Ensemble
+from jplo._sweeps.ensembles import Ensemble, Gaussian
 from jplo._sweeps.lanes import default_lanes
 from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.scheduler import Job, SizeClass, schedule
@@ -50,7 +50,7 @@ def _max_k(layout: Layout, height: int) -> int:
     return largest_unique_sparsity(height, layout.d, layout.is_complex)
 
 
-def _as_data(trial: Trial, cell: Cell, layout: Layout) -> Data:
+def _as_data(trial: Trial, cell: Cell, ensemble: Ensemble, layout: Layout) -> Data:
     """What the method is told of a trial."""
     max_k = _max_k(layout, len(trial.b))
     return Data(
@@ -64,6 +64,7 @@ def _as_data(trial: Trial, cell: Cell, layout: Layout) -> Data:
         start=None,
         max_k=max_k,
         is_complex=layout.is_complex,
+        is_zero_mean=isinstance(ensemble, Gaussian),
     )
 
 
@@ -94,7 +95,7 @@ def _solve_share(
         cell = jax.tree.map(lambda column: column[number], table)
         trial = draw(key, ensemble, cell, group, layout.d, layout.is_complex)
         # The true x travels beside the problem, to score the answer. No method is handed it.
-        return Job(prepare(_as_data(trial, cell, layout), traits), trial.key, trial.x)
+        return Job(prepare(_as_data(trial, cell, ensemble, layout), traits), trial.key, trial.x)
 
     def finish(job: Job, estimate: Estimate) -> Outcome:
         x = estimate.x * job.prepared.problem.signal_unit

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
+from jplo._foundations.control import fori_loop
+
 _NAME = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -52,8 +54,31 @@ def is_threefry(key: Array) -> bool:
     return str(jax.random.key_impl(key)) == _NAME
 
 
+def _is_unrolled(key: Array) -> bool:
+    return is_threefry(key) and jax.config.values["jax_threefry_partitionable"]
+
+
 def for_drawing(key: Array) -> Array:
     """A key that draws the same 32-bit numbers, faster where it can. It cannot be split."""
-    if not (is_threefry(key) and jax.config.values["jax_threefry_partitionable"]):
+    if not _is_unrolled(key):
         return key
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
+
+
+def fold_in_each(key: Array, numbers: Array) -> Array:
+    """`jax.random.fold_in(key, n)` for each of the numbers."""
+    if not _is_unrolled(key):
+        return jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
+    words = _encrypt(jax.random.key_data(key), numbers.astype(jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words, -1), impl=_NAME)
+
+
+def fold_in_and_split(key: Array, numbers: Array, count: int) -> Array:
+    """The key with all the numbers folded in, one after another, and then split."""
+    if not _is_unrolled(key):
+        key = fori_loop(len(numbers), lambda i, key: jax.random.fold_in(key, numbers[i]), key)
+        return jax.random.split(key, count)
+    # Splitting is folding in 0, 1, 2 and so on, so one loop does both.
+    turns = jnp.vstack([jnp.tile(numbers[:, None], count), jnp.arange(count, dtype=numbers.dtype)])
+    keys = jnp.broadcast_to(key, (count,))
+    return fori_loop(len(turns), lambda i, keys: fold_in_each(keys[0], turns[i]), keys)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jplo._foundations.control import fori_loop, switch
+from jplo._foundations.control import switch
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2, norm
 from jplo._foundations.pytree import cast_floats, pytree, static
@@ -18,7 +18,7 @@ from jplo._solve.data import Seed
 from jplo._solve.inputs import as_key, is_traced, whole_number
 from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal, resolve_ensemble
 from jplo._sweeps.layout import Group
-from jplo._sweeps.threefry import for_drawing
+from jplo._sweeps.threefry import fold_in_and_split, for_drawing
 
 
 class Cell(NamedTuple):
@@ -72,8 +72,7 @@ def draw(
 ) -> Trial:
     """A trial padded to the group's height. The first `cell.m` rows count."""
     numbers = jnp.stack([jnp.asarray(n).astype(jnp.uint32) for n in (cell.m, cell.k, cell.trial)])
-    key = fori_loop(3, lambda index, key: jax.random.fold_in(key, numbers[index]), key)
-    matrix_key, support_key, values_key, noise_key, method_key = jax.random.split(key, 5)
+    matrix_key, support_key, values_key, noise_key, method_key = fold_in_and_split(key, numbers, 5)
     real = jax.dtypes.canonicalize_dtype(float)
     operator = _draw_operator(matrix_key, ensemble, cell.m, group, d, is_complex)
 

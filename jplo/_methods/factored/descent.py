@@ -29,8 +29,10 @@ class Descent(NamedTuple):
 
 class _Iterate(NamedTuple):
     factor: Array
-    previous: Array
     probe: Array
+    """Ahead of the factor, by the momentum."""
+    moved: Array
+    """The squared length of the probe's last move."""
     image: Array
     length: Array
 
@@ -39,6 +41,11 @@ def _row_energy(v: Array) -> Array:
     """Σ over rank and parts of v², as (starts, 1, n). Spelled out, it fuses; a reduction won't."""
     squares = [v[i, :, j] ** 2 for i in range(v.shape[0]) for j in range(v.shape[2])]
     return sum(squares[1:], squares[0])[:, None]
+
+
+def _energy(v: Array) -> Array:
+    """Each start's, as (starts, 1, 1), and never zero."""
+    return _row_energy(v).sum(-1, keepdims=True) + _TINY
 
 
 def descend(
@@ -50,13 +57,11 @@ def descend(
 
     def iterate(count: Array, old: _Iterate) -> _Iterate:
         t = count.astype(jnp.float32) / by.steps
-        probe = old.factor + tuning.momentum * (old.factor - old.previous)
-        image = space.apply(probe)
+        image = space.apply(old.probe)
 
         # A sparse V meets far less curvature than ‖A‖², so measure it along the last move.
-        moved = _row_energy(probe - old.probe).sum(-1, keepdims=True) + _TINY
-        bent = _row_energy(image - old.image).sum(-1, keepdims=True) + _TINY
-        length = jnp.minimum(by.m * moved / bent, tuning.length_growth * old.length)
+        bent = _energy(image - old.image)
+        length = jnp.minimum(by.m * old.moved / bent, tuning.length_growth * old.length)
         length = jnp.minimum(length, tuning.longest)
 
         inverse = lax.rsqrt(_row_energy(image) + _TINY)
@@ -65,18 +70,20 @@ def descend(
             pull = jnp.clip(pull, -bound * inverse, bound * inverse)
         # Over rotations of V, the least energy in its trailing columns is tr X − ‖X‖₂.
         decay = 1 - length * by.rank_weight * t * is_trailing
-        moved_to = decay * probe - length / by.m * space.adjoint(image * pull)
+        moved_to = decay * old.probe - length / by.m * space.adjoint(image * pull)
 
         row = jnp.sqrt(_row_energy(moved_to) + _TINY)
         threshold = length * by.sparsity_weight * by.softness
         shrink = jnp.maximum(1 - threshold / (row * (by.softness + t * row)), 0)
-        return _Iterate(shrink * moved_to, old.factor, probe, image, length)
+        shrunk = shrink * moved_to
+        probe = shrunk + tuning.momentum * (shrunk - old.factor)
+        return _Iterate(shrunk, probe, _energy(probe - old.probe), image, length)
 
     first_length = tuning.first_length / (1 + jnp.sqrt(space.length / by.m)) ** 2
     start = _Iterate(
         factor,
         factor,
-        jnp.zeros_like(factor),
+        _energy(factor),
         jnp.zeros((*factor.shape[:2], space.parts_out, len(amplitudes)), factor.dtype),
         jnp.full((factor.shape[1], 1, 1), first_length),
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jplo._foundations.control import fori_loop, unless
+from jplo._foundations.control import unless, while_loop
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
@@ -111,13 +111,19 @@ def _leading_direction(problem: ScaledProblem, space: MatrixSpace) -> tuple[Arra
     first = np.zeros((2, space.parts_in, space.length), np.float32)
     first[:, 0, :-1] = np.cos(np.arange(problem.d) ** 2) + 0.5
 
-    def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    gaussian_edge = (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
+
+    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         v = space.adjoint(space.apply(state[0]))
         size = norm(v[0])
-        return v * divide(1, size), size
+        return v * divide(1, size), size, state[2] + 1
 
-    v, size = fori_loop(_POWER_ITERATIONS, iterate, (jnp.array(first), jnp.float32(0)))
-    gaussian_edge = (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
+    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+        # The first size only normalises. After the second, a plain A has shown itself.
+        _, size, count = state
+        return (count < 2) | ((count < _POWER_ITERATIONS) & (size > gaussian_edge))
+
+    v, size, _ = while_loop(goes_on, iterate, (jnp.array(first), jnp.float32(0), jnp.int32(0)))
     return problem.to_field(from_parts(v[0])[:-1]), size > _DOMINANT * gaussian_edge
 
 
@@ -140,5 +146,7 @@ def space_of(problem: ScaledProblem) -> Space:
         return OperatorSpace(problem.operator, parts_in, 2 if is_complex else parts_in)
     matrix, ones = problem.operator.matrix, jnp.ones(problem.d, problem.m.dtype)
     plain = _as_space(problem, jnp.pad(matrix, ((0, 0), (0, 1))), ones)
+    if problem.is_zero_mean:
+        return plain
     v, dominates = _leading_direction(problem, plain)
     return unless(~dominates, plain, lambda: _split_off_mean(problem, matrix, v))

@@ -42,8 +42,10 @@ def _pack(record: Any) -> Parcel:
     leaves, tree = jax.tree.flatten(record)
     groups: dict[Any, list[Array]] = defaultdict(list)
     places = []
+    has_doubles = any(leaf.dtype == jnp.float64 for leaf in leaves)
+    for_integers = jnp.dtype(jnp.float64 if has_doubles else jnp.int32)  # Both hold ours exactly.
     for number, leaf in enumerate(leaves):
-        dtype = jnp.dtype(jnp.int32) if leaf.dtype == bool else leaf.dtype
+        dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else for_integers
         is_alone = leaf.size > _LARGEST_JOINED
         name = number if is_alone else dtype.name
         offset = sum(part.size for part in groups[name])
