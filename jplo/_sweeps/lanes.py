@@ -18,7 +18,7 @@ class _Tuning(NamedTuple):
 
     cpu_lanes: int = 4
     most_entries: int = 4800
-    """Of A as a real matrix. Beyond this lanes gain a tenth at most, and cost seconds to compile."""
+    """Of A as a real matrix. Beyond this lanes gain a tenth at most, and compile slowly."""
 
 
 _TUNING = _Tuning()
