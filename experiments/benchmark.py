@@ -107,12 +107,13 @@ def cores() -> None:
 
 def heat_map() -> None:
     """A 50 × 25 grid with 40 trials a cell."""
-    seconds, result = timed(lambda: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26)), 2)
+    os.environ["JPLO_NO_CACHE"] = "1"
+    seconds, result = timed(lambda: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26)))
     figure, (ax,) = panels(1, width=6.0)
     jplo.plots.heat_map(result, ax)
     save(figure, "heat_map")
     row = [f"{result.error.size:,}", f"{np.mean(result.success_rate):.0%}", f"{seconds:.0f} s"]
-    publish("heat-map", ["trials", "recovered", "time, warm"], [row])
+    publish("heat-map", ["trials", "recovered", "time, with compiling"], [row])
 
 
 def effort() -> None:
