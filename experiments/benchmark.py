@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import jplo
-from experiments.common import KEY, outside, panels, publish, run_parts, save, timed
+from experiments.common import KEY, outside, panels, publish, run_parts, save
 
 
 def probe(core_count: int, name: str, *arguments: Any, module: str = "experiments.probes") -> Any:
@@ -107,13 +107,12 @@ def cores() -> None:
 
 def heat_map() -> None:
     """A 50 × 25 grid with 40 trials a cell."""
-    os.environ["JPLO_NO_CACHE"] = "1"
-    seconds, result = timed(lambda: jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26)))
+    result = jplo.sweep(KEY, 50, range(2, 101, 2), range(1, 26))
     figure, (ax,) = panels(1, width=6.0)
     jplo.plots.heat_map(result, ax)
     save(figure, "heat_map")
-    row = [f"{result.error.size:,}", f"{np.mean(result.success_rate):.0%}", f"{seconds:.0f} s"]
-    publish("heat-map", ["trials", "recovered", "time, with compiling"], [row])
+    row = [f"{result.error.size:,}", f"{np.mean(result.success_rate):.0%}"]
+    publish("heat-map", ["trials", "recovered"], [row])
 
 
 def effort() -> None:
