@@ -1,6 +1,7 @@
 """Accuracy under unknown noise, the coverage of standard errors, and how far to trust `success`."""
 
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -57,7 +58,13 @@ def coverage() -> None:
 
 
 def _solve_cells(
-    field: str, m: np.ndarray, k: np.ndarray, snr: float | None, dtype: str, tell_k: bool = True
+    field: str,
+    m: np.ndarray,
+    k: np.ndarray,
+    snr: float | None,
+    dtype: str,
+    tell_k: bool = True,
+    noise: str = "Gaussian",
 ) -> tuple[np.ndarray, np.ndarray]:
     """The error and `success` of `solve_batch` on trial i, with m[i] rows and k[i] nonzeros."""
     trials = jax.vmap(lambda i, k: jplo.draw_trial(KEY, 50, 100, k, snr, i, field))(
@@ -65,7 +72,12 @@ def _solve_cells(
     )
     A = trials.A.astype(np.result_type(dtype, 1j if field == "complex" else 1.0))
     weights = (np.arange(100) < m[:, None]).astype(dtype)
-    found = jplo.solve_batch(A, trials.b.astype(dtype), k if tell_k else None, weights=weights)
+    b = np.asarray(trials.b)
+    if noise == "Poisson":
+        b = weights * abs(np.einsum("nmd,nd->nm", A, trials.x)) ** 2
+        photons = 10 ** (snr / 10) * b.sum(1, keepdims=True) / (b**2).sum(1, keepdims=True)
+        b = np.random.default_rng(jax.random.key_data(KEY).tolist()).poisson(photons * b) / photons
+    found = jplo.solve_batch(A, b.astype(dtype), k if tell_k else None, weights=weights)
     return np.asarray(jplo.relative_error(found.x, trials.x)), np.asarray(found.success)
 
 
@@ -106,15 +118,15 @@ def noisy_trust() -> None:
     """Unknown noise, k = 5, m from 10 to 100. Wrong is an error of 5 times the noise, or 0.5."""
     rng, rows = np.random.default_rng(1), []
     for field in FIELDS:
-        for snr in (10.0, 20.0, 40.0):
+        for noise, snr in itertools.product(("Gaussian", "Poisson"), (10.0, 20.0, 40.0)):
             m = rng.integers(10, 101, 1000)
-            error, success = _solve_cells(field, m, np.full(1000, 5), snr, "float64")
+            error, success = _solve_cells(field, m, np.full(1000, 5), snr, "float64", noise=noise)
             is_right = error < min(5 * 10 ** (-snr / 20), 0.5)
             shares = is_right.mean(), (~is_right[success]).mean(), success[is_right].mean()
-            rows.append([field, f"{snr:g} dB", *(f"{share:.1%}" for share in shares)])
+            rows.append([field, noise, f"{snr:g} dB", *(f"{share:.1%}" for share in shares)])
     publish(
         "noisy-trust",
-        ["field", "SNR", "right", "wrong among `success`", "`success` among the right"],
+        ["field", "noise", "SNR", "right", "wrong among `success`", "`success` among the right"],
         rows,
     )
 

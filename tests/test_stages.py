@@ -126,7 +126,9 @@ def test_a_users_method_sees_the_callers_own_m_and_k():
 def test_a_repeated_call_still_checks_its_values_and_settings():
     A, b, x = problem(5)
     jplo.solve(*problem()[:2], K)
-    kind = calls.kind_of_call(A, b, (K, "auto", None, "intensity", *[None] * 5, False, False))
+    kind = calls.kind_of_call(
+        A, b, (K, "auto", None, None, None, "intensity", *[None] * 3, False, False)
+    )
     assert error(calls.repeat(kind, A, b).x, x) < 1e-10
     with pytest.raises(ValueError, match="index 2"):
         jplo.solve(A, np.where(np.arange(M) == 2, np.inf, b), K)

@@ -7,35 +7,9 @@ from typing import Any
 import numpy as np
 
 from jplo._cli.tables import aligned
-from jplo._foundations.solution import Solution, Status
-from jplo._solve.api import solve
+from jplo._foundations.solution import POOR_FIT_VERDICT, Solution, Status
 
 _MOST_SHOWN = 20
-
-
-def explain_poor_fit(
-    A: Any, b: np.ndarray, settings: dict[str, Any], residual: float
-) -> str | None:
-    """The mix-up, if any, whose correction gives a trustworthy and much closer fit.
-
-    A conjugated A is not tried: it fits exactly as well, with x conjugated.
-    """
-    trials: list[tuple[Any, dict[str, Any], str]] = []
-    if settings["measured"] != "intensity":
-        flag = "--db" if settings["measured"] == "db" else "--amplitudes"
-        hint = f"b fits as intensities. Leave out {flag}."
-        trials.append((A, {"measured": "intensity"}, hint))
-    else:
-        hint = "b fits as amplitudes, not intensities. Pass --amplitudes."
-        trials.append((A, {"measured": "amplitude", "noise": None, "background": False}, hint))
-    if hasattr(A, "T") and A.shape[0] == A.shape[1]:
-        hint = "The data fit the transpose of A, or its conjugate transpose. Try --transpose."
-        trials.append((A.T, {}, hint))
-    for matrix, changes, hint in trials:
-        other = solve(matrix, b, **(settings | changes))
-        if other.success and other.residual < residual / 1.5:
-            return hint
-    return None
 
 
 def summarise(solution: Solution, hint: str | None) -> dict[str, Any]:
@@ -48,7 +22,7 @@ def summarise(solution: Solution, hint: str | None) -> dict[str, Any]:
     return {
         "status": Status(int(solution.status)).name,
         "success": bool(solution.success),
-        "message": solution.message,
+        "message": POOR_FIT_VERDICT if solution.status == Status.POOR_FIT else solution.message,
         "hint": hint,
         "k": int(solution.k),
         "support": sorted(np.argsort(-abs(x), stable=True)[: int(solution.k)].tolist()),

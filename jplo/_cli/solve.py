@@ -16,7 +16,7 @@ from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
 from jplo._foundations.solution import Solution, Status
 from jplo._methods.registry import METHODS
 from jplo._operators.coded_diffraction import CodedDiffraction
-from jplo._solve.api import solve
+from jplo._solve.api import case_of, solve
 from jplo._solve.inputs import as_array, as_operator, as_real
 from jplo._sweeps.batch import solve_batch
 
@@ -151,7 +151,7 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError(
             f"A is {m} × {d}, but b has shape {b.shape}. If A is transposed, pass --transpose."
         )
-    b = _by_problem(b, m, options.batch).astype(options.precision)
+    stored_shape, b = b.shape, _by_problem(b, m, options.batch).astype(options.precision)
     settings = {
         "k": options.k,
         "method": options.method,
@@ -180,13 +180,14 @@ def run(options: argparse.Namespace) -> int:
     poor = np.flatnonzero(answer.status == Status.POOR_FIT)
     if len(poor):  # A mix-up spoils every problem alike, so one is enough to find it.
         i = poor[0]
-        own = {
-            name: settings[name][i] for name in ("weights", "start") if np.ndim(settings[name]) == 2
+        described = {n: v for n, v in settings.items() if n not in ("k", "method", "effort", "key")}
+        described |= {
+            n: described[n][i] for n in ("weights", "start") if np.ndim(described[n]) == 2
         }
+        one = b[i] if is_batch else b.reshape(stored_shape)
         with saying_when_compiling():
-            hints[i] = report.explain_poor_fit(
-                A, np.atleast_2d(b)[i], settings | own, float(each[i].residual)
-            )
+            advice = case_of(A, one, options.k, options.method, described, each[i]).advice()
+        hints[i] = f"{advice.finding} {advice.in_shell}"
     summaries = [report.summarise(*pair) for pair in zip(each, hints, strict=True)]
     print((report.as_json if options.json else report.as_text)(summaries, is_batch))
     if options.plot:

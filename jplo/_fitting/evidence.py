@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jplo._fitting.losses import INLIER_SHARE, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, freedom, pursue
 from jplo._foundations.control import select
 from jplo._foundations.metrics import unique_count
-from jplo._foundations.numerics import divide, sqrt
+from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
 
 EXACT_MISFIT = 1e-5
@@ -37,6 +37,10 @@ class _Tuning(NamedTuple):
     clear_gain: float = 2.0
     clear_share: float = 0.02
     """A candidate must raise the evidence by both, or the search counts as stale."""
+    far: float = 0.5
+    """The sine of the angle from which two candidates are different answers."""
+    twin_share: float = 0.15
+    """Of the squared misfit: predictions that differ by less are those of one answer."""
     least_patience: int = 3
     ample_patience: float = 1 / 8
     scarce_patience: float = 1 / 2
@@ -117,32 +121,67 @@ def refine(problem: ScaledProblem, x: Array, prunes: ArrayLike = True) -> Fit:
     return pursue(problem, search_loss(problem), Fit.at(problem, x), schedule, careful=False)
 
 
+class Contest(NamedTuple):
+    """The evidence of a search's best candidate, and of the best that is another answer."""
+
+    winner: Array
+    runner_up: Array
+
+    @classmethod
+    def unopposed(cls, dtype: DTypeLike) -> "Contest":
+        """Of a search that met no other answer."""
+        return cls(jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype))
+
+
 class Best(NamedTuple):
     """The best refined candidate of a search so far."""
 
     x: Array
+    amplitudes: Array
+    """Those that it predicts."""
     misfit: Array
     evidence: Array
     stale: Array
     """How many candidates since have failed to improve on it clearly."""
+    runner_up: Array
+    """The evidence of the best candidate that was another answer."""
 
     @classmethod
     def none(cls, problem: ScaledProblem) -> "Best":
         """No candidate yet."""
-        one = jnp.ones((), problem.m.dtype)
-        return cls(jnp.zeros(problem.d, problem.dtype), one, -jnp.inf * one, jnp.int32(0))
+        one, x = jnp.ones((), problem.m.dtype), jnp.zeros(problem.d, problem.dtype)
+        dark, nothing = jnp.zeros_like(problem.intensities), -jnp.inf * one
+        return cls(x, dark, one, nothing, jnp.int32(0), nothing)
+
+    @property
+    def contest(self) -> Contest:
+        """How clearly it won."""
+        return Contest(self.evidence, self.runner_up)
 
     def challenged(self, problem: ScaledProblem, x: Array) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""
         # Pruning suits a loose k, but with very few measurements no entry looks significant.
         fit = refine(problem, x, prunes=~problem.k_is_given | (self.stale % 2 == 0))
-        misfit = misfit_of(problem, fit)
+        misfit, amplitudes = misfit_of(problem, fit), jnp.abs(fit.z)
         evidence = evidence_of(problem, fit, misfit)
         is_clear_gain = evidence > self.evidence + jnp.maximum(
             _TUNING.clear_gain, _TUNING.clear_share * evidence
         )
-        best = select(evidence > self.evidence, Best(fit.x, misfit, evidence, self.stale), self)
-        return best._replace(stale=jnp.where(is_clear_gain, 0, self.stale + 1))
+        is_other = self._differs_from(problem, fit.x, amplitudes)
+        loser = jnp.where(is_other, jnp.minimum(evidence, self.evidence), -jnp.inf)
+        return Best(
+            *select(evidence > self.evidence, (fit.x, amplitudes, misfit, evidence), self[:4]),
+            stale=jnp.where(is_clear_gain, 0, self.stale + 1),
+            runner_up=jnp.maximum(self.runner_up, loser),
+        )
+
+    def _differs_from(self, problem: ScaledProblem, x: Array, amplitudes: Array) -> Array:
+        """Whether x lies far off, and is no twin under a symmetry, which would predict the same."""
+        pair = jnp.stack([x, self.x])
+        products = jnp.abs((pair[:, None] * pair.conj()).sum(2))
+        is_far = products[0, 1] ** 2 < (1 - _TUNING.far**2) * products[0, 0] * products[1, 1]
+        gap = abs2(amplitudes - self.amplitudes).sum()
+        return is_far & (gap > _TUNING.twin_share * problem.m * self.misfit**2)
 
     def suffices(self, problem: ScaledProblem, budget: ArrayLike) -> Array:
         """Whether it is exact, or so convincing and settled that what remains must be noise."""

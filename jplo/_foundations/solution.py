@@ -1,6 +1,9 @@
 """What `solve` returns."""
 
 import enum
+import functools
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
@@ -23,6 +26,8 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+POOR_FIT_VERDICT = "The fit is poor, or too weak to tell from chance."
+
 _MESSAGES = {
     Status.EXACT: "The fit is exact, and the data make it unique. Use it as it is.",
     Status.NOISE_LEVEL: (
@@ -34,9 +39,8 @@ _MESSAGES = {
         "masks), lower k, or state that x is real."
     ),
     Status.POOR_FIT: (
-        "The fit is poor, or too weak to tell from chance. Check that b holds intensities of "
-        "this A; then raise k or the effort, state the noise, fit a background, use the robust "
-        "loss, or add measurements."
+        f"{POOR_FIT_VERDICT} For the likely cause, read the message of the solution that "
+        "jplo.solve returns for this one problem, outside jit."
     ),
     Status.NON_FINITE: (
         "The input holds NaN or infinity, a negative weight or noise level, or a k below 1. "
@@ -79,5 +83,20 @@ class Solution:
 
     @property
     def message(self) -> str:
-        """The message of one concrete solution's status."""
-        return Status(int(self.status)).message
+        """What one concrete solution's status means, and what to do about it.
+
+        For a poor fit straight from `solve`, the first reading looks for the cause. That takes
+        a dozen or so further solves.
+        """
+        explain = _explanations.get(id(self))
+        return Status(int(self.status)).message if explain is None else explain()
+
+
+# Not a field, because a solution's leaves, structure and pickle must not depend on its status.
+_explanations: dict[int, Callable[[], str]] = {}
+
+
+def explain_later(solution: Solution, explain: Callable[[], str]) -> None:
+    """Have `explain` write this solution's message, once, if that is ever read."""
+    _explanations[id(solution)] = functools.cache(explain)
+    weakref.finalize(solution, _explanations.pop, id(solution), None)

@@ -58,7 +58,7 @@ class Light(BuiltIn):
 
 
 class Thorough(Light):
-    """Marks one that also restarts from many places."""
+    """Marks one that also restarts from many places. Its details are their `Contest`."""
 
 
 @pytree

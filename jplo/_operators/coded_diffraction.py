@@ -16,6 +16,7 @@ from jplo._operators.structure import (
     column_power,
     dense_below,
     first_rows,
+    frames_of,
     row_power,
     symmetries_of,
 )
@@ -116,6 +117,11 @@ def _(self: CodedDiffraction, height: int) -> Operator:
 @symmetries_of.register
 def _(self: CodedDiffraction) -> Symmetries:
     return MaskSymmetries(self.masks[0])
+
+
+@frames_of.register
+def _(self: CodedDiffraction) -> tuple[int, ...]:
+    return self.masks.shape
 
 
 @dense_below.register

@@ -55,6 +55,12 @@ def dense_below(operator: Operator) -> int:
     return 2**21
 
 
+@functools.singledispatch
+def frames_of(operator: Operator) -> tuple[int, ...] | None:
+    """The shape of b as a stack of detector frames, if A knows it."""
+    return None
+
+
 def _probe_power(apply: Callable[[Array], Array], weights: Array) -> Array:
     spread = jnp.sqrt(lax.stop_gradient(weights))
 

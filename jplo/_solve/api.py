@@ -2,18 +2,23 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
+from jax.core import Tracer
 
-from jplo._foundations.solution import Solution
+from jplo._foundations.solution import Solution, Status, explain_later
 from jplo._methods.protocol import Method, Traits, name_of, traits_of
 from jplo._methods.registry import resolve_method
 from jplo._solve.calls import Call, keep, kind_of_call, repeat
 from jplo._solve.compiling.rows import runs_in_stages
 from jplo._solve.data import Data, Seed
+from jplo._solve.diagnosis import Case
 from jplo._solve.driver import solve_as_one
 from jplo._solve.gather import check_values, gather
-from jplo._solve.inputs import as_key
+from jplo._solve.inputs import as_key, as_real
 from jplo._solve.padding import with_rounded_k
+
+_POOR_FIT = int(Status.POOR_FIT)
 
 
 def traits_for(method: Method, data: Data) -> Traits:
@@ -72,30 +77,36 @@ def solve(
         ValueError, TypeError: for a wrong shape or option, or a bad value that is concrete.
             Under a trace a bad value gives the status NON_FINITE instead.
     """
-    options = k, method, field, measured, noise, weights, key, effort, start, robust, background
-    kind = kind_of_call(A, b, options)
-    if (solution := repeat(kind, A, b)) is not None:
-        return solution
+    described = {
+        "field": field,
+        "measured": measured,
+        "noise": noise,
+        "weights": weights,
+        "start": start,
+        "robust": robust,
+        "background": background,
+    }
+    kind = kind_of_call(A, b, (k, method, key, effort, *described.values()))
+    if (solution := repeat(kind, A, b)) is None:
+        chosen, data = resolve_method(method, effort), gather(A, b, k, **described)
+        check_values(data)
+        traits, seed = traits_for(chosen, data), Seed.of(None if key is None else as_key(key))
+        data = with_rounded_k(data) if traits.takes_padding else data
+        if runs_in_stages((data, chosen, seed)):
+            call = Call.of(data, chosen, traits, seed)
+            if kind is not None:
+                keep(kind, call, A, b)
+            solution = call.run(call.data)
+        else:
+            solution = solve_as_one(data, chosen, traits, seed)
+    if not isinstance(solution.status, Tracer) and np.asarray(solution.status) == _POOR_FIT:
+        explain_later(solution, case_of(A, b, k, method, described, solution).message)
+    return solution
 
-    chosen = resolve_method(method, effort)
-    data = gather(
-        A,
-        b,
-        k,
-        field=field,
-        measured=measured,
-        noise=noise,
-        weights=weights,
-        start=start,
-        robust=robust,
-        background=background,
-    )
-    check_values(data)
-    traits, seed = traits_for(chosen, data), Seed.of(None if key is None else as_key(key))
-    data = with_rounded_k(data) if traits.takes_padding else data
-    if not runs_in_stages((data, chosen, seed)):
-        return solve_as_one(data, chosen, traits, seed)
-    call = Call.of(data, chosen, traits, seed)
-    if kind is not None:
-        keep(kind, call, A, b)
-    return call.run(call.data)
+
+def case_of(
+    A: Any, b: Any, k: Any, method: str | Method, described: dict[str, Any], poor: Solution
+) -> Case:
+    """The record from which a poor fit is diagnosed. `described` holds the keywords of `gather`."""
+    is_default = isinstance(method, str) and method in ("auto", "factored")
+    return Case.of(gather(A, b, k, **described), as_real(b, "b").shape, is_default, poor)

@@ -35,8 +35,6 @@ class _Tuning(NamedTuple):
     """Below this the model is left alone, so that x is a smooth function of nearly exact data."""
     stated_preference: float = 12.0
     """In −2 log likelihood, by how much another noise model must beat constant variance."""
-    additive_margin: float = 20.0
-    """Likewise, by how much noise that ignores the intensity must win to count as shown."""
     rounded_strictness: float = 10.0
     """Where only the rounding of A or b is left, no entry may owe its place to chance."""
     exploring_steps: int = 8
@@ -66,8 +64,8 @@ class LastFit(NamedTuple):
     fitted: Fitted
     relaxed: Fit
     """The fit when k is loosened a little."""
-    is_additive: Array
-    """Whether the residuals clearly do not grow with the intensity, as missed entries' would."""
+    additive_odds: Array
+    """The log odds, if positive, that the residuals do not grow with the intensity."""
 
 
 def _exact_model(rescaled: Rescaled) -> Array:
@@ -169,6 +167,6 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
     unscored = jnp.full(3, jnp.finfo(misfit.dtype).max, misfit.dtype).at[STATED].set(0)
     _, scores, fit, relaxed = while_loop(remains, one_pass, _Passes(first, unscored, found, found))
     margin = scores[GROWS_WITH_INTENSITY] - scores[:GROWS_WITH_INTENSITY].min()
-    is_additive = compares & (margin > _TUNING.additive_margin) & (not data.is_amplitude)
+    odds = jnp.where(compares & (margin > 0) & (not data.is_amplitude), margin / 2, 0)
     fit = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), fit)
-    return LastFit(Fitted(fit, chosen(scores), inliers), relaxed, is_additive)
+    return LastFit(Fitted(fit, chosen(scores), inliers), relaxed, odds)

@@ -30,6 +30,8 @@ class Precision(NamedTuple):
 
     relative_deviation: Array
     """The norm of the standard errors over that of x, at the noise level that the fit shows."""
+    shakiest: Array
+    """The largest ratio of an entry's standard error to its size."""
     is_singular: Array
 
 
@@ -66,6 +68,7 @@ def report(
     deviations, is_singular = uncertainty(support, loss, theta)
     (x, background), deviations = support.unpack(theta), support.unpack(deviations)[0]
     relative = divide(*(norm(v * problem.relative_unit) for v in (deviations, x)))
+    shakiest = sqrt(divide(abs2(deviations), abs2(x)).max())
 
     x = (x if own_x is None else own_x) * problem.signal_unit
     background = background * problem.intensity_unit + rescaled.shift * rescaled.unit
@@ -79,4 +82,4 @@ def report(
         background=background,
         standard_error=jnp.where(is_lit, spread * deviations * problem.signal_unit, 0),
     )
-    return numbers, Precision(shown * relative, is_singular)
+    return numbers, Precision(shown * relative, shown * shakiest, is_singular)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.evidence import Contest
 from jplo._foundations.numerics import divide
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, with_fields
@@ -21,7 +22,7 @@ from jplo._solve.likelihood import likelihood, on_inliers
 from jplo._solve.lookalikes import has_lookalike
 from jplo._solve.report import report
 from jplo._solve.rescale import Rescaled, rescale
-from jplo._solve.residual import leaves_noise
+from jplo._solve.residual import Leftover, examine
 from jplo._solve.uncertainty import support_of
 from jplo._solve.verdict import status_of_fit, status_of_trivial, status_of_unrefined
 
@@ -49,7 +50,7 @@ class Finished(NamedTuple):
     """A fit that is ready to be judged."""
 
     fitted: Fitted
-    leaves_noise: Array
+    leftover: Leftover
 
 
 @handed_on
@@ -60,6 +61,7 @@ class Found(NamedTuple):
     balanced: Rescaled
     x: Array
     iterations: Array
+    contest: Contest
 
     @property
     def problem_size(self) -> int:
@@ -101,36 +103,41 @@ def end_of_search(prepared: Prepared, estimate: Estimate) -> Searched:
     if own is not None:
         x *= divide(own.signal_unit, balanced.problem.signal_unit)
     fitted, is_final = as_it_stands(balanced, x)
-    found = Found(checked, balanced, x, jnp.asarray(estimate.iterations, jnp.int32))
-    return Searched(found, is_final, Finished(fitted, jnp.array(False)), estimate.details)
+    details, real = estimate.details, balanced.problem.m.dtype
+    contest, details = (
+        (details, None) if isinstance(details, Contest) else (Contest.unopposed(real), details)
+    )
+    found = Found(checked, balanced, x, jnp.asarray(estimate.iterations, jnp.int32), contest)
+    return Searched(found, is_final, Finished(fitted, Leftover.unexamined(real)), details)
 
 
 @stage(runs_once=False)
-def cross_check(found: Found) -> Array:
+def cross_check(found: Found) -> Estimate:
     """The best fit that a short search finds from x on, against which x is judged.
 
     It is never returned. Without it, a weak method's local minimum could pass for a noisy fit.
     """
     method = Factored(effort=_CROSS_CHECK_EFFORT)
     problem = dataclasses.replace(found.balanced.problem, start=found.x)
-    return method.result(problem, run(method, problem, Seed.of(None).key())).x
+    return method.result(problem, run(method, problem, Seed.of(None).key()))
 
 
 @stage(runs_once=False)
-def fit(found: Found, rival: Array | None, traits: Traits) -> Finished:
+def fit(found: Found, checked: Estimate | None, traits: Traits) -> Finished:
     """Make the last fit, and weigh what it leaves over."""
     data, start = found.checked.data, found.x
+    rival, contest = (None, found.contest) if checked is None else (checked.x, checked.details)
     if rival is not None and not traits.refines:
         # The method's x stays as it is, so the fit is only a yardstick: the best one known.
         start, rival = rival, None
     last = last_fit(data, found.balanced, start)
-    return Finished(last.fitted, leaves_noise(data, found.balanced, last, rival))
+    return Finished(last.fitted, examine(data, found.balanced, last, contest, rival))
 
 
 @stage(runs_once=True)
 def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
     """The status and the numbers of the fit, or of an unrefined method's own x beside it."""
-    checked, balanced, _, iterations = found
+    checked, balanced, _, iterations, _ = found
     fitted, data, own_x = finished.fitted, checked.data, None if traits.refines else found.x
     problem, best = on_inliers(balanced, fitted.inliers), fitted.fit
     support = support_of(problem, best.x)
@@ -140,9 +147,9 @@ def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
         problem,
         balanced.problem.m,
         best,
-        finished.leaves_noise,
-        precision.relative_deviation,
-        precision.is_singular | has_lookalike(checked.symmetries, support, best),
+        finished.leftover,
+        precision,
+        has_lookalike(checked.symmetries, support, best),
     )
     if own_x is not None:
         loss = likelihood(data, balanced, fitted.model, fitted.inliers)

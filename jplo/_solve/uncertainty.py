@@ -56,7 +56,7 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(support: Support, loss: Loss, theta: Array) -> Uncertainty:
-    """The diagonal of (JᵀJ)⁻¹. Where that is too large to factor, 1/diag(JᵀJ) stands in."""
+    """The diagonal of (JᵀJ)⁻¹. If that is too large to factor, a multiple of 1/diag(JᵀJ)."""
     z, background = support.fields(theta)
     _, sensitivity = loss.whiten(abs2(z) + background)
     most_inflation = min(_TUNING.ridge_share / ridge_of(theta.dtype), _TUNING.most_inflation)
@@ -87,4 +87,7 @@ def uncertainty(support: Support, loss: Loss, theta: Array) -> Uncertainty:
         )
         bound = _TUNING.unsolved_share * abs2(right) @ variances + _TUNING.unsolved_floor
         is_regular = abs2(times(solved) - right) @ variances < bound
+        # The same probe measures by how much correlations inflate the variances, on average.
+        inflation = divide(frozen[3] @ solved, support.free @ probe**2)
+        variances *= jnp.clip(inflation, 1, most_inflation)
     return Uncertainty(jnp.where(support.free, sqrt(variances), 0), ~is_regular)

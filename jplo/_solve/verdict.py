@@ -13,6 +13,8 @@ from jplo._foundations.metrics import RECOVERY_ERROR, relative_error, unique_cou
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.solution import Status
 from jplo._solve.check import Checked
+from jplo._solve.report import Precision
+from jplo._solve.residual import Leftover, is_harmless
 
 
 class _Tuning(NamedTuple):
@@ -31,9 +33,9 @@ def status_of_fit(
     problem: ScaledProblem,
     distinct_rows: Array,
     fit: Fit,
-    leaves_noise: Array,
-    relative_deviation: Array,
-    is_degenerate: Array,
+    leftover: Leftover,
+    precision: Precision,
+    has_lookalike: Array,
 ) -> Array:
     """The `Status` of the last fit."""
     distinct = dataclasses.replace(problem, m=jnp.minimum(distinct_rows, problem.m))
@@ -42,13 +44,16 @@ def status_of_fit(
     needed = unique_count(fit.size, problem.d, problem.is_complex)
     is_enough = distinct.m >= needed + (problem.background_shape is not None)
     is_exact = misfit < exact_misfit(problem)
-    is_pinned = is_convincing & (relative_deviation < max(_TUNING.pinned, problem.resolution))
-    is_noise = is_convincing & leaves_noise
+    is_pinned = is_convincing & (
+        precision.relative_deviation < max(_TUNING.pinned, problem.resolution)
+    )
+    is_noise = is_harmless(problem, fit, leftover, precision)
 
     is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)
     is_hopeless = problem.k_is_given & (
         distinct.m < unique_count(problem.k, problem.d, problem.is_complex)
     )
+    is_degenerate = precision.is_singular | has_lookalike
     is_ambiguous |= jnp.where(is_exact | is_noise, is_degenerate, is_hopeless)
     status = jnp.where(is_noise, Status.NOISE_LEVEL.value, Status.POOR_FIT.value)
     status = jnp.where(is_exact, Status.EXACT.value, status)

@@ -78,7 +78,7 @@ def _trim(problem: ScaledProblem, height: int, layout: Layout) -> ScaledProblem:
 
 def _last_fit(prepared: Prepared, estimate: Estimate) -> Array:
     """x in the caller's units, as `solve` would finish it."""
-    (checked, balanced, x, _), is_final, as_finished, _ = end_of_search(prepared, estimate)
+    (checked, balanced, x, *_), is_final, as_finished, _ = end_of_search(prepared, estimate)
     fitted = cond(
         is_final, lambda: as_finished.fitted, lambda: last_fit(checked.data, balanced, x).fitted
     )

@@ -120,7 +120,7 @@ class Factored(Thorough):
         return (state.rounds >= budget) | state.best.suffices(problem, budget)
 
     def result(self, problem: ScaledProblem, state: FactoredState) -> Estimate:
-        return Estimate(state.best.x, state.iterations)
+        return Estimate(state.best.x, state.iterations, state.best.contest)
 
     def _steps(self, problem: ScaledProblem, state: FactoredState) -> Array:
         by = self._tuning

@@ -1,0 +1,77 @@
+"""How far `success` can be trusted when the data do not fit the model, and under honest noise."""
+
+import itertools
+import zlib
+
+import numpy as np
+
+import jplo
+from experiments.common import SEED, publish, run_parts
+from experiments.slips import (
+    HELD_OUT,
+    TUNED_ON,
+    Slip,
+    draw,
+    scenes_for,
+    with_gaussian_noise,
+    with_poisson_noise,
+)
+
+LEAST_TRIALS = 100
+WRONG = 0.3
+
+
+def _outcomes(name: str, slip: Slip, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The error and `success` of each scene's trials."""
+    scenes = scenes_for(name)
+    each = -(-LEAST_TRIALS // len(scenes))
+    errors, successes = np.zeros((2, len(scenes), each))
+    for (row, scene_name), trial in itertools.product(enumerate(scenes), range(each)):
+        scene, b, x = draw(scene_name, slip, [seed, zlib.crc32(name.encode()), row, trial])
+        solution = jplo.solve(scene.A, b, **scene.options)
+        errors[row, trial] = jplo.relative_error(solution.x, x)
+        successes[row, trial] = solution.success
+    return errors, successes > 0
+
+
+def _report(table: str, slips: dict[str, Slip], seed: int) -> None:
+    rows, total = [], np.zeros(3, int)
+    for name, slip in slips.items():
+        errors, successes = _outcomes(name, slip, seed)
+        fooled = successes & (errors > WRONG)
+        counts = np.array([errors.size, (errors > WRONG).sum(), fooled.sum()])
+        where = ", ".join(
+            scene for scene, n in zip(scenes_for(name), fooled.sum(1), strict=True) if n
+        )
+        rows.append([name, *counts, where])
+        total += counts
+        print(rows[-1], flush=True)
+    header = ["slip", "trials", "wrong", "wrong and `success`", "where"]
+    publish(table, header, [*rows, ["all", *total, f"{total[2] / total[0]:.2%}"]])
+
+
+def tuned_on(seed: int = SEED) -> None:
+    """The slips on which the verdict was tuned, with other seeds."""
+    _report("slips-tuned-on", TUNED_ON, seed)
+
+
+def held_out(seed: int = SEED) -> None:
+    """Slips that played no part in tuning."""
+    _report("slips-held-out", HELD_OUT, seed)
+
+
+def honest(seed: int = SEED) -> None:
+    """The same scenes with no slip, and noise of unstated size."""
+    rows = []
+    for kind, noise in ("Gaussian", with_gaussian_noise), ("Poisson", with_poisson_noise):
+        for snr in 20, 40:
+            errors, successes = _outcomes(f"{kind} {snr}", noise(snr), seed)
+            is_right = errors <= WRONG
+            shares = f"{successes[is_right].mean():.1%}", successes[~is_right].sum()
+            rows.append([kind, f"{snr} dB", errors.size, is_right.sum(), *shares])
+    header = ["noise", "SNR", "trials", "right", "`success` among them", "wrong and `success`"]
+    publish("scenes-honest", header, rows)
+
+
+if __name__ == "__main__":
+    run_parts(tuned_on, held_out, honest)

@@ -1,0 +1,108 @@
+"""Whether a residual is noise: independent noise is as likely with any of its signs flipped.
+
+So for any symmetric G with a zero diagonal, rᵀG r has mean 0 and variance 2 Σ rᵢ² Gᵢⱼ² rⱼ²,
+whatever the noise's size in each row. G projects onto the shapes that a wrong model leaves.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jplo._fitting.pursuit import Fit
+from jplo._fitting.support import solve_positive
+from jplo._foundations.hashing import uniform
+from jplo._foundations.numerics import abs2, divide, sqrt
+from jplo._foundations.problem import ScaledProblem
+
+
+class _Tuning(NamedTuple):
+    shapes: int = 40
+    """More see more of the lifted matrix on a large support, and dilute the test."""
+    stretches: int = 12
+    most_rows: int = 4096
+    """A sample of this many rows shows any structure that is large enough to matter."""
+    dim_floor: float = 0.2
+    """In mean intensities. Lower gives dim rows, where stray light shows first, more say."""
+    clip: float = 1.5
+    """In root mean squares. Without it, a few wild rows would set the variance."""
+    ridge: float = 1e-3
+    significant: float = 4.0
+    """In standard deviations. Noise gets there about once in a hundred, with a slight share."""
+
+
+_TUNING = _Tuning()
+
+
+class _Outcome(NamedTuple):
+    surprise: Array
+    """In standard deviations."""
+    share: Array
+    """Of the residual's energy, beyond what chance explains."""
+
+
+def _sampled_rows(height: int) -> np.ndarray | slice:
+    if height <= _TUNING.most_rows:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(height, _TUNING.most_rows, replace=False))
+
+
+def _other_signals(problem: ScaledProblem, x: Array, rows: np.ndarray | slice) -> Array:
+    """Intensities of random signals on the support. They span every lifted matrix there."""
+
+    def intensities(index: Array) -> Array:
+        real, imaginary = uniform(jnp.uint32(0), index, (2, problem.d))
+        values = problem.to_field(real + 1j * imaginary) * jnp.sqrt(jnp.abs(x))
+        return abs2(problem.operator.apply(values))[rows]
+
+    at_once = None if isinstance(rows, np.ndarray) else _TUNING.shapes
+    return lax.map(intensities, jnp.arange(_TUNING.shapes), batch_size=at_once)
+
+
+def _responses(level: Array) -> Array:
+    """Smooth functions of the prediction, such as an offset or a detector's curve."""
+    return jnp.stack([jnp.ones_like(level), jnp.sqrt(level), level, level**2 / (level + 5)])
+
+
+def _stretches(used: Array, level: Array) -> Array:
+    """A change of gain over a run of neighbouring rows."""
+    place = jnp.floor((jnp.cumsum(used) - 0.5) * divide(_TUNING.stretches, used.sum()))
+    return (place == jnp.arange(_TUNING.stretches)[:, None]) * jnp.sqrt(level + _TUNING.dim_floor)
+
+
+def _test(shapes: Array, residuals: Array) -> _Outcome:
+    shapes *= divide(1, sqrt(abs2(shapes).sum(1, keepdims=True)))
+    gram = jnp.inner(shapes, shapes) + _TUNING.ridge * jnp.eye(len(shapes), dtype=shapes.dtype)
+    duals = solve_positive(gram, shapes)
+    leverages = (shapes * duals).sum(0)
+
+    def off_diagonal(r: Array) -> Array:
+        return (shapes @ r) @ (duals @ r) - leverages @ r**2
+
+    bound = _TUNING.clip * sqrt(divide(abs2(residuals).sum(), (residuals != 0).sum()))
+    clipped = jnp.clip(residuals, -bound, bound)
+    spread = jnp.inner(shapes * clipped**2, duals)
+    variance = 2 * ((spread * spread.T).sum() - abs2(leverages * clipped**2).sum())
+    return _Outcome(
+        divide(off_diagonal(clipped), sqrt(variance)),
+        divide(off_diagonal(residuals), (1 - leverages) @ residuals**2),
+    )
+
+
+def structured_share(problem: ScaledProblem, fit: Fit) -> Array:
+    """How much of what `fit` leaves is not noise: the most that one family of shapes explains."""
+    rows = _sampled_rows(len(problem.used))
+    used, sizes, predicted = (v[rows] for v in (problem.used, problem.row_sizes, abs2(fit.z)))
+    level = divide(predicted, sizes**2)
+    level *= divide(used.sum(), level.sum())
+    weights = sizes * lax.rsqrt(level + _TUNING.dim_floor)
+    residuals = weights * divide((problem.intensities - fit.predicted(problem))[rows], sizes**2)
+    families = (
+        divide(_other_signals(problem, fit.x, rows), sizes**2),
+        _responses(level),
+        _stretches(used, level),
+    )
+    padded = [jnp.pad(f, ((0, _TUNING.shapes - len(f)), (0, 0))) for f in families]
+    surprise, share = lax.map(lambda shapes: _test(shapes * weights, residuals), jnp.stack(padded))
+    return jnp.clip(jnp.where(surprise > _TUNING.significant, share, 0).max(), 0, 1)
