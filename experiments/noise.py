@@ -86,9 +86,9 @@ def trust() -> None:
     rng, rows = np.random.default_rng(0), []
     for field in FIELDS:
         for dtype, tell_k, count in (
-            ("float64", True, 5000),
-            ("float32", True, 5000),
-            ("float64", False, 1500),
+            ("float64", True, 2500),
+            ("float32", True, 2500),
+            ("float64", False, 1000),
         ):
             k = rng.integers(1, 13, count)
             needed = np.asarray(jplo.theory.measurements_for_uniqueness(k, field))

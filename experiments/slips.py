@@ -64,7 +64,7 @@ def _near_field(rng: Generator) -> Scene:
 
 
 def _far_field(rng: Generator) -> Scene:
-    inside = np.add.outer(range(8), range(8)).ravel() < 9
+    inside = np.add.outer(range(8), 1.4 * np.arange(8)).ravel() < 10.5
     A = np.fft.fft2(np.eye(64).reshape(-1, 8, 8)[inside], (16, 16)).reshape(-1, 256).T
     d = A.shape[1]
     return _of_matrix(A, (1, 16, 16), lambda: rng.random(d), k=d, field="real")
@@ -130,13 +130,19 @@ def _uneven_gain(s: Shot) -> np.ndarray:
     return s.b * np.linspace(0.2, 1.8, s.b.size).reshape(s.b.shape)
 
 
+def _imaginary_part(s: Shot) -> np.ndarray:
+    other = s.other(0.8)
+    other -= s.x * (s.x @ other) / (s.x @ s.x)  # A part along x would only be a global phase.
+    return s.of(s.x + 1j * other * 0.8 * np.linalg.norm(s.x) / np.linalg.norm(other))
+
+
 Slip = Callable[[Shot], np.ndarray]
 
 TUNED_ON: dict[str, Slip] = {
     "none: local minima alone": lambda s: s.b,
     "frames transposed": lambda s: s.b.swapaxes(-1, -2),
     "frames out of order": _out_of_order,
-    "x has an imaginary part": lambda s: s.of(s.x + 1j * s.other(0.8)),
+    "x has an imaginary part": _imaginary_part,
     "a quarter marked −1": lambda s: np.where(s.rows(0.25), -1, s.b),
     "a tenth saturated": lambda s: np.minimum(s.b, np.quantile(s.b, 0.9)),
     "decibels": lambda s: 10 * np.log10(s.b + 1e-12),

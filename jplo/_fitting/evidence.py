@@ -63,7 +63,9 @@ def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
     return sqrt(divide((residuals**2).sum(), problem.m))
 
 
-def evidence_of(problem: ScaledProblem, fit: Fit, misfit: Array) -> Array:
+def evidence_of(
+    problem: ScaledProblem, fit: Fit, misfit: Array, least_spread: float = _TUNING.least_spread
+) -> Array:
     """Roughly −log of the number of unrelated signals, as sparse, that would fit as well."""
     # One product gives every sum: of the observed and predicted amplitudes, and the rows' sizes.
     rows = jnp.stack([search_loss(problem).targets, jnp.abs(fit.z), problem.row_sizes])
@@ -71,7 +73,7 @@ def evidence_of(problem: ScaledProblem, fit: Fit, misfit: Array) -> Array:
     sums = (rows[:, None] * rows).sum(2)
     moments = divide(sums - sums[2, :, None] * divide(sums[2], sums[2, 2]), problem.m)
     eps = jnp.finfo(misfit.dtype).eps
-    spread = jnp.maximum(moments[0, 0], _TUNING.least_spread)
+    spread = jnp.maximum(moments[0, 0], least_spread)
     # Under heavy noise the misfit exceeds the spread, yet a correlation can still be real.
     shared = jnp.maximum(moments[0, 1], 0) ** 2 / jnp.maximum(moments[1, 1], 100 * eps)
     unexplained = jnp.minimum(

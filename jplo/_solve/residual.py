@@ -36,8 +36,12 @@ class _Tuning(NamedTuple):
     """The further evidence that a fit needs as m falls from ample to nothing."""
     doubtful_entry: float = 60.0
     """The χ² up to which an entry may stand in for missed ones. The doubt fades beyond it."""
+    least_spread: float = 1e-4
+    """Next to nothing: an inexact fit must explain how b varies, not just its mean."""
     least_evidence: float = 6.0
     """However plainly the residual is additive noise."""
+    negative_excess: float = 3.0
+    """How much larger than the others the squared residuals of negative intensities may be."""
     least_lead: float = 3.0
     least_lead_per_row: float = 0.5
     """Over a rival that is convincing itself. It is the log of the ratio of their misfits."""
@@ -95,6 +99,19 @@ def _is_counting_noise(data: Data, rescaled: Rescaled, problem: ScaledProblem, f
     return _is_within(deviance, freedom(problem, fit.size), count) & (not data.is_amplitude)
 
 
+def _share_shown_by_negatives(problem: ScaledProblem, fit: Fit) -> Array:
+    """How much of the residual is additive noise, going by the negative intensities."""
+    squares, is_negative = (
+        abs2(fit.predicted(problem) - problem.intensities),
+        problem.intensities < 0,
+    )
+    energy = (problem.used * squares).sum()
+    # Noise takes dim rows below zero. Negative values in bright rows have another cause.
+    usual = _TUNING.negative_excess * energy * divide(is_negative.sum(), problem.m)
+    credit = jnp.minimum(divide(usual, (is_negative * squares).sum()), 1)
+    return credit * jnp.minimum(divide(problem.noise_norm**2, energy), 1)
+
+
 def _is_contested(problem: ScaledProblem, fit: Fit, contest: Contest, unaccounted: Array) -> Array:
     """Whether a distant x fits nearly as well. Under a wrong model there are many."""
     per_row = _TUNING.least_lead_per_row * unaccounted * (contest.runner_up > CONVINCING)
@@ -124,8 +141,7 @@ def examine(
     deviance, spare = stated.deviance(fit.predicted(problem)).sum(), freedom(problem, fit.size)
     is_as_stated = _is_within(deviance, spare, stated_deviation(data, rescaled) ** 2)
     is_known = problem.noise_is_given | _is_counting_noise(data, rescaled, problem, fit)
-    energy = abs2(problem.used * (fit.predicted(problem) - problem.intensities)).sum()
-    unaccounted = ~is_known * jnp.maximum(1 - divide(problem.noise_norm**2, energy), 0)
+    unaccounted = ~is_known * (1 - _share_shown_by_negatives(problem, fit))
     has_rival = _is_contested(problem, fit, contest, unaccounted) | _is_outdone(
         problem, last, other
     )
@@ -133,7 +149,7 @@ def examine(
     distinct = dataclasses.replace(problem, m=jnp.minimum(rescaled.problem.m, problem.m))
     scarcity = jnp.maximum(1 - ampleness(distinct, fit.size), 0)
     scarcity *= ~(is_known | noise_shows(problem, misfit_of(problem, fit)))
-    evidence = evidence_of(distinct, fit, misfit_of(distinct, fit))
+    evidence = evidence_of(distinct, fit, misfit_of(distinct, fit), _TUNING.least_spread)
     is_unrivalled = (evidence > _TUNING.least_evidence) & ~has_rival
     return Leftover(
         is_unrivalled=is_unrivalled & (is_as_stated | ~problem.noise_is_given),
