@@ -10,8 +10,8 @@ import jplo
 from experiments.benchmark import probe
 from experiments.common import SEED, panels, peak_mib, publish, save, timed
 from jplo._methods.factored.descent import Descent, descend
-from jplo._methods.factored.space import OperatorSpace
 from jplo._methods.factored.tuning import DescentTuning
+from jplo._methods.space import OperatorSpace
 
 
 def star_field(side: int) -> tuple[jplo.CodedDiffraction, Any, np.ndarray]:

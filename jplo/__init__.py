@@ -8,6 +8,7 @@ from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
 from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.fast import Lifted
 from jplo._methods.lifted.paper import Paper, PaperDetails, l1_trace, phaselift, phaseliftoff
+from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.optax_flow import OptaxFlow
 from jplo._methods.protocol import Estimate, Method
 from jplo._operators.base import Operator
@@ -35,6 +36,7 @@ __all__ = [
     "Function",
     "Kronecker",
     "Lifted",
+    "MessagePassing",
     "Method",
     "Operator",
     "OptaxFlow",

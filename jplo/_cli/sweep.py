@@ -15,9 +15,8 @@ from jplo._cli.ranges import count_list, number_list
 from jplo._cli.tables import boundary_table, success_table
 from jplo._files.reading import DEFAULT_LIMIT_GIB, Source
 from jplo._foundations.extras import import_extra
-from jplo._methods.factored.method import Factored
 from jplo._methods.protocol import Method
-from jplo._methods.registry import METHODS, resolve_method
+from jplo._methods.registry import METHODS, TAKE_EFFORT, resolve_method
 from jplo._runs.api import label_of, open_runners
 from jplo._solve.compiling.programs import on_compiling
 from jplo._sweeps.boundary import budget_per_k, search_boundary
@@ -48,7 +47,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help=f"any of {', '.join(METHODS)}, with commas (default: auto)",
     )
-    add("--effort", type=float, help="scales the time that auto and factored spend on a failure")
+    add(
+        "--effort",
+        type=float,
+        help="scales the time that a method with restarts spends on a failure",
+    )
     add("--label", action="append", help="a name for each method's results, in their order")
     add(
         "--ensemble",
@@ -81,7 +84,7 @@ def _methods(options: argparse.Namespace) -> dict[str, Method]:
     labels = options.label or [None] * len(names)
     if len(labels) != len(names):
         raise ValueError(f"Give one --label for each of the {len(names)} methods, or none.")
-    takes_effort = [METHODS.get(name) is Factored for name in names]
+    takes_effort = [name in TAKE_EFFORT for name in names]
     methods = {
         label_of(name, label): resolve_method(
             name, options.effort if takes or not any(takes_effort) else None

@@ -160,10 +160,10 @@ class Best(NamedTuple):
         """How clearly it won."""
         return Contest(self.evidence, self.runner_up)
 
-    def challenged(self, problem: ScaledProblem, x: Array) -> "Best":
+    def challenged(self, problem: ScaledProblem, x: Array, may_prune: ArrayLike = True) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""
         # Pruning suits a loose k, but with very few measurements no entry looks significant.
-        fit = refine(problem, x, prunes=~problem.k_is_given | (self.stale % 2 == 0))
+        fit = refine(problem, x, prunes=may_prune & (~problem.k_is_given | (self.stale % 2 == 0)))
         misfit, amplitudes = misfit_of(problem, fit), jnp.abs(fit.z)
         evidence = evidence_of(problem, fit, misfit)
         is_clear_gain = evidence > self.evidence + jnp.maximum(

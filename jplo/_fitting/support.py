@@ -19,6 +19,9 @@ class _Tuning(NamedTuple):
     most_direct_unknowns: int = 164
     largest_jacobian: int = 2**23
     """Beyond either, conjugate gradients are cheaper than a factorisation."""
+    most_crowded_unknowns: int = 1024
+    crowded_below: int = 2
+    """With fewer rows than this for each unknown of a dense x, conjugate gradients crawl."""
     step_tolerance: float = 1e-2
     step_iterations: int = 25
     """A rough step will do: the next one corrects it."""
@@ -73,11 +76,14 @@ class Support(NamedTuple):
     def is_direct(self) -> bool:
         """Whether the normal equations are small enough to factor."""
         unknowns = len(self.indices) * (1 + self.problem.is_complex)
-        return (
-            self.columns is not None
-            and unknowns <= _TUNING.most_direct_unknowns
-            and unknowns * len(self.columns) <= _TUNING.largest_jacobian
+        if self.columns is None:
+            return False
+        height = len(self.columns)
+        is_crowded = (
+            len(self.indices) == self.problem.d and height < _TUNING.crowded_below * unknowns
         )
+        most = _TUNING.most_crowded_unknowns if is_crowded else _TUNING.most_direct_unknowns
+        return unknowns <= most and unknowns * height <= _TUNING.largest_jacobian
 
     def _join(self, values: Array, background: Array) -> Array:
         parts = [values.real, values.imag] if self.problem.is_complex else [values.real]

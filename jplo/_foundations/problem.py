@@ -78,6 +78,8 @@ class ScaledProblem(Problem):
         robust: whether some rows may be outliers.
         resolution: the relative rounding of A or b, if it is above that of the dtype; else 0.
         is_zero_mean: whether A is known to have no direction that dominates.
+        seeks_k: that k is not given, as a static fact.
+        may_be_dense: whether `k` is then d, once m exceeds the unknowns of a dense x.
     """
 
     row_sizes: Array = field()
@@ -87,6 +89,8 @@ class ScaledProblem(Problem):
     robust: bool = static()
     resolution: float = static()
     is_zero_mean: bool = static()
+    seeks_k: bool = static()
+    may_be_dense: bool = static()
 
     @property
     def relative_unit(self) -> Array:

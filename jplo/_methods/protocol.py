@@ -61,6 +61,14 @@ class Thorough(Light):
     """Marks one that also restarts from many places. Its details are their `Contest`."""
 
 
+class FindsDense:
+    """Marks one that can find a dense x from few measurements."""
+
+
+DENSE_FROM = 128
+"""From this d on, a method that can find a dense x looks for one when k is unknown."""
+
+
 @pytree
 class Traits:
     """All that the stages around the search need to know of a method."""
@@ -74,6 +82,12 @@ class Traits:
     """Whether `solve` may round its m and `max_k` up. A user's method may rely on both."""
     has_light_steps: bool = static()
     """Whether lanes pay on a CPU. In a user's method, batched LAPACK calls could hang there."""
+    finds_dense: bool = static()
+    """Whether it can recover a dense x from fewer measurements than make every x unique."""
+
+    def may_be_dense(self, d: int) -> bool:
+        """Whether an unknown k may exceed what m makes unique. That would slow small problems."""
+        return self.finds_dense and d >= DENSE_FROM
 
 
 def traits_of(method: Method) -> Traits:
@@ -82,7 +96,7 @@ def traits_of(method: Method) -> Traits:
     if scaling not in ("balanced", "units", "none"):
         raise ValueError(f'scaling must be "balanced", "units" or "none", not {scaling!r}.')
     refines = bool(getattr(method, "refine", False))
-    marks = (isinstance(method, mark) for mark in (Thorough, BuiltIn, Light))
+    marks = (isinstance(method, mark) for mark in (Thorough, BuiltIn, Light, FindsDense))
     return Traits(scaling, refines, *marks)
 
 

@@ -6,15 +6,18 @@ from collections.abc import Callable
 
 import jax
 
+from jplo._methods.auto import Auto
 from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
 from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.fast import Lifted
 from jplo._methods.lifted.paper import Paper, l1_trace, phaselift, phaseliftoff
+from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.protocol import Method
 
 METHODS: dict[str, Callable[..., Method]] = {
-    "auto": Factored,
+    "auto": Auto,
     "factored": Factored,
+    "message-passing": MessagePassing,
     "lifted": Lifted,
     "lifted-unrefined": functools.partial(Lifted, refine=False),
     "paper": Paper,
@@ -26,17 +29,18 @@ METHODS: dict[str, Callable[..., Method]] = {
     "sprsf": Sprsf,
     "thwf": Thwf,
 }
+TAKE_EFFORT = ("auto", "factored", "message-passing")
 
 
 def resolve_method(method: str | Method, effort: float | None = None) -> Method:
     """The method object for a name, or the given object once it is checked."""
     if effort is not None:
-        if not isinstance(method, str) or METHODS.get(method) is not Factored:
+        if not isinstance(method, str) or method not in TAKE_EFFORT:
             raise ValueError(
-                'effort applies to the methods "auto" and "factored". '
+                f"effort applies to the methods {', '.join(TAKE_EFFORT)}. "
                 "Set another method's budget on its object, as in Lifted(max_iterations=2000)."
             )
-        return Factored(effort=effort)
+        return METHODS[method](effort=effort)
     if isinstance(method, str):
         return _by_name(method)
     if isinstance(method, type):

@@ -4,12 +4,15 @@ import dataclasses
 import hashlib
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jplo._methods.auto import Auto, passes_messages
+from jplo._methods.factored.method import Factored
 from jplo._methods.protocol import Method
 from jplo._runs.versions import library_versions
 from jplo._sweeps.plan import Plan
@@ -96,6 +99,21 @@ def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> str:
     )
 
 
+def _was_factored(stored: dict[str, Any], method: Method) -> bool:
+    """Release 0.1.0 recorded `auto` as the factored search, which was all that it ran."""
+    return isinstance(method, Auto) and stored == describe(Factored(effort=method.effort))
+
+
+def _warn_if_auto_differs(plan: Plan, label: str, folder: Path) -> None:
+    if passes_messages(plan.layout.d, max(plan.k) * plan.layout.tell_k):
+        warnings.warn(
+            f"{folder} holds trials of {label!r} from the factored search alone. New ones also "
+            "use message passing, and succeed more often. To keep the two apart, give these "
+            'another label, or use the method "factored".',
+            stacklevel=2,
+        )
+
+
 def with_request(
     manifest: dict[str, Any] | None, plan: Plan, methods: dict[str, Method], folder: Path
 ) -> dict[str, Any]:
@@ -112,7 +130,9 @@ def with_request(
         options = describe(method)
         empty = {"options": options, "m": [], "k": [], "snr_db": [], "trials": 0}
         entry = manifest["methods"].setdefault(label, empty)
-        if conflict := _differences(entry["options"], options):
+        if _was_factored(entry["options"], method):
+            _warn_if_auto_differs(plan, label, folder)
+        elif conflict := _differences(entry["options"], options):
             raise ValueError(
                 f"{folder} holds the method {label!r} with other options: {conflict}. "
                 "Give this one another label, or use another folder."

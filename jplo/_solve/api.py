@@ -65,7 +65,7 @@ def solve(
         weights: one for each measurement, multiplying its squared error. Zero leaves it out,
             whatever b holds there.
         key: a JAX key for the random starts. None is a fixed one, so calls repeat.
-        effort: for "auto" and "factored", scales the time spent before giving up.
+        effort: for "auto", "factored" and "message-passing", scales the time before giving up.
         start: a guess of x, tried first.
         robust: ignore outliers, in up to about a fifth of the measurements.
         background: also fit a constant c, for b = |A x|² + c.
@@ -91,7 +91,7 @@ def solve(
         chosen, data = resolve_method(method, effort), gather(A, b, k, **described)
         check_values(data)
         traits, seed = traits_for(chosen, data), Seed.of(None if key is None else as_key(key))
-        data = with_rounded_k(data) if traits.takes_padding else data
+        data = with_rounded_k(data, traits) if traits.takes_padding else data
         if runs_in_stages((data, chosen, seed)):
             call = Call.of(data, chosen, traits, seed)
             if kind is not None:
@@ -108,5 +108,5 @@ def case_of(
     A: Any, b: Any, k: Any, method: str | Method, described: dict[str, Any], poor: Solution
 ) -> Case:
     """The record from which a poor fit is diagnosed. `described` holds the keywords of `gather`."""
-    is_default = isinstance(method, str) and method in ("auto", "factored")
+    is_default = isinstance(method, str) and method == "auto"
     return Case.of(gather(A, b, k, **described), as_real(b, "b").shape, is_default, poor)

@@ -27,6 +27,10 @@ class Data:
     start: Array | None
     max_k: int = static()
     is_complex: bool = static()
+    seeks_k: bool = static(False)
+    """That k is not given, where the shape of the program depends on it."""
+    may_be_dense: bool = static(False)
+    """Whether an unknown k may exceed what m makes unique."""
     is_amplitude: bool = static(False)
     is_decibel: bool = static(False)
     """The measurements are intensities already, but their noise and weights refer to decibels."""

@@ -105,7 +105,8 @@ class Case(NamedTuple):
 
 def _residual_if_sound(suspect: Suspect) -> float:
     """The relative residual, or infinity if this fit is poor too."""
-    method, data = resolve_method("auto", _TUNING.effort), with_rounded_k(suspect.data)
+    method = resolve_method("auto", _TUNING.effort)
+    data = with_rounded_k(suspect.data, traits_of(method))
     call = Call.of(data, method, traits_of(method), Seed.of(None))
     fit = jax.device_get(call.run(call.data))
     # A real A cannot tell x from its conjugate, but the slip is found all the same.

@@ -138,6 +138,7 @@ def gather(
         start=start,
         max_k=max_k,
         is_complex=is_complex,
+        seeks_k=k is None,
         is_amplitude=measured == "amplitude",
         is_decibel=measured == "db",
         is_poisson=is_poisson,

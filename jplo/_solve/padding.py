@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jplo._foundations.metrics import largest_unique_sparsity
+from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.pytree import with_fields
+from jplo._methods.protocol import Traits
 from jplo._operators.dense import Dense, unchecked_dense
 from jplo._solve.data import Data
 
@@ -48,13 +49,14 @@ def padded_height(data: Data) -> int:
     return round_up_m(m) if is_cheap and isinstance(data.operator, Dense) else m
 
 
-def with_rounded_k(data: Data) -> Data:
+def with_rounded_k(data: Data, traits: Traits) -> Data:
     """The same problem under a rounded `max_k`."""
     d = data.operator.shape[1]
     if data.k_is_given:
         return with_fields(data, max_k=round_up_k(data.max_k, d))
-    most = largest_unique_sparsity(padded_height(data), d, data.is_complex)
-    return with_fields(data, max_k=most)
+    may_be_dense = traits.may_be_dense(d)
+    most = largest_sought_sparsity(padded_height(data), d, data.is_complex, may_be_dense)
+    return with_fields(data, k=np.int32(most), max_k=most, may_be_dense=may_be_dense)
 
 
 def pad_rows(fields: dict[str, Any], m: int, height: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.metrics import largest_unique_sparsity
+from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.numerics import divide, fix_phase, masked_quantile, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._operators.structure import column_power, scaled
@@ -98,13 +98,15 @@ def _assemble(
     if start is not None:
         start = start + 0j if data.is_complex else start.real
     d = data.operator.shape[1]
-    most_unique = largest_unique_sparsity(balance.m.astype(jnp.int32), d, data.is_complex)
+    most = largest_sought_sparsity(
+        balance.m.astype(jnp.int32), d, data.is_complex, data.may_be_dense
+    )
     problem = ScaledProblem(
         operator=scaled(unitless.operator, sqrt(rows), sqrt(balance.columns)),
         intensities=gains * (jnp.minimum(positive, b) if data.robust else b),
         used=unitless.used,
         m=balance.m,
-        k=jnp.where(data.k_is_given, data.k, jnp.minimum(data.k, most_unique)),
+        k=jnp.where(data.k_is_given, data.k, jnp.minimum(data.k, most)),
         k_is_given=data.k_is_given,
         noise_norm=sqrt(((gains * noise) ** 2).sum()),
         noise_is_given=data.noise_is_given,
@@ -118,6 +120,8 @@ def _assemble(
         robust=data.robust,
         is_zero_mean=data.is_zero_mean,
         resolution=data.resolution,
+        seeks_k=data.seeks_k,
+        may_be_dense=data.may_be_dense,
     )
     return Rescaled(
         problem, gains * b, gains, unitless.unit, unitless.weights, unitless.noise, unitless.shift

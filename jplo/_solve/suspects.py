@@ -120,7 +120,9 @@ def _wider_models(data: Data) -> Iterator[Suspect]:
         yield Suspect(with_fields(data, is_complex=True), advice)
     if data.k_is_given and data.k < d:
         advice = Advice(f"x has more than {data.k} entries.", "Leave out k.", "Leave out --k.")
-        yield Suspect(with_fields(data, k=np.int32(d), k_is_given=np.bool_(False)), advice)
+        yield Suspect(
+            with_fields(data, k=np.int32(d), k_is_given=np.bool_(False), seeks_k=True), advice
+        )
     if not data.background and not data.is_amplitude:
         advice = _option("b fits with a constant offset.", "background=True", "--background")
         yield Suspect(with_fields(data, background=True), advice)

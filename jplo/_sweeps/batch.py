@@ -180,7 +180,7 @@ def solve_batch(
     chosen, seed = resolve_method(method, effort), Seed.of(None if key is None else as_key(key))
     traits = traits_for(chosen, shared)
     if traits.takes_padding:
-        shared = with_rounded_k(shared)
+        shared = with_rounded_k(shared, traits)
         is_small = sum(array.size for array in jax.tree.leaves(own)) <= _MOST_PADDED_ENTRIES
         if is_small and runs_in_stages((shared, own, chosen, seed)):
             own |= pad_rows(own, shared.operator.shape[0], padded_height(shared))

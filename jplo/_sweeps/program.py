@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.control import cond
-from jplo._foundations.metrics import largest_unique_sparsity, relative_error
+from jplo._foundations.metrics import largest_sought_sparsity, relative_error
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats
-from jplo._methods.protocol import Estimate, Method, traits_of
+from jplo._methods.protocol import Estimate, Method, Traits, traits_of
 from jplo._operators.structure import first_rows
 from jplo._solve.data import Data, Seed
 from jplo._solve.last_fit import last_fit
@@ -44,15 +44,16 @@ def solve_table(
     return deal_out(work, jax.lax.stop_gradient(shared), table, layout.devices)
 
 
-def _max_k(layout: Layout, height: int) -> int:
+def _max_k(layout: Layout, height: int, may_be_dense: bool) -> int:
     if layout.tell_k:
         return min(layout.max_k, height)
-    return largest_unique_sparsity(height, layout.d, layout.is_complex)
+    return largest_sought_sparsity(height, layout.d, layout.is_complex, may_be_dense)
 
 
-def _as_data(trial: Trial, cell: Cell, ensemble: Ensemble, layout: Layout) -> Data:
+def _as_data(trial: Trial, cell: Cell, ensemble: Ensemble, layout: Layout, traits: Traits) -> Data:
     """What the method is told of a trial."""
-    max_k = _max_k(layout, len(trial.b))
+    may_be_dense = not layout.tell_k and traits.may_be_dense(layout.d)
+    max_k = _max_k(layout, len(trial.b), may_be_dense)
     return Data(
         operator=trial.A,
         measurements=trial.b,
@@ -64,6 +65,8 @@ def _as_data(trial: Trial, cell: Cell, ensemble: Ensemble, layout: Layout) -> Da
         start=None,
         max_k=max_k,
         is_complex=layout.is_complex,
+        seeks_k=not layout.tell_k,
+        may_be_dense=may_be_dense,
         is_zero_mean=isinstance(ensemble, Gaussian),
     )
 
@@ -73,7 +76,9 @@ def _trim(problem: ScaledProblem, height: int, layout: Layout) -> ScaledProblem:
         return problem
     rows = {name: getattr(problem, name)[:height] for name in ("intensities", "used", "row_sizes")}
     operator = first_rows(problem.operator, height)
-    return dataclasses.replace(problem, **rows, operator=operator, max_k=_max_k(layout, height))
+    return dataclasses.replace(
+        problem, **rows, operator=operator, max_k=_max_k(layout, height, problem.may_be_dense)
+    )
 
 
 def _last_fit(prepared: Prepared, estimate: Estimate) -> Array:
@@ -95,7 +100,9 @@ def _solve_share(
         cell = jax.tree.map(lambda column: column[number], table)
         trial = draw(key, ensemble, cell, group, layout.d, layout.is_complex)
         # The true x travels beside the problem, to score the answer. No method is handed it.
-        return Job(prepare(_as_data(trial, cell, ensemble, layout), traits), trial.key, trial.x)
+        return Job(
+            prepare(_as_data(trial, cell, ensemble, layout, traits), traits), trial.key, trial.x
+        )
 
     def finish(job: Job, estimate: Estimate) -> Outcome:
         x = estimate.x * job.prepared.problem.signal_unit

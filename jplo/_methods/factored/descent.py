@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._foundations.control import fori_loop
-from jplo._methods.factored.space import Space
 from jplo._methods.factored.tuning import DescentTuning
+from jplo._methods.space import Space
 
 _TINY = 1e-20
 

@@ -2,43 +2,42 @@
 
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jplo._fitting.evidence import Best, ampleness
-from jplo._foundations.hashing import seed_of, uniform
-from jplo._foundations.metrics import unique_count
+from jplo._fitting.evidence import ampleness
+from jplo._foundations.hashing import uniform
+from jplo._foundations.metrics import largest_unique_sparsity, unique_count
 from jplo._foundations.numerics import divide, top_indices
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import check_options, option, pytree
+from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.descent import Descent, descend
-from jplo._methods.factored.space import MatrixSpace, Space, space_of
 from jplo._methods.factored.tuning import Tuning
-from jplo._methods.protocol import Estimate, Thorough
+from jplo._methods.rounds import Proposal, Round, Search
+from jplo._methods.space import MatrixSpace, Space
 from jplo._operators.structure import column_power
 
 _SEQUENCES = 0.7548777, 0.5698403
 """Steps of two low-discrepancy sequences."""
 
 
-class FactoredState(NamedTuple):
-    space: Space
-    seeds: Array
-    """The columns likeliest to lie in the support. Each start leans towards one."""
-    seed: Array
-    rounds: Array
-    iterations: Array
-    best: Best
-
-
 def _seed_columns(problem: ScaledProblem, by: Tuning) -> Array:
+    """The columns likeliest to lie in the support. Each start leans towards one."""
     positive = jnp.maximum(problem.intensities, 0)
     power = functools.partial(column_power, problem.operator)
     bright, every = positive / (positive + by.seed_saturation), problem.used.astype(positive.dtype)
     return top_indices(divide(power(bright), power(every)), min(problem.d, by.seed_columns))
+
+
+def _with_unique_k(problem: ScaledProblem) -> ScaledProblem:
+    """Where an unknown k may be dense, this search still aims at what m makes unique."""
+    if not problem.may_be_dense:
+        return problem
+    most = largest_unique_sparsity(problem.m.astype(jnp.int32), problem.d, problem.is_complex)
+    return with_fields(problem, k=jnp.minimum(problem.k, most))
 
 
 def _round_settings(
@@ -67,7 +66,7 @@ def _round_settings(
 
 
 @pytree
-class Factored(Thorough):
+class Factored(Search):
     """Restarted proximal-gradient descent on X = V V*, with refinement.
 
     It is this project's method, not the paper's. It only applies A and A*, so it takes any
@@ -87,55 +86,38 @@ class Factored(Thorough):
     steps: int | None = option(None, int, positive=True)
 
     name: ClassVar[str] = "factored"
-    refine: ClassVar[bool] = True
     _tuning: ClassVar[Tuning] = Tuning()
 
     def __post_init__(self) -> None:
         check_options(self)
 
-    def init(self, problem: ScaledProblem, key: Array) -> FactoredState:
-        # The caller's start is the candidate of a round before the first, which takes no steps.
-        rounds, zero = jnp.int32(0 if problem.start is None else -1), jnp.int32(0)
-        space, seeds = space_of(problem), _seed_columns(problem, self._tuning)
-        return FactoredState(space, seeds, seed_of(key), rounds, zero, Best.none(problem))
+    def first_memory(self, problem: ScaledProblem) -> Array:
+        return _seed_columns(problem, self._tuning)
 
-    def step(self, problem: ScaledProblem, state: FactoredState) -> FactoredState:
-        steps = self._steps(problem, state)
-        settings, lean = _round_settings(problem, state.rounds, steps, self._tuning)
-        starts, amplitudes = self._starts(problem, state, lean), problem.amplitudes.astype("f4")
+    def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
+        problem = _with_unique_k(problem)
+        steps = self._steps(problem, given)
+        settings, lean = _round_settings(problem, given.number, steps, self._tuning)
+        starts, amplitudes = self._starts(problem, given, lean), problem.amplitudes.astype("f4")
         found = descend(
-            state.space, amplitudes, starts, settings, problem.robust, self._tuning.descent
+            given.space, amplitudes, starts, settings, problem.robust, self._tuning.descent
         )
-        candidate = problem.to_field(state.space.signal(found))
-        if problem.start is not None:
-            candidate = jnp.where(state.rounds < 0, problem.start, candidate)
-        return state._replace(
-            rounds=state.rounds + 1,
-            iterations=state.iterations + steps,
-            best=state.best.challenged(problem, candidate),
-        )
+        return Proposal(problem.to_field(given.space.signal(found)), steps, given.memory)
 
-    def done(self, problem: ScaledProblem, state: FactoredState) -> Array:
-        budget = self._budget(problem, state.space)
-        return (state.rounds >= budget) | state.best.suffices(problem, budget)
-
-    def result(self, problem: ScaledProblem, state: FactoredState) -> Estimate:
-        return Estimate(state.best.x, state.iterations, state.best.contest)
-
-    def _steps(self, problem: ScaledProblem, state: FactoredState) -> Array:
+    def _steps(self, problem: ScaledProblem, given: Round) -> Array:
         by = self._tuning
         usual = round(by.steps * max(problem.d / by.paper_d, 1) ** by.steps_power)
         steps: Any = usual if self.steps is None else self.steps
-        if self.steps is None and isinstance(state.space, MatrixSpace):
+        if self.steps is None and isinstance(given.space, MatrixSpace):
             # With measurements to spare, a short first round nearly always does.
             spare = ampleness(problem, problem.k)
             share = jnp.clip(by.first_share / spare, by.least_first_share, 1)
-            steps = jnp.where((state.rounds == 0) & (spare >= by.short_from), share * usual, usual)
-        return jnp.where(state.rounds < 0, 0, steps).astype(jnp.int32)
+            steps = jnp.where((given.number == 0) & (spare >= by.short_from), share * usual, usual)
+        return jnp.asarray(steps).astype(jnp.int32)
 
-    def _budget(self, problem: ScaledProblem, space: Space) -> Array:
+    def budget(self, problem: ScaledProblem, space: Space) -> Array:
         """The most rounds. They get fewer as each gets dearer, and less likely to help."""
-        by = self._tuning
+        by, problem = self._tuning, _with_unique_k(problem)
         share = jnp.asarray(max(problem.d / by.paper_d, 1) ** by.rounds_power_of_d)
         if isinstance(space, MatrixSpace):
             by_k = (problem.k / by.paper_k) ** by.rounds_power_of_k
@@ -144,16 +126,16 @@ class Factored(Thorough):
         share *= jnp.where(enough < 1, by.hopeless_share * enough**by.hopeless_power, 1)
         return jnp.ceil(self.effort * jnp.maximum(by.rounds * share, by.least_rounds))
 
-    def _starts(self, problem: ScaledProblem, state: FactoredState, lean: Array) -> Array:
+    def _starts(self, problem: ScaledProblem, given: Round, lean: Array) -> Array:
         """Random factors, each leaning towards one of the seed columns."""
-        by, space = self._tuning, state.space
+        by, space = self._tuning, given.space
         rank = self.rank or (by.rank if space.length <= by.long_from else by.long_rank)
         few = by.matrix_free_starts if len(problem.used) <= by.most_rows_for_several_starts else 1
         count = self.starts or max(by.columns // rank if isinstance(space, MatrixSpace) else few, 1)
-        factor = uniform(state.seed, state.rounds, (rank, count, space.parts_in, space.length))
+        factor = uniform(given.seed, given.number, (rank, count, space.parts_in, space.length))
         factor *= by.start_norm * math.sqrt(3 * count / factor.size)
-        turns = (state.rounds * count + jnp.arange(count, dtype=jnp.int32)).astype(jnp.uint32)
-        seeds = state.seeds[lax.rem(turns, np.uint32(len(state.seeds)))]
+        turns = (given.number * count + jnp.arange(count, dtype=jnp.int32)).astype(jnp.uint32)
+        seeds = given.memory[lax.rem(turns, np.uint32(len(given.memory)))]
         is_first = (np.arange(rank)[:, None, None, None] + np.arange(space.parts_in)[:, None]) == 0
         is_seed = is_first & (jnp.arange(space.length, dtype=seeds.dtype) == seeds[:, None, None])
         return jnp.where(is_seed, factor + lean, factor)

@@ -1,0 +1,116 @@
+"""Many nonzeros, equal moduli and dense x. `targets` needs git and an idle Linux machine."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jplo
+from experiments.common import CORES, ROOT, SEED, panels, publish, run_parts, save
+from experiments.hard_rows import draw
+from experiments.start_up import installed
+
+ROWS = (
+    ("complex", 512, 220, 20, True),
+    ("complex", 512, 260, 40, False),
+    ("real", 1000, 160, 10, True),
+    ("real", 1000, 320, 50, False),
+    ("complex", 256, 590, 256, False),
+    ("real", 256, 350, 256, False),
+    ("complex", 50, 100, 34, False),
+)
+HEADER = "field", "d", "m", "k", "nonzeros"
+METHODS = "auto", "factored", "message-passing"
+SPARSITIES = 5, 10, 20, 40, 64, 128, 256, 512
+STAIRS, SETTLING = 20, 5
+
+
+def _label(row: tuple[Any, ...]) -> list[Any]:
+    return [*row[:4], "equal moduli" if row[4] else "Gaussian"]
+
+
+def _rate_and_time(package: Path, row: tuple[Any, ...], trials: int, tell_k: bool) -> dict:
+    environment = os.environ | {"PYTHONPATH": str(package), "OPENBLAS_NUM_THREADS": "1"}
+    script, request = ROOT / "experiments" / "hard_rows.py", [row, trials, SEED, tell_k]
+    command = [sys.executable, "-P", str(script), json.dumps(request)]
+    found = json.loads(subprocess.check_output(command, env=environment))
+    assert Path(found["package"]).is_relative_to(package)
+    return found
+
+
+def targets() -> None:
+    """`auto` on 100 trials a row, in turns with release 0.1.0 on the first 25 of them."""
+    lines = []
+    with installed() as (release, checkout):
+        for row in ROWS:
+            old, new = (
+                _rate_and_time(p, row, n, True) for p, n in ((release, 25), (checkout, 100))
+            )
+            cells = (f"{r['rate']:.2f} in {r['seconds']:.3f} s" for r in (new, old))
+            lines.append([*_label(row), *cells, f"{new['seconds'] / old['seconds']:.2f}×"])
+            print(lines[-1], flush=True)
+    publish("large-k", [*HEADER, "now", "0.1.0", "time, now / 0.1.0"], lines)
+
+
+def unknown_k() -> None:
+    """The same rows with k unknown, also with a tenth more measurements. 30 trials each."""
+    cells = [(f, d, round(m * more), *rest) for f, d, m, *rest in ROWS for more in (1, 1.1)]
+    with ThreadPoolExecutor(CORES) as pool:
+        rates = list(pool.map(lambda c: f"{_rate_and_time(ROOT, c, 30, False)['rate']:.2f}", cells))
+    lines = [[*_label(row), *rates[2 * i : 2 * i + 2]] for i, row in enumerate(ROWS)]
+    publish("large-k-unknown", [*HEADER, "at m", "at 1.1·m"], lines)
+
+
+def _halfway(method: str, k: int, d: int = 512) -> float:
+    """m at 50% success, by a staircase: down after a success, and up after a failure."""
+    m = 1.7 * k * (1 + np.log(d / k)) + 0.6 * k**2 / d
+    height, visited = 8 * int(1.7 * m / 8), []
+    for stair in range(STAIRS):
+        A, b, x = draw([SEED, k, stair], "complex", d, height, k, False)
+        found = jplo.solve(A, b, k, method, weights=np.arange(height) < m)
+        visited.append(m)
+        step = 1.1 if stair < SETTLING else 1.04
+        m = min(m / step if jplo.relative_error(found.x, x) < 1e-3 else m * step, height)
+    print(method, k, np.round(visited), flush=True)
+    return float(np.mean([*visited[SETTLING + 1 :], m]))
+
+
+def halfway() -> None:
+    """m at 50% success for complex x of length 512, with Gaussian nonzeros and k given."""
+    k = np.array(SPARSITIES)
+    cases = [(method, int(one)) for one in k[::-1] for method in METHODS]
+    with ThreadPoolExecutor(CORES) as pool:
+        found = np.reshape(list(pool.map(lambda case: _halfway(*case), cases)), (len(k), -1))[::-1]
+    published = 2 * k * np.log2(512 / k)
+    unique = np.asarray(jplo.theory.measurements_for_uniqueness(k, "complex", 512))
+    figure, (ax,) = panels(1, width=6.0)
+    for method, m, style in zip(METHODS, found.T, ("o-", "s--", "^:"), strict=True):
+        ax.loglog(m, k, style, label=method)
+    ax.loglog(published[k <= 64], k[k <= 64], "k-", label="prGAMP, published: 2k·log₂(d/k)")
+    ax.loglog(unique, k, "-", color="0.6", label="every x is unique: 4k − 2")
+    ax.set(xlabel="m at 50% success", ylabel="k", title="complex, d = 512")
+    ax.set_yticks(k, map(str, k))
+    ax.set_xticks(ticks := [20, 50, 100, 200, 500, 1000, 2000], map(str, ticks))
+    ax.minorticks_off()
+    ax.legend(fontsize="small")
+    save(figure, "large_k")
+    lines = [
+        [f"`{method}`", *np.round(m).astype(int)]
+        for method, m in zip(METHODS, found.T, strict=True)
+    ]
+    lines.append(
+        [
+            "2k·log₂(d/k)",
+            *(f"{m:.0f}" if one <= 64 else "" for m, one in zip(published, k, strict=True)),
+        ]
+    )
+    publish("halfway", ["k", *k], [*lines, ["uniqueness count", *unique]])
+
+
+if __name__ == "__main__":
+    run_parts(targets, unknown_k, halfway)

@@ -1,0 +1,156 @@
+"""The message-passing method: rounds of starts that differ in their prior and their caution."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jplo._foundations.hashing import uniform
+from jplo._foundations.numerics import abs2
+from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import check_options, option, pytree
+from jplo._methods.message_passing.messages import Channel, Settings, pass_messages
+from jplo._methods.protocol import FindsDense
+from jplo._methods.rounds import Proposal, Round, Search
+from jplo._methods.space import MatrixSpace, Space
+
+_SEQUENCES = 0.7548777, 0.5698403
+"""Steps of two low-discrepancy sequences."""
+
+
+class Tuning(NamedTuple):
+    """To try others, subclass `MessagePassing` with another `_tuning`."""
+
+    # More starts share each product with A, and waste more on an easy problem.
+    starts: int = 8
+    matrix_free_starts: int = 4
+    most_rows_for_several_starts: int = 2**14
+    steps: int = 300
+    start_norm: float = 6.0
+    """A small start is drawn to zero before the data can turn it."""
+
+    # Each start takes its own values from these ranges, since no one value suits all signals.
+    damping: float = 0.3
+    """Higher moves faster, and oscillates. It is halved after a round that diverges."""
+    floors: tuple[float, float] = (0.15, 0.26)
+    real_floor_factor: float = 1.4
+    odds_factors: tuple[float, float] = (0.55, 1.2)
+    """Of an entry's being nonzero, over those that a given k implies."""
+    least_share_of_unknown_k: float = 0.05
+    learning_rate: float = 0.05
+
+    least_noise: float = 0.005
+    """Lower ends nearer to x, and leaves less room for noise that is not stated."""
+    found_below: float = 0.1
+    lingering_steps: int = 25
+    """Steps are far cheaper than refinement, so a start that has found x takes a few more."""
+    promising_below: float = 0.2
+    least_chance: float = 0.2
+    crowded_share: float = 0.4
+    """With more unknowns than this share of m, no single entry looks significant."""
+
+    # More rounds recover from fewer measurements. Only failures take longer.
+    rounds: int = 10
+    rounds_for_entries: int = 2**17
+    rounds_power: float = -0.3
+    least_rounds: int = 4
+    most_rounds: int = 30
+    hopeless_per_log: float = 0.3
+    """Below m = unknowns·(1 + this·log(d/k)) there is one round."""
+
+
+class Memory(NamedTuple):
+    """What earlier rounds have shown."""
+
+    divergences: Array
+    least_variance: Array
+
+
+@pytree
+class MessagePassing(Search, FindsDense):
+    """Approximate message passing from many starts, with refinement.
+
+    It follows Schniter and Rangan's prGAMP, not the paper. It needs fewer measurements than
+    `Factored` for many nonzeros, for equal moduli and for dense x. It suits an A whose entries
+    look random; on another it damps its steps further, and may find nothing.
+
+    Args:
+        effort: scales the most rounds that a problem gets.
+        starts: the starts in a round. Static.
+        steps: the most steps of a start.
+    """
+
+    effort: float = option(1.0, positive=True)
+    starts: int | None = option(None, int, positive=True, is_static=True)
+    steps: int | None = option(None, int, positive=True)
+
+    name: ClassVar[str] = "message-passing"
+    _tuning: ClassVar[Tuning] = Tuning()
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    def first_memory(self, problem: ScaledProblem) -> Memory:
+        return Memory(jnp.int32(0), jnp.float32(jnp.inf))
+
+    def budget(self, problem: ScaledProblem, space: Space) -> Array:
+        by, k = self._tuning, problem.k.astype(problem.m.dtype)
+        size = (problem.m * problem.d / by.rounds_for_entries) ** by.rounds_power
+        rounds = jnp.clip(by.rounds * size, by.least_rounds, by.most_rounds)
+        needed = space.parts_in * k * (1 + by.hopeless_per_log * jnp.log(problem.d / k))
+        is_hopeless = problem.k_is_given & (problem.m < needed)
+        return jnp.ceil(self.effort * jnp.where(is_hopeless, 1, rounds))
+
+    def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
+        by, space, memory = self._tuning, given.space, given.memory
+        few = by.matrix_free_starts if len(problem.used) <= by.most_rows_for_several_starts else 1
+        count = self.starts or (by.starts if isinstance(space, MatrixSpace) else few)
+        starts = uniform(~given.seed, given.number, (count, space.parts_in, space.length))
+        starts *= by.start_norm * math.sqrt(3 * count / starts.size)
+        settings = self._settings(problem, given, count)
+        beliefs = pass_messages(space, self._channel(problem), starts, settings)
+
+        variances = beliefs.doubt.ravel()
+        best = lax.argmin(variances, 0, jnp.uint32)
+        x = space.signal(jnp.where(beliefs.chance[best] > by.least_chance, beliefs.x[best], 0))
+        has_diverged = ~beliefs.is_alive.any()
+        is_promising = variances[best] < jnp.maximum(by.promising_below, memory.least_variance)
+        least = jnp.minimum(memory.least_variance, variances[best])
+        return Proposal(
+            x=problem.to_field(jnp.where(jnp.isfinite(abs2(x)), x, 0)),
+            steps=beliefs.steps,
+            memory=Memory(memory.divergences + has_diverged, least),
+            is_promising=is_promising,
+            may_prune=space.parts_in * (x != 0).sum() < by.crowded_share * problem.m,
+        )
+
+    def _channel(self, problem: ScaledProblem) -> Channel:
+        # An intensity's error of σ is one of about σ/2 in a field of size 1.
+        noise = self._tuning.least_noise + problem.noise_norm**2 / (4 * problem.m)
+        rows = problem.amplitudes, problem.row_sizes**2, problem.m, noise
+        return Channel(*(part.astype(jnp.float32) for part in rows))
+
+    def _settings(self, problem: ScaledProblem, given: Round, count: int) -> Settings:
+        by = self._tuning
+        turns = given.number * count + np.arange(count, dtype=np.int32)[:, None, None]
+        u, v = (0.5 + turns.astype(jnp.float32) * ratio for ratio in _SEQUENCES)
+        u, v = u - jnp.floor(u), v - jnp.floor(v)
+        floor = by.floors[0] + u * (by.floors[1] - by.floors[0])
+
+        bound = problem.k.astype(jnp.float32) / problem.d
+        odds = by.odds_factors[0] + v * (by.odds_factors[1] - by.odds_factors[0])
+        near_bound = odds * bound / (1 + (odds - 1) * bound)
+        # The densest guesses are the bound itself, because EM cannot reach a density of 1.
+        guess = bound * jnp.minimum(by.least_share_of_unknown_k ** (1 - 1.3 * v), 1)
+        learns = ~problem.k_is_given | (lax.rem(turns, np.int32(2)) == 1)
+        return Settings(
+            steps=jnp.asarray(by.steps if self.steps is None else self.steps, jnp.int32),
+            damping=by.damping * 0.5 ** given.memory.divergences.astype(jnp.float32),
+            floor=floor * (1 if given.space.parts_out == 2 else by.real_floor_factor),
+            density=jnp.where(problem.k_is_given, near_bound, guess),
+            learning_rate=learns * np.float32(by.learning_rate),
+            found_below=by.found_below,
+            lingering_steps=by.lingering_steps,
+        )

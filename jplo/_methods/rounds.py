@@ -1,0 +1,151 @@
+"""Searches that work in rounds. Each round proposes a rough x, which is refined and judged."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jplo._fitting.evidence import Best
+from jplo._foundations.control import unless
+from jplo._foundations.hashing import seed_of
+from jplo._foundations.problem import ScaledProblem
+from jplo._methods.protocol import Estimate, Thorough
+from jplo._methods.space import Space, space_of
+
+
+class Round(NamedTuple):
+    """What a search is given for one round."""
+
+    space: Space
+    seed: Array
+    number: Array
+    """How many rounds this search has had."""
+    memory: Any
+    """What it keeps between them."""
+
+
+class Proposal(NamedTuple):
+    """What comes of a round."""
+
+    x: Array
+    steps: Array
+    memory: Any
+    is_promising: Array | bool = True
+    """If not, x is not worth the cost of refining."""
+    may_prune: Array | bool = True
+    """Whether refining may drop the entries that look insignificant."""
+
+
+class RoundsState(NamedTuple):
+    space: Space
+    seed: Array
+    memories: tuple[Any, ...]
+    rounds: tuple[Array, ...]
+    has_start: Array | None
+    """Whether the caller's start has yet to be tried."""
+    iterations: Array
+    best: Best
+
+
+class InRounds(Thorough, abc.ABC):
+    """The protocol for one or more searches that take turns, and share their best candidate."""
+
+    refine = True
+
+    @abc.abstractmethod
+    def _searches(self, problem: ScaledProblem) -> Sequence["Search"]:
+        """Those that the program holds."""
+
+    def _budgets(self, problem: ScaledProblem, state: RoundsState) -> Sequence[Array]:
+        """The most rounds of each."""
+        return [search.budget(problem, state.space) for search in self._searches(problem)]
+
+    def _queue(self, problem: ScaledProblem, state: RoundsState) -> Array:
+        """A number for each search. The lowest that has rounds left goes next."""
+        return jnp.stack(state.rounds)
+
+    def init(self, problem: ScaledProblem, key: Array) -> RoundsState:
+        searches, zero = self._searches(problem), jnp.int32(0)
+        return RoundsState(
+            space=space_of(problem),
+            seed=seed_of(key),
+            memories=tuple(search.first_memory(problem) for search in searches),
+            rounds=(zero,) * len(searches),
+            has_start=None if problem.start is None else jnp.array(True),
+            iterations=zero,
+            best=Best.none(problem),
+        )
+
+    def step(self, problem: ScaledProblem, state: RoundsState) -> RoundsState:
+        x = jnp.zeros(problem.d, problem.dtype) if problem.start is None else problem.start
+        so_far, memories, rounds = Proposal(x, jnp.int32(0), None), [], []
+        searches, turns = self._searches(problem), self._turns(problem, state)
+        for search, is_turn, count, memory in zip(
+            searches, turns, state.rounds, state.memories, strict=True
+        ):
+            given = Round(state.space, state.seed, count, memory)
+            so_far = _in_turn(search, problem, given, is_turn, so_far._replace(memory=memory))
+            memories.append(so_far.memory)
+            rounds.append(count + is_turn)
+
+        def refined() -> Best:
+            return state.best.challenged(problem, so_far.x, so_far.may_prune)
+
+        is_promising = so_far.is_promising
+        return state._replace(
+            memories=tuple(memories),
+            rounds=tuple(rounds),
+            has_start=None if problem.start is None else jnp.array(False),
+            iterations=state.iterations + so_far.steps,
+            best=refined() if is_promising is True else unless(~is_promising, state.best, refined),
+        )
+
+    def done(self, problem: ScaledProblem, state: RoundsState) -> Array:
+        budgets = jnp.stack(self._budgets(problem, state))
+        is_spent = (jnp.stack(state.rounds) >= budgets).all()
+        return is_spent | state.best.suffices(problem, budgets.max())
+
+    def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
+        return Estimate(state.best.x, state.iterations, state.best.contest)
+
+    def _turns(self, problem: ScaledProblem, state: RoundsState) -> list[Any]:
+        """Whether each search takes this round. A plain True spares the program a branch."""
+        turns: list[Any] = [True]
+        if len(state.rounds) > 1:
+            has_rounds = jnp.stack(state.rounds) < jnp.stack(self._budgets(problem, state))
+            places = jnp.where(has_rounds, self._queue(problem, state), jnp.inf)
+            turns = [lax.argmin(places, 0, jnp.int32) == i for i in range(len(places))]
+        return turns if state.has_start is None else [~state.has_start & turn for turn in turns]
+
+
+class Search(InRounds):
+    """One way of proposing candidates. By itself it is a method."""
+
+    @abc.abstractmethod
+    def first_memory(self, problem: ScaledProblem) -> Any:
+        """What it works out once."""
+
+    @abc.abstractmethod
+    def budget(self, problem: ScaledProblem, space: Space) -> Array:
+        """The most rounds."""
+
+    @abc.abstractmethod
+    def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
+        """One round."""
+
+    def _searches(self, problem: ScaledProblem) -> Sequence["Search"]:
+        return (self,)
+
+
+def _in_turn(
+    search: Search, problem: ScaledProblem, given: Round, is_turn: Any, otherwise: Proposal
+) -> Proposal:
+    def as_arrays(proposal: Proposal) -> Proposal:
+        return jax.tree.map(jnp.asarray, proposal)
+
+    if is_turn is True:
+        return search.propose(problem, given)
+    return unless(~is_turn, as_arrays(otherwise), lambda: as_arrays(search.propose(problem, given)))
