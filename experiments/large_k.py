@@ -34,7 +34,9 @@ def _label(row: tuple[Any, ...]) -> list[Any]:
     return [*row[:4], "equal moduli" if row[4] else "Gaussian"]
 
 
-def _rate_and_time(package: Path, row: tuple[Any, ...], trials: int, tell_k: bool) -> dict:
+def _rate_and_time(
+    package: Path, row: tuple[Any, ...], trials: int, tell_k: bool
+) -> dict[str, Any]:
     environment = os.environ | {"PYTHONPATH": str(package), "OPENBLAS_NUM_THREADS": "1"}
     script, request = ROOT / "experiments" / "hard_rows.py", [row, trials, SEED, tell_k]
     command = [sys.executable, "-P", str(script), json.dumps(request)]

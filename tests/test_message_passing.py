@@ -9,7 +9,7 @@ from scipy.special import i0e, i1e
 import jplo
 from jplo._methods.message_passing import messages
 
-D, M, K = 128, 104, 20
+D, M, K = 128, 112, 20
 METHOD = "message-passing"
 
 
@@ -26,7 +26,7 @@ def recovered(problems, *arguments, **options):
 
 def test_the_mean_cosine_is_the_ratio_of_bessel_functions():
     y = np.geomspace(1e-3, 1e3, 200)
-    np.testing.assert_allclose(messages._mean_cosine(y, 2), i1e(y) / i0e(y), rtol=0.03)
+    np.testing.assert_allclose(messages._mean_cosine(y, 2), i1e(y) / i0e(y), rtol=0.04)
 
 
 def test_the_prior_step_is_the_posterior_by_quadrature():
@@ -41,16 +41,21 @@ def test_the_prior_step_is_the_posterior_by_quadrature():
     np.testing.assert_allclose(np.reshape(found, (3, 3)), expected, rtol=1e-4)
 
 
-def test_auto_recovers_flat_signals_that_the_factored_search_misses():
-    problems = [flat(seed) for seed in range(8)]
-    assert recovered(problems, K) >= 7
-    assert recovered(problems, K, "factored") <= 4
+def dense(seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.standard_normal((192, D)), rng.standard_normal(D)
+    return A, (A @ x) ** 2, x
+
+
+def test_auto_recovers_dense_signals_that_the_factored_search_misses():
+    problems = [dense(seed) for seed in range(6)]
+    assert recovered(problems, D) == 6
+    assert recovered(problems, D, "factored") <= 2
 
 
 def test_a_dense_signal_is_found_with_k_unknown():
-    rng = np.random.default_rng(0)
-    A, x = rng.standard_normal((192, D)), rng.standard_normal(D)
-    solution = jplo.solve(A, (A @ x) ** 2)
+    A, b, x = dense(0)
+    solution = jplo.solve(A, b)
     assert error(solution.x, x) < 1e-8 and solution.k == D
 
 

@@ -132,6 +132,17 @@ def test_format_1_opens_whole_and_goes_on(tmp_path):
     assert_same_outcomes(stored, fresh, atol=1e-5)
 
 
+def test_a_folder_that_recorded_auto_as_factored_goes_on(tmp_path):
+    """As release 0.1.0 wrote it."""
+    grid = {"d": 20, "m": 40, "out": tmp_path, "devices": 1}
+    jplo.sweep(KEY, **grid, k=3, trials=2, method=jplo.Factored(), label="auto")
+    assert jplo.sweep(KEY, **grid, k=3, trials=3).finished.sum() == 3
+    with pytest.raises(ValueError, match="other options"):
+        jplo.sweep(KEY, **grid, k=3, trials=3, effort=2)
+    with pytest.warns(UserWarning, match="also use message passing"):
+        assert jplo.sweep(KEY, **grid, k=13, trials=1).finished.all()
+
+
 def test_boundary_agrees_with_the_full_grid_from_a_fifth_of_its_trials(tmp_path):
     grid = GRID | {"m": range(2, 33), "k": [1, 2], "trials": 100, "out": tmp_path}
     found = jplo.find_boundary(KEY, **grid)

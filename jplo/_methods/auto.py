@@ -53,7 +53,7 @@ class Auto(InRounds, FindsDense):
         return [with_fields(search, effort=self.effort) for search in searches]
 
     def _budgets(self, problem: ScaledProblem, state: RoundsState) -> Sequence[Array]:
-        factored, *others = super()._budgets(problem, state)
+        factored, *others = (s.budget(problem, state.space) for s in self._searches(problem))
         if not others:
             return [factored]
         # The rule is asked again of k itself, so that a looser `max_k` changes no answer.

@@ -82,7 +82,7 @@ def _energy(v: Array) -> Array:
 
 
 def _mean_cosine(y: Array, parts: int) -> Array:
-    """Of the true field's angle to the predicted one: tanh y, or nearly I₁(y)/I₀(y)."""
+    """Of the true field's angle to the predicted one: tanh y, or I₁(y)/I₀(y) within 4%."""
     if parts == 1:
         return jnp.tanh(y)
     return y / (0.5 + jnp.sqrt(y**2 + 2.25 - 2 * y / (y + 3.3)))

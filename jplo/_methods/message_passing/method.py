@@ -27,7 +27,7 @@ class Tuning(NamedTuple):
     starts: int = 8
     matrix_free_starts: int = 4
     most_rows_for_several_starts: int = 2**14
-    steps: int = 300
+    steps: int = 220
     start_norm: float = 6.0
     """A small start is drawn to zero before the data can turn it."""
 
@@ -52,11 +52,11 @@ class Tuning(NamedTuple):
     """With more unknowns than this share of m, no single entry looks significant."""
 
     # More rounds recover from fewer measurements. Only failures take longer.
-    rounds: int = 10
+    rounds: int = 13
     rounds_for_entries: int = 2**17
     rounds_power: float = -0.3
     least_rounds: int = 4
-    most_rounds: int = 30
+    most_rounds: int = 40
     hopeless_per_log: float = 0.3
     """Below m = unknowns·(1 + this·log(d/k)) there is one round."""
 
