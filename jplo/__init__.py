@@ -10,10 +10,13 @@ from jplo._methods.lifted.fast import Lifted
 from jplo._methods.lifted.paper import Paper, PaperDetails, l1_trace, phaselift, phaseliftoff
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.optax_flow import OptaxFlow
+from jplo._methods.projections.method import Projections
 from jplo._methods.protocol import Estimate, Method
+from jplo._operators.align import align
 from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
+from jplo._operators.fourier import Fourier
 from jplo._operators.function import Function
 from jplo._operators.kronecker import Kronecker
 from jplo._runs.api import find_boundary, sweep
@@ -33,6 +36,7 @@ __all__ = [
     "Dense",
     "Estimate",
     "Factored",
+    "Fourier",
     "Function",
     "Kronecker",
     "Lifted",
@@ -43,6 +47,7 @@ __all__ = [
     "Paper",
     "PaperDetails",
     "Problem",
+    "Projections",
     "RandomMasks",
     "Solution",
     "Sparta",
@@ -52,6 +57,7 @@ __all__ = [
     "Swf",
     "Thwf",
     "Trial",
+    "align",
     "draw_trial",
     "fidelity",
     "find_boundary",

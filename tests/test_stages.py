@@ -127,7 +127,7 @@ def test_a_repeated_call_still_checks_its_values_and_settings():
     A, b, x = problem(5)
     jplo.solve(*problem()[:2], K)
     kind = calls.kind_of_call(
-        A, b, (K, "auto", None, None, None, "intensity", *[None] * 3, False, False)
+        A, b, (K, "auto", None, None, None, "intensity", *[None] * 3, *[False] * 3, None)
     )
     assert error(calls.repeat(kind, A, b).x, x) < 1e-10
     with pytest.raises(ValueError, match="index 2"):

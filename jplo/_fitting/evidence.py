@@ -120,7 +120,9 @@ def refine(problem: ScaledProblem, x: Array, prunes: ArrayLike = True) -> Fit:
         least_gain=_TUNING.least_gain / patience,
         least_step=jnp.finfo(x.dtype).eps ** 0.7,
     )
-    return pursue(problem, search_loss(problem), Fit.at(problem, x), schedule, careful=False)
+    return pursue(
+        problem, search_loss(problem), Fit.at(problem, problem.allowed(x)), schedule, careful=False
+    )
 
 
 class Contest(NamedTuple):
@@ -194,5 +196,8 @@ class Best(NamedTuple):
         share = ~shows * jnp.where(is_ample, _TUNING.ample_patience, _TUNING.scarce_patience)
         patience = jnp.maximum(share * budget, _TUNING.least_patience)
         is_settled = (self.evidence > CONVINCING) & (self.stale >= patience)
-        is_exact = (self.misfit < exact_misfit(problem)) & (self.evidence > 0)
-        return is_exact | (may_be_noisy & is_settled)
+        return self.is_exact(problem) | (may_be_noisy & is_settled)
+
+    def is_exact(self, problem: ScaledProblem) -> Array:
+        """Whether it fits exactly, and not for want of measurements."""
+        return (self.misfit < exact_misfit(problem)) & (self.evidence > 0)

@@ -121,6 +121,7 @@ def _choose_support(
 
     slope = problem.to_field(problem.operator.adjoint(sensitivity * residuals * state.fit.z))
     is_kept = ranking >= ranking[strongest[(kept - 1).astype(jnp.uint32)]]
+    slope = jnp.minimum(slope, 0) if problem.nonnegative else slope
     promise = jnp.where(is_kept, -1, ranked(divide(abs2(slope), information)))
     newcomers = top_indices(promise, min(capacity, int(spare_columns(problem.max_k))))
     rows_per_column = _TUNING.spare_rows_per_unknown * (1 + problem.is_complex)
@@ -163,8 +164,14 @@ def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, car
         step = jnp.where(jnp.isfinite(step).all(), step, 0)
         z_step, offset_step = support.fields(step)
 
+        def moved_by(length: ArrayLike) -> tuple[Array, Array]:
+            if not problem.nonnegative:
+                return theta + length * step, z + z_step * length
+            clipped = support.without_negatives(theta + length * step)
+            return clipped, support.fields(clipped)[0]
+
         def loss_at(length: ArrayLike) -> Array:
-            return local.deviance(abs2(z + z_step * length) + offset + length * offset_step).sum()
+            return local.deviance(abs2(moved_by(length)[1]) + offset + length * offset_step).sum()
 
         length: ArrayLike = 1.0
         if careful:
@@ -173,7 +180,8 @@ def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, car
             # Near the minimum only rounding tells the lengths apart, and the full step is right.
             length = lengths[jnp.argmin(losses.at[0].multiply(1 - 100 * eps))]
         value = loss_at(length)
-        new = Fit(*support.unpack(theta + length * step), z + z_step * length)
+        new_theta, new_z = moved_by(length)
+        new = Fit(*support.unpack(new_theta), new_z)
 
         count = state.iterations + 1
         moved = abs2(step * length).sum() > jnp.square(schedule.least_step) * abs2(theta).sum()

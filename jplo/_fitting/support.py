@@ -102,6 +102,10 @@ class Support(NamedTuple):
         values = x[self.indices]
         return jnp.where(self.free, self._join(values * phase(values[0]).conj(), background), 0)
 
+    def without_negatives(self, theta: Array) -> Array:
+        """The θ of a real x, clipped at zero. The background may have either sign."""
+        return jnp.where(np.arange(len(theta)) < len(self.indices), jnp.maximum(theta, 0), theta)
+
     def unpack(self, theta: Array) -> tuple[Array, Array]:
         """The full-length x, and the background, of a θ that is zero where it is not free."""
         values, background = self._split(theta)

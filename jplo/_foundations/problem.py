@@ -11,6 +11,7 @@ from jplo._foundations.pytree import field_dtype, pytree, static
 
 if TYPE_CHECKING:
     from jplo._operators.base import Operator
+    from jplo._operators.frames import Frame
 
 
 @pytree
@@ -80,6 +81,10 @@ class ScaledProblem(Problem):
         is_zero_mean: whether A is known to have no direction that dominates.
         seeks_k: that k is not given, as a static fact.
         may_be_dense: whether `k` is then d, once m exceeds the unknowns of a dense x.
+        nonnegative: whether x ≥ 0.
+        support: where x may be nonzero, if that is known. Other columns of the operator are zero.
+        frame: the caller's whole A, for a method that projects.
+        frame_unit: x in that frame is x here times this.
     """
 
     row_sizes: Array = field()
@@ -91,6 +96,14 @@ class ScaledProblem(Problem):
     is_zero_mean: bool = static()
     seeks_k: bool = static()
     may_be_dense: bool = static()
+    nonnegative: bool = static()
+    support: Array | None = field()
+    frame: "Frame | None" = None
+    frame_unit: Array | None = None
+
+    def allowed(self, x: Array) -> Array:
+        """x without negative entries, if there must be none. Its global sign is free."""
+        return jnp.maximum(x * jnp.sign(x @ jnp.abs(x)), 0) if self.nonnegative else x
 
     @property
     def relative_unit(self) -> Array:

@@ -10,29 +10,33 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.method import Factored
 from jplo._methods.message_passing.method import MessagePassing
-from jplo._methods.protocol import FindsDense
+from jplo._methods.projections.method import Projections
+from jplo._methods.protocol import DENSE_FROM, FEW_ENTRIES, FindsDense, MayProject
 from jplo._methods.rounds import InRounds, RoundsState, Search
+from jplo._operators.fourier import Fourier
 
 
 class _Tuning(NamedTuple):
-    few_entries: int = 12
-    """Up to this k the factored search leads. It is one of the rounded bounds on k."""
-    long_from: int = 128
-    """From this d on, message passing gains even on a few entries, if their moduli are equal."""
     turns_of_leader: int = 3
+    rounds_before_projecting: int = 2
+    """Of the factored search, where nothing is known of x: projections would miss a sparse one."""
+    share_after_projecting: float = 0.25
+    """Of its rounds. On Fourier data it seldom finds what projections have missed."""
 
 
 _TUNING = _Tuning()
 
 
 def passes_messages(d: int, given_k: Any) -> Any:
-    """Whether `auto` is more than the factored search. `given_k` is 0 if k is unknown."""
-    return (d >= _TUNING.long_from) | (given_k > _TUNING.few_entries)
+    """Whether message passing joins the factored search. `given_k` is 0 if k is unknown."""
+    return (d >= DENSE_FROM) | (given_k > FEW_ENTRIES)
 
 
 @pytree
-class Auto(InRounds, FindsDense):
+class Auto(InRounds, FindsDense, MayProject):
     """`Factored` alone on a small sparse problem. On others, `MessagePassing` joins it.
+
+    Where A is like a Fourier transform, `Projections` goes first.
 
     Args:
         effort: scales the most rounds of each.
@@ -46,26 +50,56 @@ class Auto(InRounds, FindsDense):
         check_options(self)
 
     def _searches(self, problem: ScaledProblem) -> Sequence[Search]:
-        # Message passing has no model of outliers or of a background.
-        is_plain = not problem.robust and problem.background_shape is None
-        joins = is_plain and passes_messages(problem.d, 0 if problem.seeks_k else problem.max_k)
-        searches = (Factored(), MessagePassing()) if joins else (Factored(),)
+        searches: list[Search] = [Factored()]
+        # The other two have no model of outliers or of a background.
+        if not problem.robust and problem.background_shape is None:
+            is_fourier = problem.frame is not None and isinstance(problem.frame.operator, Fourier)
+            if not is_fourier and passes_messages(
+                problem.d, 0 if problem.seeks_k else problem.max_k
+            ):
+                searches.append(MessagePassing())
+            if problem.frame is not None:
+                searches.append(Projections())
         return [with_fields(search, effort=self.effort) for search in searches]
 
     def _budgets(self, problem: ScaledProblem, state: RoundsState) -> Sequence[Array]:
-        factored, *others = (s.budget(problem, state.space) for s in self._searches(problem))
-        if not others:
-            return [factored]
-        # The rule is asked again of k itself, so that a looser `max_k` changes no answer.
-        suits = passes_messages(problem.d, problem.k * problem.k_is_given)
-        return [factored, others[0] * (suits & (state.memories[1].divergences == 0))]
+        budgets, projects = [], self._projects(problem)
+        for search, memory in zip(self._searches(problem), state.memories, strict=True):
+            share: Any = projects
+            if isinstance(search, Factored):
+                share = jnp.where(projects, _TUNING.share_after_projecting, 1)
+            elif isinstance(search, MessagePassing):
+                share = _is_large(problem) & ~projects & (memory.divergences == 0)
+            budgets.append(search.budget(problem, state.space) * share)
+        return budgets
 
     def _queue(self, problem: ScaledProblem, state: RoundsState) -> Array:
-        factored, passing = state.rounds
-        is_many = problem.k_is_given & (problem.k > _TUNING.few_entries)
-        wait = _TUNING.turns_of_leader
-        return jnp.where(
-            is_many,
-            jnp.stack([wait * factored + 1.5, passing]),
-            jnp.stack([factored, passing + 0.5]),
-        )
+        is_many = problem.k_is_given & (problem.k > FEW_ENTRIES)
+        is_blind = ~problem.k_is_given & (not problem.nonnegative and problem.support is None)
+
+        def place(search: Search, rounds: Array) -> Array:
+            if isinstance(search, Factored):
+                return jnp.where(is_many, _TUNING.turns_of_leader * rounds + 1.5, rounds)
+            if isinstance(search, MessagePassing):
+                return rounds + 0.5 * ~is_many
+            return is_blind * _TUNING.rounds_before_projecting - 0.5
+
+        return jnp.stack(list(map(place, self._searches(problem), state.rounds)))
+
+    def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
+        usual, last = state.best.suffices(problem, budgets.max()), self._searches(problem)[-1]
+        if not isinstance(last, Projections):
+            return usual
+        own = last.suffices(problem, state.memories[-1], state.best, budgets[-1])
+        return jnp.where(self._projects(problem), own, usual)
+
+    def _projects(self, problem: ScaledProblem) -> Array:
+        if problem.frame is None or not isinstance(self._searches(problem)[-1], Projections):
+            return jnp.array(False)
+        is_fourier = isinstance(problem.frame.operator, Fourier)
+        return problem.frame.is_fourier_like & (is_fourier | _is_large(problem))
+
+
+def _is_large(problem: ScaledProblem) -> Array:
+    """The rule asked again of k itself, so that a looser `max_k` changes no answer."""
+    return passes_messages(problem.d, problem.k * problem.k_is_given)

@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 from jplo._foundations.control import while_loop
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
+from jplo._operators.base import Operator
+from jplo._operators.fourier import Fourier
 
 MAX_STEPS = 1_000_000
 """A method that never reports `done` is stopped here."""
@@ -65,6 +67,16 @@ class FindsDense:
     """Marks one that can find a dense x from few measurements."""
 
 
+class Projects:
+    """Marks one that needs the problem's frame."""
+
+
+class MayProject:
+    """Marks one that needs it unless A is a Gaussian matrix, or small with a very sparse x."""
+
+
+FEW_ENTRIES = 12
+"""Up to this k the factored search leads. It is one of the rounded bounds on k."""
 DENSE_FROM = 128
 """From this d on, a method that can find a dense x looks for one when k is unknown."""
 
@@ -85,6 +97,17 @@ class Traits:
     finds_dense: bool = static()
     """Whether it can recover a dense x from fewer measurements than make every x unique."""
 
+    projects: bool = static()
+    may_project: bool = static()
+
+    def needs_frame(self, operator: Operator, given_k: int, is_gaussian: bool) -> bool:
+        """`given_k` is the static bound on k, or 0 if k is unknown."""
+        m, d = operator.shape
+        is_large = d >= DENSE_FROM or given_k > FEW_ENTRIES
+        is_candidate = isinstance(operator, Fourier) or is_large and not is_gaussian
+        # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
+        return self.projects or self.may_project and is_candidate and 2 * m >= d
+
     def may_be_dense(self, d: int) -> bool:
         """Whether an unknown k may exceed what m makes unique. That would slow small problems."""
         return self.finds_dense and d >= DENSE_FROM
@@ -96,7 +119,10 @@ def traits_of(method: Method) -> Traits:
     if scaling not in ("balanced", "units", "none"):
         raise ValueError(f'scaling must be "balanced", "units" or "none", not {scaling!r}.')
     refines = bool(getattr(method, "refine", False))
-    marks = (isinstance(method, mark) for mark in (Thorough, BuiltIn, Light, FindsDense))
+    marks = (
+        isinstance(method, mark)
+        for mark in (Thorough, BuiltIn, Light, FindsDense, Projects, MayProject)
+    )
     return Traits(scaling, refines, *marks)
 
 

@@ -12,12 +12,14 @@ from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.fast import Lifted
 from jplo._methods.lifted.paper import Paper, l1_trace, phaselift, phaseliftoff
 from jplo._methods.message_passing.method import MessagePassing
+from jplo._methods.projections.method import Projections
 from jplo._methods.protocol import Method
 
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": Auto,
     "factored": Factored,
     "message-passing": MessagePassing,
+    "projections": Projections,
     "lifted": Lifted,
     "lifted-unrefined": functools.partial(Lifted, refine=False),
     "paper": Paper,
@@ -29,7 +31,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "sprsf": Sprsf,
     "thwf": Thwf,
 }
-TAKE_EFFORT = ("auto", "factored", "message-passing")
+TAKE_EFFORT = ("auto", "factored", "message-passing", "projections")
 
 
 def resolve_method(method: str | Method, effort: float | None = None) -> Method:

@@ -67,6 +67,10 @@ class InRounds(Thorough, abc.ABC):
         """A number for each search. The lowest that has rounds left goes next."""
         return jnp.stack(state.rounds)
 
+    def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
+        """Whether the best candidate is good enough to stop early."""
+        return state.best.suffices(problem, budgets.max())
+
     def init(self, problem: ScaledProblem, key: Array) -> RoundsState:
         searches, zero = self._searches(problem), jnp.int32(0)
         return RoundsState(
@@ -106,7 +110,7 @@ class InRounds(Thorough, abc.ABC):
     def done(self, problem: ScaledProblem, state: RoundsState) -> Array:
         budgets = jnp.stack(self._budgets(problem, state))
         is_spent = (jnp.stack(state.rounds) >= budgets).all()
-        return is_spent | state.best.suffices(problem, budgets.max())
+        return is_spent | self._suffices(problem, state, budgets)
 
     def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
         return Estimate(state.best.x, state.iterations, state.best.contest)

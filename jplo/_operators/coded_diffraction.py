@@ -17,6 +17,7 @@ from jplo._operators.structure import (
     dense_below,
     first_rows,
     frames_of,
+    image_shape_of,
     row_power,
     symmetries_of,
 )
@@ -122,6 +123,11 @@ def _(self: CodedDiffraction) -> Symmetries:
 @frames_of.register
 def _(self: CodedDiffraction) -> tuple[int, ...]:
     return self.masks.shape
+
+
+@image_shape_of.register
+def _(self: CodedDiffraction) -> tuple[int, ...]:
+    return self.masks.shape[1:]
 
 
 @dense_below.register

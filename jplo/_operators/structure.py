@@ -61,6 +61,12 @@ def frames_of(operator: Operator) -> tuple[int, ...] | None:
     return None
 
 
+@functools.singledispatch
+def image_shape_of(operator: Operator) -> tuple[int, ...] | None:
+    """The shape that x had before it was flattened, if A knows it."""
+    return None
+
+
 def _probe_power(apply: Callable[[Array], Array], weights: Array) -> Array:
     spread = jnp.sqrt(lax.stop_gradient(weights))
 

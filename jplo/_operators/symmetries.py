@@ -15,6 +15,14 @@ class Symmetries:
         """Signals as sparse as x that Fourier or real rows could not tell from it."""
         return [x.conj(), x[::-1].conj(), jnp.roll(x, 1), swap_moduli(x)]
 
+    def has_many_answers(self, x: Array) -> Array | bool:
+        """Whether theory says that signals like x are never unique."""
+        return False
+
+    def nearest(self, x: Array, truth: Array) -> Array:
+        """x, moved by the symmetries that A declares to lie nearest the truth, but for its phase."""
+        return x
+
 
 def swap_moduli(x: Array) -> Array:
     """For two nonzeros, x with their moduli exchanged. Entries of equal modulus in A miss that."""

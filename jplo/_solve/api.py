@@ -1,5 +1,6 @@
 """`solve`."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jax.core import Tracer
 from jplo._foundations.solution import Solution, Status, explain_later
 from jplo._methods.protocol import Method, Traits, name_of, traits_of
 from jplo._methods.registry import resolve_method
+from jplo._operators.fourier import Fourier
 from jplo._solve.calls import Call, keep, kind_of_call, repeat
 from jplo._solve.compiling.rows import runs_in_stages
 from jplo._solve.data import Data, Seed
@@ -29,6 +31,11 @@ def traits_for(method: Method, data: Data) -> Traits:
             f"The method {name_of(method)!r} has no robust loss and fits no background. "
             'Use "auto", "factored" or "lifted".'
         )
+    if data.nonnegative and not traits.refines:
+        raise ValueError(
+            f'The method {name_of(method)!r} cannot keep x non-negative. Use "auto", or leave '
+            "out nonnegative."
+        )
     return traits
 
 
@@ -47,6 +54,8 @@ def solve(
     start: Any = None,
     robust: bool = False,
     background: bool = False,
+    nonnegative: bool = False,
+    support: Any = None,
 ) -> Solution:
     """Recover a sparse x from b = |A x|², up to a global phase.
 
@@ -65,10 +74,12 @@ def solve(
         weights: one for each measurement, multiplying its squared error. Zero leaves it out,
             whatever b holds there.
         key: a JAX key for the random starts. None is a fixed one, so calls repeat.
-        effort: for "auto", "factored" and "message-passing", scales the time before giving up.
+        effort: for the methods that restart, scales the time spent before giving up.
         start: a guess of x, tried first.
         robust: ignore outliers, in up to about a fifth of the measurements.
         background: also fit a constant c, for b = |A x|² + c.
+        nonnegative: x is real, and at least zero.
+        support: booleans in the shape of x, which is zero outside them.
 
     Returns:
         A `Solution`.
@@ -85,6 +96,8 @@ def solve(
         "start": start,
         "robust": robust,
         "background": background,
+        "nonnegative": nonnegative,
+        "support": support,
     }
     kind = kind_of_call(A, b, (k, method, key, effort, *described.values()))
     if (solution := repeat(kind, A, b)) is None:
@@ -99,9 +112,20 @@ def solve(
             solution = call.run(call.data)
         else:
             solution = solve_as_one(data, chosen, traits, seed)
-    if not isinstance(solution.status, Tracer) and np.asarray(solution.status) == _POOR_FIT:
+    if isinstance(solution.status, Tracer):
+        return solution
+    if np.asarray(solution.status) == _POOR_FIT:
         explain_later(solution, case_of(A, b, k, method, described, solution).message)
+    elif isinstance(A, Fourier):
+        explain_later(solution, functools.partial(message_for, A, Status(int(solution.status))))
     return solution
+
+
+def message_for(A: Any, status: Status) -> str:
+    """The status's message, and what a success means for this A."""
+    if isinstance(A, Fourier) and status <= Status.NOISE_LEVEL:
+        return f"{status.message} Fourier data fix x only up to a shift and a reflection."
+    return status.message
 
 
 def case_of(

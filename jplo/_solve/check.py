@@ -9,7 +9,7 @@ from jax import Array
 
 from jplo._foundations.pytree import cast_floats, field_dtype
 from jplo._operators.dense import Dense
-from jplo._operators.structure import dense_below, symmetries_of
+from jplo._operators.structure import dense_below, scaled, symmetries_of
 from jplo._operators.symmetries import Symmetries
 from jplo._solve.data import Data
 
@@ -28,15 +28,17 @@ def check(given: Data) -> Checked:
     """Bad values are replaced before any arithmetic, so that they reach no gradient either."""
     data = _blank_unused_rows(cast_floats(given, given.precision))
     is_valid = _is_valid(data)
-    data = jax.tree.map(_finite_part, data)
+    data = jax.tree.map(finite_part, data)
     data = dataclasses.replace(
         data, weights=jnp.where(is_valid, data.weights, 0), k=jnp.clip(data.k, 1, data.max_k)
     )
     symmetries = jax.lax.stop_gradient(symmetries_of(data.operator))
-    return Checked(_in_fastest_form(_with_one_noise_level(data)), is_valid, symmetries)
+    data = _on_support(_in_fastest_form(_with_one_noise_level(data)))
+    return Checked(data, is_valid, symmetries)
 
 
-def _finite_part(array: Array) -> Array:
+def finite_part(array: Array) -> Array:
+    """The array, with zero for NaN and infinity."""
     is_inexact = jnp.issubdtype(array.dtype, jnp.inexact)
     return jnp.where(jnp.isfinite(array), array, 0) if is_inexact else array
 
@@ -72,6 +74,14 @@ def _with_one_noise_level(data: Data) -> Data:
     largest, is_noisy = data.noise.max(), data.noise > 0
     ratio = jnp.where(is_noisy, largest, 1) / jnp.where(is_noisy, data.noise, 1)
     return dataclasses.replace(data, weights=data.weights * ratio**2, noise=largest)
+
+
+def _on_support(data: Data) -> Data:
+    """A zero column is never chosen, so every later stage honours the support as it is."""
+    if data.support is None:
+        return data
+    rows, columns = jnp.ones_like(data.weights), data.support.astype(data.precision)
+    return dataclasses.replace(data, operator=scaled(data.operator, rows, columns))
 
 
 def _in_fastest_form(data: Data) -> Data:

@@ -41,6 +41,8 @@ class Data:
     """The relative rounding of A or b, if they came in less than the working precision."""
     robust: bool = static(False)
     background: bool = static(False)
+    nonnegative: bool = static(False)
+    support: Array | None = None
 
     @property
     def problem_size(self) -> int:

@@ -60,6 +60,16 @@ def _noise(noise: Any, shape: tuple[int, int]) -> Any:
     return level.reshape(()) if level.size == 1 else _as_vector(level, "noise", shape)
 
 
+def _support(support: Any, shape: tuple[int, int]) -> Any:
+    values = _as_vector(as_real(support, "support"), "support", shape, axis=1)
+    if not is_traced(values):
+        if not np.isin(values, (0, 1)).all():
+            raise ValueError("support must hold True or False for each entry of x, not indices.")
+        if not np.any(values):
+            raise ValueError("support is False everywhere, which leaves no entry to find.")
+    return values != 0
+
+
 def from_decibels(b: Any) -> Any:
     """The intensities. −∞ dB is a true zero."""
     if is_traced(b):
@@ -91,6 +101,8 @@ def gather(
     start: Any = None,
     robust: bool = False,
     background: bool = False,
+    nonnegative: bool = False,
+    support: Any = None,
     resolution: float = 0.0,
 ) -> Data:
     """The arguments of `solve` as `Data`, with their shapes and options checked."""
@@ -100,9 +112,16 @@ def gather(
     is_complex = is_complex if field is None else is_complex_field(field)
     if measured not in ("intensity", "amplitude", "db"):
         raise ValueError(f'measured must be "intensity", "amplitude" or "db", not {measured!r}.')
-    for name, flag in (("robust", robust), ("background", background)):
+    for name, flag in (
+        ("robust", robust),
+        ("background", background),
+        ("nonnegative", nonnegative),
+    ):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    if nonnegative and field == "complex":
+        raise ValueError('A non-negative x is real. Leave out field="complex".')
+    is_complex &= not nonnegative
 
     measurements = _as_vector(as_real(b, "b"), "b", shape)
     is_poisson = isinstance(noise, str)
@@ -145,6 +164,8 @@ def gather(
         resolution=resolution if resolution > working else 0.0,
         robust=bool(robust),
         background=bool(background),
+        nonnegative=bool(nonnegative),
+        support=None if support is None else _support(support, shape),
     )
 
 

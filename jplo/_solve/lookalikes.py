@@ -26,7 +26,7 @@ _TUNING = _Tuning()
 
 def has_lookalike(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
     """Whether a symmetry of A, of the kinds that often occur, gives another x the same data."""
-    found = _is_symmetric(symmetries, support, fit)
+    found = _is_symmetric(symmetries, support, fit) | symmetries.has_many_answers(fit.x)
     if support.columns is not None:
         found |= _has_free_sign(support, support.columns, fit)
         if support.is_direct:

@@ -120,6 +120,8 @@ def _assemble(
         robust=data.robust,
         is_zero_mean=data.is_zero_mean,
         resolution=data.resolution,
+        nonnegative=data.nonnegative,
+        support=data.support,
         seeks_k=data.seeks_k,
         may_be_dense=data.may_be_dense,
     )

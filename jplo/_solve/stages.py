@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,8 @@ from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.factored.method import Factored
 from jplo._methods.protocol import Estimate, Method, Traits, result_of, run
-from jplo._solve.check import Checked, check
+from jplo._operators.frames import frame_of
+from jplo._solve.check import Checked, check, finite_part
 from jplo._solve.compiling.parcels import handed_on
 from jplo._solve.compiling.programs import stage
 from jplo._solve.data import Data, Seed
@@ -37,7 +39,7 @@ class Prepared(NamedTuple):
     balanced: Rescaled
     """For the last fit and the status."""
     own: ScaledProblem | None
-    """For a method that asks for another scaling."""
+    """For a method that asks for another scaling, or for a frame."""
 
     @property
     def problem(self) -> ScaledProblem:
@@ -84,7 +86,20 @@ def prepare(given: Data, traits: Traits) -> Prepared:
     """Check, and rescale."""
     checked = check(given)
     own = None if traits.scaling == "balanced" else rescale(checked.data, traits.scaling).problem
-    return Prepared(checked, rescale(checked.data, "balanced"), own)
+    balanced = rescale(checked.data, "balanced")
+    if traits.needs_frame(given.operator, 0 if given.seeks_k else given.max_k, given.is_zero_mean):
+        own = _with_frame(given, balanced)
+    return Prepared(checked, balanced, own)
+
+
+def _with_frame(given: Data, balanced: Rescaled) -> ScaledProblem:
+    """Rows that are left out stay in a frame's A, so it is made from the caller's own."""
+    problem, operator = balanced.problem, jax.tree.map(finite_part, given.operator)
+    intensities = divide(problem.intensities, balanced.gains)
+    frame = frame_of(operator, intensities, problem.used, problem.is_complex)
+    return with_fields(
+        problem, frame=frame, frame_unit=problem.signal_unit / jnp.sqrt(balanced.unit)
+    )
 
 
 @stage(runs_once=False)
@@ -99,7 +114,9 @@ def end_of_search(prepared: Prepared, estimate: Estimate) -> Searched:
     """For a driver that stepped the method itself."""
     checked, balanced, own = prepared
     x = balanced.problem.to_field(estimate.x)
-    x = jnp.where(jnp.isfinite(x).all(), x, 0)
+    x = balanced.problem.allowed(jnp.where(jnp.isfinite(x).all(), x, 0))
+    if checked.data.support is not None:
+        x *= checked.data.support
     if own is not None:
         x *= divide(own.signal_unit, balanced.problem.signal_unit)
     fitted, is_final = as_it_stands(balanced, x)

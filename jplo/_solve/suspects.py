@@ -115,9 +115,17 @@ def _transposed(data: Data) -> Iterator[Suspect]:
 
 def _wider_models(data: Data) -> Iterator[Suspect]:
     d = data.operator.shape[1]
+    if data.nonnegative:
+        advice = Advice(
+            "x has negative entries.", "Leave out nonnegative.", "Leave out --nonnegative."
+        )
+        yield Suspect(with_fields(data, nonnegative=False), advice)
+    if data.support is not None:
+        advice = Advice("x reaches beyond the support.", "Widen support.", "Widen --support.")
+        yield Suspect(with_fields(data, support=None), advice)
     if not data.is_complex:
         advice = _option("x looks complex.", 'field="complex"', "--field complex")
-        yield Suspect(with_fields(data, is_complex=True), advice)
+        yield Suspect(with_fields(data, is_complex=True, nonnegative=False), advice)
     if data.k_is_given and data.k < d:
         advice = Advice(f"x has more than {data.k} entries.", "Leave out k.", "Leave out --k.")
         yield Suspect(

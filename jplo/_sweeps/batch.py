@@ -107,6 +107,8 @@ def solve_batch(
     start: Any = None,
     robust: bool = False,
     background: bool = False,
+    nonnegative: bool = False,
+    support: Any = None,
     lanes: int | None = None,
     devices: int | Sequence[Any] | None = None,
 ) -> Solution:
@@ -171,6 +173,8 @@ def solve_batch(
         start=split("start", start, as_array),
         robust=robust,
         background=background,
+        nonnegative=nonnegative,
+        support=support,
         resolution=resolution,
     )
     if shared.is_decibel:

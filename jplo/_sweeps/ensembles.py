@@ -17,6 +17,7 @@ from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
+from jplo._operators.fourier import Fourier
 from jplo._solve.inputs import as_operator, whole_number
 from jplo._sweeps.threefry import fold_in_each, for_drawing, is_threefry
 
@@ -107,12 +108,22 @@ class Sampler:
         return operator
 
 
+def _padded_transform(key: Array, m: int, d: int) -> Operator:
+    if m < d:
+        raise ValueError(f"The Fourier ensemble pads x to length m, so m = {m} is below d = {d}.")
+    return Fourier(d, m)
+
+
 Ensemble = Gaussian | RandomMasks | RandomRows | Sampler
 
 
 def resolve_ensemble(ensemble: Any, d: int, largest_m: int) -> Ensemble:
     """The ensemble for a name, a matrix or a function, checked against the grid."""
-    named: dict[str, Ensemble] = {"gaussian": Gaussian(), "coded-diffraction": RandomMasks()}
+    named: dict[str, Ensemble] = {
+        "gaussian": Gaussian(),
+        "coded-diffraction": RandomMasks(),
+        "fourier": Sampler(_padded_transform),
+    }
     if isinstance(ensemble, str):
         if ensemble not in named:
             raise ValueError(

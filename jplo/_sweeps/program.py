@@ -109,8 +109,9 @@ def _solve_share(
         if traits.refines and not is_known_exact:
             x = _last_fit(job.prepared, estimate)
         residual, _ = residuals_of(job.prepared.checked.data, x, jnp.zeros((), x.real.dtype))
+        nearest = job.prepared.checked.symmetries.nearest(x, job.extra)
         iterations = jnp.asarray(estimate.iterations, jnp.int32)
-        return Outcome(relative_error(x, job.extra), residual, iterations)
+        return Outcome(relative_error(nearest, job.extra), residual, iterations)
 
     def lanes_for(problem: ScaledProblem) -> int:
         return min(layout.lanes or default_lanes(traits, problem, layout.devices[0]), len(is_real))

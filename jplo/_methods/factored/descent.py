@@ -25,6 +25,8 @@ class Descent(NamedTuple):
     softness: Array
     """ε: rows much longer than this end up barely shrunk."""
     rank_weight: Array
+    lowest: Array | None = None
+    """For a non-negative x, 0 in each of its columns."""
 
 
 class _Iterate(NamedTuple):
@@ -72,6 +74,7 @@ def descend(
         decay = 1 - length * by.rank_weight * t * is_trailing
         moved_to = decay * old.probe - length / by.m * space.adjoint(image * pull)
 
+        moved_to = moved_to if by.lowest is None else jnp.maximum(moved_to, by.lowest)
         row = jnp.sqrt(_row_energy(moved_to) + _TINY)
         threshold = length * by.sparsity_weight * by.softness
         shrink = jnp.maximum(1 - threshold / (row * (by.softness + t * row)), 0)

@@ -98,6 +98,10 @@ class Factored(Search):
         problem = _with_unique_k(problem)
         steps = self._steps(problem, given)
         settings, lean = _round_settings(problem, given.number, steps, self._tuning)
+        if problem.nonnegative:
+            # A column that stands for A's mean may take either sign.
+            is_entry = np.arange(given.space.length) < problem.d
+            settings = settings._replace(lowest=jnp.where(is_entry, 0, -np.inf).astype("f4"))
         starts, amplitudes = self._starts(problem, given, lean), problem.amplitudes.astype("f4")
         found = descend(
             given.space, amplitudes, starts, settings, problem.robust, self._tuning.descent

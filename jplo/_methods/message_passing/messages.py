@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     """ρ, the share of entries that are nonzero."""
     learning_rate: Array
     """At which ρ follows the posterior (EM)."""
+    nonnegative: bool
     found_below: float
     lingering_steps: int
     """The round ends this many steps after a start's variance has fallen that low."""
@@ -106,9 +107,24 @@ def _from_prior(r: Array, v: Array, density: Array, d: int) -> tuple[Array, Arra
     return chance * gain * r, chance * gain * (v + (1 - chance) * gain * energy), chance
 
 
+def _from_positive_prior(r: Array, v: Array, density: Array, d: int) -> tuple[Array, Array, Array]:
+    """The same where the nonzeros are the moduli of Gaussians."""
+    size = 1 / (density * d)
+    gain = size / (size + v)
+    spread = jnp.sqrt(gain * v)
+    t = jnp.maximum(gain * r / spread, -6)  # Further out the chance is nil, and rounding large.
+    log_mass = jnp.log(lax.erfc(-t * 0.5**0.5))
+    hazard = jnp.exp(-(t**2) / 2 - log_mass) * (2 / jnp.pi) ** 0.5
+    mean, variance = spread * (t + hazard), spread**2 * jnp.maximum(1 - hazard * (t + hazard), 0)
+    odds = jnp.log(density / (1 - density + 1e-7))
+    chance = jax.nn.sigmoid(odds + (jnp.log1p(-gain + 1e-7) + t**2) / 2 + log_mass)
+    return chance * mean, chance * (variance + (1 - chance) * mean**2), chance
+
+
 def pass_messages(space: Space, channel: Channel, x: Array, by: Settings) -> Beliefs:
     """Step from the starts x until one has found the signal, or all have diverged."""
     ones, d = jnp.ones((len(x), 1, 1), x.dtype), space.length
+    from_prior = _from_positive_prior if by.nonnegative else _from_prior
 
     def iterate(old: Beliefs) -> Beliefs:
         def damped(before: Array, now: Array, rate: Array = by.damping) -> Array:
@@ -120,7 +136,7 @@ def pass_messages(space: Space, channel: Channel, x: Array, by: Settings) -> Bel
         slow_x, step = damped(old.slow_x, old.x), 1 / (channel.m * jnp.maximum(tau, by.floor))
         # A real x takes only half of a complex field's error.
         v = old.variance * step * space.parts_in / space.parts_out + _TINY
-        x, variances, chance = _from_prior(slow_x + step * space.adjoint(s), v, old.density, d)
+        x, variances, chance = from_prior(slow_x + step * space.adjoint(s), v, old.density, d)
         variance = damped(old.variance, variances.sum(-1, keepdims=True))
         density = damped(old.density, chance.mean(-1, keepdims=True), by.learning_rate)
         energy, steps = _energy(x).sum(-1, keepdims=True), old.steps + 1

@@ -151,6 +151,7 @@ class MessagePassing(Search, FindsDense):
             floor=floor * (1 if given.space.parts_out == 2 else by.real_floor_factor),
             density=jnp.where(problem.k_is_given, near_bound, guess),
             learning_rate=learns * np.float32(by.learning_rate),
+            nonnegative=problem.nonnegative,
             found_below=by.found_below,
             lingering_steps=by.lingering_steps,
         )

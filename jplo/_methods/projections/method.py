@@ -1,0 +1,158 @@
+"""The projection method: chains that go on from round to round, and are refined now and then."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jplo._fitting.evidence import CONVINCING, Best
+from jplo._foundations.control import select
+from jplo._foundations.hashing import uniform
+from jplo._foundations.numerics import abs2, divide, sqrt
+from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import check_options, field_dtype, option, pytree
+from jplo._methods.projections.reflect import Chains, Prior, reflect
+from jplo._methods.protocol import FindsDense, Projects
+from jplo._methods.rounds import Proposal, Round, RoundsState, Search
+from jplo._methods.space import Space
+from jplo._operators.frames import Frame
+
+
+class Tuning(NamedTuple):
+    """To try others, subclass `Projections` with another `_tuning`."""
+
+    sparse_relaxation: float = 0.5
+    dense_relaxation: float = 0.8
+    """β. Higher explores faster, and stays less close to a noisy answer."""
+    flat_start_noise: float = 0.02
+
+    # Refining a small problem costs only a few steps, and finds x long before the gap shows it.
+    small_up_to: int = 256
+    small_chains: int = 16
+    small_steps: int = 20
+    small_rounds: int = 500
+
+    steps: int = 50
+    sparse_rounds: int = 400
+    dense_rounds: int = 128
+    fallen: float = 0.7
+    """Of its peak: a squared gap below this marks a sparse answer, with noise or without."""
+    settled: float = 0.9
+    """Of the last round's: above this it has stopped falling."""
+    exact_gap: float = 1e-9
+    patience: float = 0.25
+    """The share of the rounds after which an inexact fit is taken for a noisy one."""
+
+
+class Memory(NamedTuple):
+    """The chains, and the course of the best one's squared gap."""
+
+    chains: Chains
+    peak: Array
+    refined_at: Array
+    has_fallen: Array
+
+
+def _frame(problem: ScaledProblem) -> Frame:
+    assert problem.frame is not None
+    return problem.frame
+
+
+def is_sparse(problem: ScaledProblem) -> Array:
+    """Whether x is known to be sparse."""
+    return problem.k_is_given & (2 * problem.k <= problem.d)
+
+
+@pytree
+class Projections(Search, FindsDense, Projects):
+    """Relaxed reflect-reflect (RRR), with refinement. It is not the paper's method.
+
+    It is for an A whose A* A is diagonal: padded FFTs, coded diffraction, spectrograms, Fresnel
+    propagation. On another it finds little.
+
+    Args:
+        effort: scales the most rounds that a problem gets.
+        starts: the chains that run side by side. Static.
+        steps: the steps of a round.
+    """
+
+    effort: float = option(1.0, positive=True)
+    starts: int | None = option(None, int, positive=True, is_static=True)
+    steps: int | None = option(None, int, positive=True)
+
+    name: ClassVar[str] = "projections"
+    _tuning: ClassVar[Tuning] = Tuning()
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    def first_memory(self, problem: ScaledProblem) -> Memory:
+        frame = _frame(problem)
+        count = self.starts or (self._tuning.small_chains if self._is_small(problem) else 1)
+        x = jnp.zeros((count, problem.d), field_dtype(np.float32, problem.is_complex))
+        zeros, zero = jnp.zeros((count, 1), jnp.float32), jnp.float32(0)
+        chains = Chains(jnp.zeros_like(frame.forward(x)), zeros, x, zeros, zeros)
+        return Memory(chains, zero, zero + jnp.inf, jnp.array(False))
+
+    def budget(self, problem: ScaledProblem, space: Space) -> Array:
+        by = self._tuning
+        rounds = jnp.where(is_sparse(problem), by.sparse_rounds, by.dense_rounds)
+        rounds = jnp.where(self._is_small(problem), by.small_rounds, rounds)
+        return jnp.ceil(self.effort * rounds.astype(problem.m.dtype))
+
+    def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
+        by, frame, old = self._tuning, _frame(problem), given.memory
+        before = select(given.number == 0, self._started(problem, given), old.chains)
+        usual = by.small_steps if self._is_small(problem) else by.steps
+        steps = jnp.asarray(usual if self.steps is None else self.steps, jnp.int32)
+        relaxation = jnp.where(is_sparse(problem), by.sparse_relaxation, by.dense_relaxation)
+        chains = reflect(frame, self._prior(problem, given), before, relaxation.astype("f4"), steps)
+
+        best = lax.argmin(chains.least_gap[:, 0], 0, jnp.uint32)
+        gap, last_gap = chains.mean_gap[best, 0], before.mean_gap[best, 0]
+        peak = jnp.where(given.number == 0, 0, jnp.maximum(old.peak, gap))
+        has_fallen = (gap < by.fallen * jnp.minimum(peak, old.refined_at)) & (
+            gap > by.settled * last_gap
+        )
+        has_fallen |= gap < by.exact_gap * abs2(frame.amplitudes).sum()
+        # A dense x shows no sharp fall, so it is also refined after 1, 2, 4, 8… rounds.
+        is_due = ~is_sparse(problem) & (given.number & (given.number + 1) == 0)
+        is_due |= given.number + 1 >= self.budget(problem, given.space)
+        x = problem.to_field(divide(chains.best[best], problem.frame_unit))
+        return Proposal(
+            x=jnp.where(jnp.isfinite(abs2(x)), x, 0),
+            steps=steps,
+            memory=Memory(chains, peak, jnp.where(has_fallen, gap, old.refined_at), has_fallen),
+            is_promising=has_fallen | is_due | self._is_small(problem),
+            may_prune=self._is_small(problem) & ~problem.k_is_given,
+        )
+
+    def suffices(self, problem: ScaledProblem, memory: Memory, best: Best, budget: Array) -> Array:
+        """An exact fit; a long-unbeaten one; or a sparse one to which the gap has fallen."""
+        is_found = memory.has_fallen & is_sparse(problem) & (not self._is_small(problem))
+        is_found |= best.stale >= self._tuning.patience * budget
+        return best.is_exact(problem) | is_found & (best.evidence > CONVINCING)
+
+    def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
+        return self.suffices(problem, state.memories[0], state.best, budgets[0])
+
+    def _is_small(self, problem: ScaledProblem) -> bool:
+        return _frame(problem).operator.shape[0] <= self._tuning.small_up_to
+
+    def _prior(self, problem: ScaledProblem, given: Round) -> Prior:
+        count = len(given.memory.chains.z)
+        # If k is unknown, the chains try it from the bound down.
+        guesses = jnp.ceil(problem.k * np.geomspace(1, 0.1, count, dtype=np.float32)[:, None])
+        k = jnp.where(problem.k_is_given, problem.k, guesses.astype(jnp.int32))
+        return Prior(problem.support, problem.nonnegative, k)
+
+    def _started(self, problem: ScaledProblem, given: Round) -> Chains:
+        """The first chain is nearly flat, as a weak object is. The others are random."""
+        frame, blank = _frame(problem), given.memory.chains
+        real, imaginary = uniform(given.seed, jnp.int32(-1), (2, *blank.best.shape))
+        x = real + 1j * imaginary if problem.is_complex else real
+        fields = frame.forward(x.at[0].set(1 + self._tuning.flat_start_noise * x[0]))
+        energy = abs2(frame.amplitudes * frame.used).sum()
+        z = fields * sqrt(divide(energy, abs2(fields).sum(1, keepdims=True)))
+        return blank._replace(z=z, threshold=blank.threshold + energy / problem.d)

@@ -1,0 +1,42 @@
+"""Comparing an answer with a truth, up to what A cannot show."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jplo._foundations.control import standard_numerics
+from jplo._foundations.numerics import phase, unit_of
+from jplo._operators.base import inexact_array
+from jplo._operators.structure import image_shape_of, symmetries_of
+
+
+@standard_numerics
+def align(estimate: ArrayLike, truth: ArrayLike, A: Any) -> Array:
+    """The estimate, moved by A's declared symmetries to lie nearest the truth.
+
+    Any A has a global phase or sign. `Fourier` adds shifts by whole pixels, and the reflection.
+    Each signal may be flat or in A's signal shape, after any batch axes. The answer has the
+    estimate's form.
+    """
+    symmetries, d = symmetries_of(A), np.shape(A)[-1]
+    image = image_shape_of(A) or (d,)
+
+    def flat(signal: Array, name: str) -> Array:
+        for shape in image, (math.prod(image),):
+            if signal.shape[-len(shape) :] == shape:
+                return signal.reshape(*signal.shape[: -len(shape)], d)
+        raise ValueError(f"A takes signals of shape {image}, but the {name} has {signal.shape}.")
+
+    def one(x: Array, wanted: Array) -> Array:
+        unit, wanted = unit_of(x), wanted / unit_of(wanted)
+        moved = symmetries.nearest(x / unit, wanted)
+        return unit * moved * phase(jnp.vdot(moved, wanted))
+
+    estimate = inexact_array(estimate)
+    signals = flat(estimate, "estimate"), flat(inexact_array(truth), "truth")
+    moved = jnp.vectorize(one, signature="(d),(d)->(d)")(*signals)
+    return moved.reshape(estimate.shape) if moved.size == estimate.size else moved

@@ -1,0 +1,111 @@
+"""A with a least-squares inverse of one product, as when A* A is diagonal. In single precision."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.hashing import uniform
+from jplo._foundations.numerics import abs2, divide, norm, sqrt
+from jplo._foundations.pytree import cast_floats, pytree, static
+from jplo._operators import fourier
+from jplo._operators.base import Operator
+
+
+class _Tuning(NamedTuple):
+    off_diagonal: float = 0.05
+    """The most that A* A may differ from its diagonal."""
+    equal_within: float = 1e-4
+    speckle: tuple[float, float] = (1.25, 6.0)
+    """mean(I²)/mean(I)² for a flat x. A random A gives 2 or 3; Fresnel's 1, and Fourier's m."""
+
+
+_TUNING = _Tuning()
+
+
+@pytree
+class Frame:
+    """Any operator, with rows that are left out still in it."""
+
+    operator: Operator
+    row_weights: Array
+    power: Array
+    """The diagonal of A* W A."""
+    amplitudes: Array
+    used: Array
+    is_fourier_like: Array
+    """Whether that product is diagonal, and A does not scramble x as a random matrix does."""
+    is_complex: bool = static()
+
+    def forward(self, x: Array) -> Array:
+        """A x, for a batch of x."""
+        return self.operator.apply(x)
+
+    def back(self, z: Array) -> Array:
+        """The x whose A x is nearest z."""
+        x = self.operator.adjoint(self.row_weights * z)
+        return (x if self.is_complex else x.real) * divide(1, self.power)
+
+
+@pytree
+class _FourierFrame(Frame):
+    """For a real x it holds only half of the spectrum."""
+
+    operator: fourier.Fourier
+
+    def forward(self, x: Array) -> Array:
+        return fourier.spectrum(self.operator, x).reshape(len(x), -1)
+
+    def back(self, z: Array) -> Array:
+        shape, axes = self.operator.detector_shape, fourier.axes_of(self.operator)
+        inverse = jnp.fft.ifftn if self.is_complex else jnp.fft.irfftn
+        return fourier.cropped(
+            self.operator, inverse(z.reshape(len(z), *shape[:-1], -1), shape, axes)
+        )
+
+
+def _weights_for_real_x(first: Array, second: Array) -> Array:
+    """From two probes' fields. A real row tells half as much, and so does one of a conjugate pair."""
+    cross = divide(first * second.conj(), abs2(first) + abs2(second))
+    order = jnp.argsort(cross.real)
+    keys = (cross.real + 1j * jnp.abs(cross.imag))[order]
+    is_halved = jnp.abs(keys.imag) < _TUNING.equal_within / 10
+    for distance in (-2, -1, 1, 2):
+        is_halved |= jnp.abs(keys - jnp.roll(keys, distance)) < _TUNING.equal_within / 10
+    return jnp.ones(len(first), jnp.float32).at[order].set(jnp.where(is_halved, 0.5, 1))
+
+
+@functools.singledispatch
+def frame_of(operator: Operator, intensities: Array, used: Array, is_complex: bool) -> Frame:
+    """The frame for these data, whose intensities are about 1."""
+    operator, d = cast_floats(operator, jnp.float32), operator.shape[1]
+    probes = uniform(jnp.uint32(0), jnp.int32(0), (3, d))
+    signs = jnp.where(probes[2] > 0, jnp.float32(1), -1)
+    fields = operator.apply(jnp.stack([probes[0], probes[1], signs, jnp.ones_like(signs)]))
+    weights = jnp.ones(len(used), jnp.float32)
+    if jnp.iscomplexobj(fields) and not is_complex:
+        weights = _weights_for_real_x(fields[0], fields[1])
+    images = operator.adjoint(weights * fields[1:3])
+    images = images if is_complex else images.real
+    power = jnp.maximum(images[1].real * signs, 0)
+    is_diagonal = norm(images[0] - power * probes[1]) < _TUNING.off_diagonal * norm(images[0])
+    flat = used * abs2(fields[3]) / abs2(fields[3]).max()
+    contrast = divide(used.sum() * abs2(flat).sum(), flat.sum() ** 2)
+    is_speckle = (contrast > _TUNING.speckle[0]) & (contrast < _TUNING.speckle[1])
+    is_speckle &= flat.max() > _TUNING.equal_within  # Else all of its light is behind a beamstop.
+    amplitudes = sqrt(intensities).astype(jnp.float32)
+    return Frame(operator, weights, power, amplitudes, used, is_diagonal & ~is_speckle, is_complex)
+
+
+@frame_of.register
+def _(A: fourier.Fourier, intensities: Array, used: Array, is_complex: bool) -> Frame:
+    sums = fourier.as_pattern(A, jnp.stack([used * intensities, used]).astype(jnp.float32))
+    if not is_complex:
+        sums = (sums + fourier.mirrored(sums, fourier.axes_of(A)))[
+            ..., : A.detector_shape[-1] // 2 + 1
+        ]
+    light, counts = sums.reshape(2, -1)
+    one, power = jnp.float32(1), jnp.full(A.shape[1], A.shape[0], jnp.float32)
+    amplitudes = sqrt(divide(light, counts))
+    return _FourierFrame(A, one, power, amplitudes, counts > 0, jnp.array(True), is_complex)
