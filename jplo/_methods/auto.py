@@ -20,6 +20,8 @@ class _Tuning(NamedTuple):
     long_from: int = 128
     """From this d on, message passing gains even on a few entries, if their moduli are equal."""
     turns_of_leader: int = 3
+    factored_share: float = 0.3
+    """Of its rounds, for a larger k: there it seldom finds what message passing has missed."""
 
 
 _TUNING = _Tuning()
@@ -58,7 +60,9 @@ class Auto(InRounds, FindsDense):
             return [factored]
         # The rule is asked again of k itself, so that a looser `max_k` changes no answer.
         suits = passes_messages(problem.d, problem.k * problem.k_is_given)
-        return [factored, others[0] * (suits & (state.memories[1].divergences == 0))]
+        suits &= state.memories[1].divergences == 0
+        leads = suits & problem.k_is_given & (problem.k > _TUNING.few_entries)
+        return [factored * jnp.where(leads, _TUNING.factored_share, 1), others[0] * suits]
 
     def _queue(self, problem: ScaledProblem, state: RoundsState) -> Array:
         factored, passing = state.rounds

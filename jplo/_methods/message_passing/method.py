@@ -55,6 +55,10 @@ class Tuning(NamedTuple):
     rounds: int = 13
     rounds_for_entries: int = 2**17
     rounds_power: float = -0.3
+    longer_from: int = 12
+    longer_below: float = 0.1
+    longer_factor: float = 2.0
+    """For a given k above the first, at a density below the second, late rounds still gain much."""
     least_rounds: int = 4
     most_rounds: int = 40
     hopeless_per_log: float = 0.3
@@ -98,6 +102,8 @@ class MessagePassing(Search, FindsDense):
     def budget(self, problem: ScaledProblem, space: Space) -> Array:
         by, k = self._tuning, problem.k.astype(problem.m.dtype)
         size = (problem.m * problem.d / by.rounds_for_entries) ** by.rounds_power
+        is_longer = problem.k_is_given & (k > by.longer_from) & (k < by.longer_below * problem.d)
+        size *= jnp.where(is_longer, by.longer_factor, 1)
         rounds = jnp.clip(by.rounds * size, by.least_rounds, by.most_rounds)
         needed = space.parts_in * k * (1 + by.hopeless_per_log * jnp.log(problem.d / k))
         is_hopeless = problem.k_is_given & (problem.m < needed)
