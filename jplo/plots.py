@@ -176,12 +176,32 @@ def boundary_curves(boundaries: Boundary | Iterable[Boundary], ax: Any = None) -
     return ax
 
 
-def signal(solution: Solution, ax: Any = None) -> Any:
-    """The nonzero entries of one solution, with 95% intervals from its standard errors."""
+def _title_of_solution(ax: Any, solution: Solution) -> None:
+    status = Status(int(solution.status)).name
+    _title(ax, status, f"k = {int(solution.k)}", f"residual {float(solution.residual):.2g}")
+
+
+def _draw_image(image: np.ndarray, ax: Any) -> None:
+    is_signed = image.ndim == 2 and not np.iscomplexobj(image) and (image < 0).any()
+    label = "x" if not np.iscomplexobj(image) and (is_signed or (image >= 0).all()) else "|x|"
+    if image.ndim > 2:
+        image, label = abs(image).reshape(-1, *image.shape[-2:]).sum(0), f"{label}, summed in depth"
+    limit = abs(image).max() or 1
+    colours = {"cmap": "RdBu_r", "vmin": -limit} if is_signed else {"cmap": "magma", "vmin": 0}
+    drawn = ax.imshow(image if is_signed else abs(image), vmax=limit, **colours)
+    ax.figure.colorbar(drawn, ax=ax, label=label)
+
+
+def signal(solution: Solution, ax: Any = None, *, shape: tuple[int, ...] | None = None) -> Any:
+    """The nonzero entries of one solution, with 95% intervals; or, in a given shape, its image."""
     x, error = np.asarray(solution.x), np.asarray(solution.standard_error)
     if x.ndim != 1:
         raise ValueError("This plots one solution. Pick one of the batch with jax.tree.map.")
     ax, support = _axes(ax), np.flatnonzero(x)
+    _title_of_solution(ax, solution)
+    if shape is not None and len(shape) > 1:
+        _draw_image(x.reshape(shape), ax)
+        return ax
     parts = (
         {"real part": np.real, "imaginary part": np.imag} if np.iscomplexobj(x) else {"x": np.real}
     )
@@ -193,7 +213,5 @@ def signal(solution: Solution, ax: Any = None) -> Any:
         ax.plot(support, values, linestyle="none", label=label, **style)
     ax.set(xlabel="index", ylabel="value", xlim=(-0.5, len(x) - 0.5))
     ax.xaxis.get_major_locator().set_params(integer=True)
-    status = Status(int(solution.status)).name
-    _title(ax, status, f"k = {int(solution.k)}", f"residual {float(solution.residual):.2g}")
     _legend(ax)
     return ax

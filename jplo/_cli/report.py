@@ -8,21 +8,22 @@ import numpy as np
 
 from jplo._cli.tables import aligned
 from jplo._foundations.solution import POOR_FIT_VERDICT, Solution, Status
+from jplo._solve.api import message_for
 
 _MOST_SHOWN = 20
 
 
-def summarise(solution: Solution, hint: str | None) -> dict[str, Any]:
+def summarise(A: Any, solution: Solution, hint: str | None) -> dict[str, Any]:
     """One answer in plain values, as `--json` prints it."""
-    x = np.asarray(solution.x)
+    x, status = np.asarray(solution.x), Status(int(solution.status))
 
     def number(value: Any) -> float | None:
         return float(value) if math.isfinite(value) else None
 
     return {
-        "status": Status(int(solution.status)).name,
+        "status": status.name,
         "success": bool(solution.success),
-        "message": POOR_FIT_VERDICT if solution.status == Status.POOR_FIT else solution.message,
+        "message": POOR_FIT_VERDICT if status == Status.POOR_FIT else message_for(A, status),
         "hint": hint,
         "k": int(solution.k),
         "support": sorted(np.argsort(-abs(x), stable=True)[: int(solution.k)].tolist()),

@@ -45,8 +45,10 @@ def check_destination(path: Path, suffixes: tuple[str, ...], inputs: list[Path])
         raise ValueError(f"{path} is an input, and would be overwritten. Choose another name.")
 
 
-def write_answer(path: Path, solution: Solution) -> None:
-    """Write the file whole, or leave what was there."""
+def write_answer(path: Path, solution: Solution, shape: tuple[int, ...] | None = None) -> None:
+    """Write the file whole, or leave what was there. `shape` is that of an x that is an image."""
     with atomic_file(path) as stream:
         arrays = {name: np.asarray(getattr(solution, name)) for name in _FIELDS}
+        if shape is not None:
+            arrays["image"] = arrays["x"].reshape(*arrays["x"].shape[:-1], *shape)
         _WRITERS[path.suffix.lower()](stream, arrays)

@@ -18,10 +18,10 @@ from jplo._operators.fourier import Fourier
 
 class _Tuning(NamedTuple):
     turns_of_leader: int = 3
+    factored_share: float = 0.3
+    """Of its rounds, where another search leads: it seldom finds what that one has missed."""
     rounds_before_projecting: int = 2
     """Of the factored search, where nothing is known of x: projections would miss a sparse one."""
-    share_after_projecting: float = 0.25
-    """Of its rounds. On Fourier data it seldom finds what projections have missed."""
 
 
 _TUNING = _Tuning()
@@ -63,15 +63,17 @@ class Auto(InRounds, FindsDense, MayProject):
         return [with_fields(search, effort=self.effort) for search in searches]
 
     def _budgets(self, problem: ScaledProblem, state: RoundsState) -> Sequence[Array]:
-        budgets, projects = [], self._projects(problem)
-        for search, memory in zip(self._searches(problem), state.memories, strict=True):
-            share: Any = projects
-            if isinstance(search, Factored):
-                share = jnp.where(projects, _TUNING.share_after_projecting, 1)
-            elif isinstance(search, MessagePassing):
-                share = _is_large(problem) & ~projects & (memory.divergences == 0)
-            budgets.append(search.budget(problem, state.space) * share)
-        return budgets
+        searches, projects = self._searches(problem), self._projects(problem)
+        passes = jnp.array(False)
+        if len(searches) > 1 and isinstance(searches[1], MessagePassing):
+            passes = _is_large(problem) & ~projects & (state.memories[1].divergences == 0)
+        follows = projects | passes & problem.k_is_given & (problem.k > FEW_ENTRIES)
+        shares = {
+            Factored: jnp.where(follows, _TUNING.factored_share, 1) if len(searches) > 1 else 1,
+            MessagePassing: passes,
+            Projections: projects,
+        }
+        return [search.budget(problem, state.space) * shares[type(search)] for search in searches]
 
     def _queue(self, problem: ScaledProblem, state: RoundsState) -> Array:
         is_many = problem.k_is_given & (problem.k > FEW_ENTRIES)

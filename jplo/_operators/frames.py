@@ -66,7 +66,7 @@ class _FourierFrame(Frame):
 
 
 def _weights_for_real_x(first: Array, second: Array) -> Array:
-    """From two probes' fields. A real row tells half as much, and so does one of a conjugate pair."""
+    """From two probes' fields. A real row counts half, and so does each of a conjugate pair."""
     cross = divide(first * second.conj(), abs2(first) + abs2(second))
     order = jnp.argsort(cross.real)
     keys = (cross.real + 1j * jnp.abs(cross.imag))[order]

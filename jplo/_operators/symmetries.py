@@ -20,7 +20,7 @@ class Symmetries:
         return False
 
     def nearest(self, x: Array, truth: Array) -> Array:
-        """x, moved by the symmetries that A declares to lie nearest the truth, but for its phase."""
+        """x, moved by A's declared symmetries to lie nearest the truth, but for its phase."""
         return x
 
 

@@ -1,0 +1,201 @@
+"""Fourier data: sparse signals, images behind a beamstop, crystals, and other structured A."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+import jplo
+from experiments.common import SEED, outside, panels, publish, run_parts, save
+
+
+class Case(NamedTuple):
+    """A problem, and how an answer to it is scored."""
+
+    A: Any
+    b: np.ndarray
+    options: dict[str, Any]
+    error: Callable[[np.ndarray], float]
+
+
+def _up_to_symmetry(A: Any, x: np.ndarray) -> Callable[[np.ndarray], float]:
+    return lambda found: float(jplo.relative_error(jplo.align(found, x.ravel(), A), x.ravel()))
+
+
+def spikes(rng: np.random.Generator, k: int) -> Case:
+    """GESPAR's setting: 64 samples, a 128-point FFT, and nonzeros ±U[3, 4]."""
+    A, x = jplo.Fourier(64, 128), np.zeros(64)
+    x[rng.choice(64, k, replace=False)] = rng.choice([-1, 1], k) * rng.uniform(3, 4, k)
+    return Case(A, abs(np.fft.fft(x, 128)) ** 2, {"k": k, "field": "real"}, _up_to_symmetry(A, x))
+
+
+def behind_beamstop(rng: np.random.Generator, x: np.ndarray, photons: float | None = None) -> Case:
+    """Twice oversampled, without the nine central pixels. `photons` is the mean over the rest."""
+    n = len(x)
+    A, seen = jplo.Fourier((n, n), (2 * n, 2 * n), centred=True), np.ones((2 * n, 2 * n), bool)
+    seen[n - 1 : n + 2, n - 1 : n + 2] = False
+    b, options = np.fft.fftshift(abs(np.fft.fft2(x, seen.shape)) ** 2), {}
+    if photons:
+        scale, options = photons / b[seen].mean(), {"noise": "poisson"}
+        b, x = rng.poisson(scale * b).astype(float), x * scale**0.5
+    return Case(
+        A, seen * b, options | {"nonnegative": True, "weights": seen}, _up_to_symmetry(A, x)
+    )
+
+
+def image(rng: np.random.Generator, n: int, photons: float | None = None) -> Case:
+    """Uniform random pixels."""
+    return behind_beamstop(rng, rng.random((n, n)), photons)
+
+
+def crystal(rng: np.random.Generator, atoms: int) -> Case:
+    """Atoms of two weights between the pixels of a 128 × 128 cell. The error is 1 − correlation."""
+    q = np.fft.fftfreq(128)
+    waves = np.exp(-2j * np.pi * 128 * rng.random((2, atoms, 1)) * q)
+    F = (rng.choice([1, 2], (atoms, 1)) * waves[0]).T @ waves[1]
+    F = np.fft.fft2(np.fft.ifft2(F * np.exp(-6.4 * np.add.outer(q**2, q**2))).real)
+    F[0, 0] = 0
+    b = rng.poisson(100 * abs(F) ** 2 / np.mean(abs(F) ** 2)).astype(float)
+
+    def error(found: np.ndarray) -> float:
+        G = np.fft.fft2(np.reshape(found, (128, 128)))
+        G[0, 0] = 0
+        finer = (np.fft.ifft2(np.fft.fftshift(F * H), (512, 512)) for H in (G, G.conj()))
+        peak = 512**2 * max(abs(overlaps).max() for overlaps in finer)
+        return 1 - peak / max(np.linalg.norm(F) * np.linalg.norm(G), 1e-300)
+
+    options = {"k": 8 * atoms, "nonnegative": True, "weights": F != 0}
+    return Case(jplo.Fourier((128, 128)), b, options, error)
+
+
+_FRAMES, _WINDOW = (np.arange(0, 256, 8)[:, None] + np.arange(32)) % 256, np.hanning(33)[:-1]
+
+
+def _short_time_transform(x: Any) -> Any:
+    return jax.numpy.fft.rfft(x[_FRAMES] * _WINDOW)
+
+
+def spectrogram(rng: np.random.Generator) -> Case:
+    """256 real samples, a Hann window of 32, and a hop of 8."""
+    A, x = jplo.Function(_short_time_transform, 256), rng.standard_normal(256)
+    b = abs(np.fft.rfft(x[_FRAMES] * _WINDOW)) ** 2
+    return Case(A, b, {"k": 256, "field": "real"}, _up_to_symmetry(A, x))
+
+
+_SQUARES = np.add.outer(np.fft.fftfreq(16) ** 2, np.fft.fftfreq(16) ** 2)
+_CHIRPS = np.exp(-1j * np.pi * np.array([0, 3, 9, 22])[:, None, None] * _SQUARES)
+
+
+def _propagate(x: Any) -> Any:
+    return jax.numpy.fft.ifft2(jax.numpy.fft.fft2(x) * _CHIRPS)
+
+
+def weak_object(rng: np.random.Generator) -> Case:
+    """16 × 16 pixels at four Fresnel distances, with 10,000 photons a pixel."""
+    phase = gaussian_filter(rng.standard_normal((16, 16)), 2, mode="wrap")
+    x = 117 * (0.7 + 0.3 * rng.random((16, 16))) * np.exp(0.7j * phase / phase.std())
+    A, b = jplo.Function(_propagate, (16, 16)), abs(np.fft.ifft2(np.fft.fft2(x) * _CHIRPS)) ** 2
+    return Case(A, rng.poisson(b).astype(float), {"k": 256}, _up_to_symmetry(A, x))
+
+
+def half_a_pattern(rng: np.random.Generator, n: int = 256) -> Case:
+    """A tenth of the pixels are lit. Half the rows of one coded pattern, at 30 dB."""
+    x = rng.uniform(0.1, 1, (n, n)) * (rng.random((n, n)) < 0.1)
+    masks, seen = np.exp(2j * np.pi * rng.random((1, n, n))), rng.permutation(n * n) % 2 == 0
+    b = abs(np.fft.fft2(masks * x)).ravel() ** 2
+    b += np.sqrt(np.mean(b**2)) * 10**-1.5 * rng.standard_normal(n * n)
+    A, options = jplo.CodedDiffraction(masks), {"k": int((x > 0).sum()), "nonnegative": True}
+    return Case(A, seen * b, options | {"weights": seen}, _up_to_symmetry(A, x))
+
+
+def outcomes(
+    draw: Callable[..., Case], trials: int, *settings: Any, seed: int = SEED
+) -> np.ndarray:
+    """The error, the status and the seconds of each trial. The first one also compiles."""
+    found = []
+    for trial in range(trials):
+        case = draw(np.random.default_rng([seed, trial]), *settings)
+        began = time.perf_counter()
+        solution = jax.device_get(jplo.solve(case.A, case.b, **case.options))
+        seconds = time.perf_counter() - began
+        found.append((case.error(solution.x), solution.status, seconds))
+    return np.array(found).T
+
+
+def table() -> None:
+    """Each kind of problem, with default options."""
+    rows = []
+    for name, right_below, *request in (
+        ("64 samples, k = 15", 1e-3, spikes, 100, 15),
+        ("64 samples, k = 20", 1e-3, spikes, 100, 20),
+        ("48 × 48 image", 1e-3, image, 10, 48),
+        ("128 × 128 image", 1e-3, image, 10, 128),
+        ("48 × 48 image, 1,000 photons a pixel", 0.3, image, 5, 48, 1000),
+        ("crystal, 100 atoms", 0.1, crystal, 10, 100),
+        ("crystal, 140 atoms", 0.1, crystal, 10, 140),
+        ("crystal, 175 atoms", 0.1, crystal, 10, 175),
+        ("spectrogram", 1e-3, spectrogram, 20),
+        ("weak object", 0.1, weak_object, 20),
+        ("half of a coded pattern", 10 ** (-28 / 20), half_a_pattern, 3),
+    ):
+        errors, statuses, seconds = outcomes(*request)
+        is_right, is_success = errors < right_below, statuses <= jplo.Status.NOISE_LEVEL
+        counts = is_right.sum(), (is_right & is_success).sum(), (~is_right & is_success).sum()
+        rows.append(
+            [
+                name,
+                f"{right_below:.2g}",
+                len(errors),
+                *counts,
+                f"{np.median(errors):.1g}",
+                f"{seconds[1:].mean():.2f} s",
+            ]
+        )
+        print(rows[-1], flush=True)
+    header = [
+        "problem",
+        "right below",
+        "trials",
+        "right",
+        "right and `success`",
+        "wrong and `success`",
+    ]
+    publish("fourier", [*header, "median error", "mean time"], rows)
+
+
+def sparsity() -> None:
+    """Success against k in GESPAR's setting, 30 trials a point."""
+    figure, (ax,) = panels(1)
+    k = [5, 10, 15, 18, 20, 22, 24, 26, 28, 30]
+    ax.plot(k, [np.mean(outcomes(spikes, 30, one)[0] < 1e-3) for one in k], "o-", label="auto")
+    ax.set(
+        xlabel="k", ylabel="share recovered", ylim=(-0.03, 1.03), title="d = 64, a 128-point FFT"
+    )
+    ax.legend()
+    save(figure, "fourier_sparsity")
+
+
+def picture() -> None:
+    """From a pattern to a picture: the fullest patch of the Hubble deep field."""
+    patches = np.load(outside("data/hubble_32x32.npz"))["x"]
+    x = patches[np.count_nonzero(patches, axis=1).argmax()].reshape(32, 32).astype(float)
+    case = behind_beamstop(np.random.default_rng(SEED), x)
+    found = jplo.align(jplo.solve(case.A, case.b, **case.options).x, x, case.A).reshape(32, 32)
+    figure, axes = panels(3, width=3.6)
+    shown = {
+        "the pattern, on a log scale": np.log(np.where(case.b > 0, case.b, np.nan)),
+        f"auto, aligned: error {case.error(found.ravel()):.0e}": found,
+        "the truth (Hubble, NASA)": x,
+    }
+    for ax, (title, values) in zip(axes, shown.items(), strict=True):
+        ax.imshow(values, cmap="magma")
+        ax.set_title(title, fontsize="medium")
+        ax.set_axis_off()
+    save(figure, "diffraction")
+
+
+if __name__ == "__main__":
+    run_parts(table, sparsity, picture)
