@@ -55,7 +55,7 @@ class Tuning(NamedTuple):
     rounds: int = 13
     rounds_for_entries: int = 2**17
     rounds_power: float = -0.3
-    longer_from: int = 12
+    longer_from: int = 8
     longer_below: float = 0.1
     longer_factor: float = 2.0
     """For a given k above the first, at a density below the second, late rounds still gain much."""
