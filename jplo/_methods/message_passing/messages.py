@@ -26,7 +26,7 @@ class Channel(NamedTuple):
     """Each row's energy, relative to a full one. They sum to m."""
     m: Array
     noise: Array
-    """w, the variance of a field's error."""
+    """w, the variance of a field's error, for each start."""
 
 
 class Settings(NamedTuple):
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
     learning_rate: Array
     """At which ρ follows the posterior (EM)."""
     found_below: float
-    lingering_steps: int
+    lingering_steps: Array
     """The round ends this many steps after a start's variance has fallen that low."""
 
 
@@ -62,6 +62,7 @@ class Beliefs(NamedTuple):
     energy: Array
     steps: Array
     last_step: Array
+    has_found: Array
 
     @property
     def is_alive(self) -> Array:
@@ -124,12 +125,36 @@ def pass_messages(space: Space, channel: Channel, x: Array, by: Settings) -> Bel
         variance = damped(old.variance, variances.sum(-1, keepdims=True))
         density = damped(old.density, chance.mean(-1, keepdims=True), by.learning_rate)
         energy, steps = _energy(x).sum(-1, keepdims=True), old.steps + 1
-        is_found = (old.doubt < by.found_below).any()
-        last = jnp.where(is_found, jnp.minimum(old.last_step, steps + by.lingering_steps), by.steps)
+        lingers = ((old.doubt < by.found_below) * by.lingering_steps).max()
+        last = jnp.where((lingers > 0) & ~old.has_found, steps + lingers, old.last_step)
         density = jnp.maximum(density, 1 / d)
-        return Beliefs(x, slow_x, variance, s, tau, density, chance, energy, steps, last)
+        return Beliefs(
+            x,
+            slow_x,
+            variance,
+            s,
+            tau,
+            density,
+            chance,
+            energy,
+            steps,
+            last,
+            old.has_found | (lingers > 0),
+        )
 
     fields = jnp.zeros((len(x), space.parts_out, len(channel.amplitudes)), x.dtype)
     energy, chance = _energy(x).sum(-1, keepdims=True), jnp.ones_like(x[:, :1])
-    start = Beliefs(x, x, energy, fields, ones, by.density, chance, energy, jnp.int32(0), by.steps)
+    start = Beliefs(
+        x,
+        x,
+        energy,
+        fields,
+        ones,
+        by.density,
+        chance,
+        energy,
+        jnp.int32(0),
+        by.steps,
+        jnp.array(False),
+    )
     return while_loop(lambda now: (now.steps < now.last_step) & now.is_alive.any(), iterate, start)

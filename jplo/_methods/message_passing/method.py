@@ -50,6 +50,9 @@ class Tuning(NamedTuple):
     least_chance: float = 0.2
     crowded_share: float = 0.4
     """With more unknowns than this share of m, no single entry looks significant."""
+    crowded_least_noise: float = 1e-4
+    crowded_lingering_steps: int = 200
+    """Nor can refinement then mend a wrong sign, so the messages must get much nearer to x."""
 
     # More rounds recover from fewer measurements. Only failures take longer.
     rounds: int = 13
@@ -116,7 +119,7 @@ class MessagePassing(Search, FindsDense):
         starts = uniform(~given.seed, given.number, (count, space.parts_in, space.length))
         starts *= by.start_norm * math.sqrt(3 * count / starts.size)
         settings = self._settings(problem, given, count)
-        beliefs = pass_messages(space, self._channel(problem), starts, settings)
+        beliefs = pass_messages(space, self._channel(problem, settings), starts, settings)
 
         variances = beliefs.doubt.ravel()
         best = lax.argmin(variances, 0, jnp.uint32)
@@ -129,12 +132,17 @@ class MessagePassing(Search, FindsDense):
             steps=beliefs.steps,
             memory=Memory(memory.divergences + has_diverged, least),
             is_promising=is_promising,
-            may_prune=space.parts_in * (x != 0).sum() < by.crowded_share * problem.m,
+            may_prune=~self._is_crowded(problem, (x != 0).sum()),
         )
 
-    def _channel(self, problem: ScaledProblem) -> Channel:
+    def _is_crowded(self, problem: ScaledProblem, size: Array) -> Array:
+        return (1 + problem.is_complex) * size > self._tuning.crowded_share * problem.m
+
+    def _channel(self, problem: ScaledProblem, settings: Settings) -> Channel:
+        by, is_crowded = self._tuning, self._is_crowded(problem, settings.density * problem.d)
+        least = jnp.where(is_crowded, by.crowded_least_noise, by.least_noise)
         # An intensity's error of σ is one of about σ/2 in a field of size 1.
-        noise = self._tuning.least_noise + problem.noise_norm**2 / (4 * problem.m)
+        noise = least + problem.noise_norm**2 / (4 * problem.m)
         rows = problem.amplitudes, problem.row_sizes**2, problem.m, noise
         return Channel(*(part.astype(jnp.float32) for part in rows))
 
@@ -151,12 +159,16 @@ class MessagePassing(Search, FindsDense):
         # The densest guesses are the bound itself, because EM cannot reach a density of 1.
         guess = bound * jnp.minimum(by.least_share_of_unknown_k ** (1 - 1.3 * v), 1)
         learns = ~problem.k_is_given | (lax.rem(turns, np.int32(2)) == 1)
+        density = jnp.where(problem.k_is_given, near_bound, guess)
+        is_crowded = self._is_crowded(problem, density * problem.d)
         return Settings(
             steps=jnp.asarray(by.steps if self.steps is None else self.steps, jnp.int32),
             damping=by.damping * 0.5 ** given.memory.divergences.astype(jnp.float32),
             floor=floor * (1 if given.space.parts_out == 2 else by.real_floor_factor),
-            density=jnp.where(problem.k_is_given, near_bound, guess),
+            density=density,
             learning_rate=learns * np.float32(by.learning_rate),
             found_below=by.found_below,
-            lingering_steps=by.lingering_steps,
+            lingering_steps=jnp.where(
+                is_crowded, by.crowded_lingering_steps, by.lingering_steps
+            ).astype(jnp.int32),
         )
