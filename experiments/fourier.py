@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import jplo
-from experiments.common import SEED, outside, panels, publish, run_parts, save
+from experiments.common import SEED, outside, panels, publish, run_parts, save, timed
 
 
 class Case(NamedTuple):
@@ -118,6 +118,8 @@ def outcomes(
     found = []
     for trial in range(trials):
         case = draw(np.random.default_rng([seed, trial]), *settings)
+        if trial == 0 and draw is spikes:  # A failure has stages of its own to compile.
+            jplo.solve(case.A, np.sqrt(case.b), **case.options)
         began = time.perf_counter()
         solution = jax.device_get(jplo.solve(case.A, case.b, **case.options))
         seconds = time.perf_counter() - began
@@ -166,6 +168,53 @@ def table() -> None:
     publish("fourier", [*header, "median error", "mean time"], rows)
 
 
+def _numpy_reflections(case: Case, most_steps: int) -> int:
+    """Plain RRR on a crystal, until its gap has fallen as `projections` requires. The steps."""
+    a, seen = np.sqrt(case.b[:, :65]), case.options["weights"][:, :65]
+    z, k, gaps = np.random.default_rng(0).random((128, 128)) * a.max() / 1e4, case.options["k"], []
+    for step in range(1, most_steps + 1):
+        p = np.where(z >= max(0, np.partition(z.ravel(), -k)[-k]), z, 0)
+        G = np.fft.rfft2(2 * p - z)
+        move = np.fft.irfft2(G * np.where(seen, a / (abs(G) + 1e-300), 1)) - p
+        z += 0.5 * move
+        gaps.append(np.vdot(move, move))
+        if step % 50 == 0 and step > 100:
+            means = np.reshape(gaps, (-1, 50)).mean(1)[1:]
+            if 0.9 * means[-2] < means[-1] < 0.7 * means.max():
+                break
+    return step
+
+
+def _step_seconds(A: Any, b: np.ndarray, options: dict[str, Any], steps: int) -> float:
+    """A long round of projections less a short one, each with all else that a solve does."""
+
+    def with_round_of(count: int) -> float:
+        method = jplo.Projections(effort=1e-6, steps=count)
+        return timed(lambda: jplo.solve(A, b, method=method, **options), repeats=4)[0]
+
+    return (with_round_of(steps + 1) - with_round_of(1)) / steps
+
+
+def speed() -> None:
+    """Against plain NumPy RRR on crystals of 175 atoms. Pin it to one core, with taskset."""
+    cases = [crystal(np.random.default_rng([SEED, trial]), 175) for trial in range(6)]
+    plain = np.array([timed(lambda c=c: _numpy_reflections(c, 20_000)) for c in cases])
+    jplo.solve(cases[0].A, cases[0].b, **cases[0].options)
+    ours = np.mean([timed(lambda c=c: jplo.solve(c.A, c.b, **c.options))[0] for c in cases])
+    # Shuffled, the pattern has no answer, so the later work is alike for any round.
+    shuffled = np.random.default_rng(0).permutation(cases[0].b)
+    step = _step_seconds(cases[0].A, shuffled, cases[0].options, 10_000)
+    pairs = (
+        ("a step", step, plain[:, 0].sum() / plain[:, 1].sum()),
+        ("a solve", ours, plain[:, 0].mean()),
+    )
+    rows = [
+        [n, f"{1e3 * a:,.2f} ms", f"{1e3 * b:,.2f} ms", f"{b / a:.1f}× as fast"]
+        for n, a, b in pairs
+    ]
+    publish("crystal-speed", ["what", "jplo", "NumPy", "jplo against NumPy"], rows)
+
+
 def sparsity() -> None:
     """Success against k in GESPAR's setting, 30 trials a point."""
     figure, (ax,) = panels(1)
@@ -198,4 +247,4 @@ def picture() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(table, sparsity, picture)
+    run_parts(table, speed, sparsity, picture)

@@ -143,3 +143,16 @@ def test_a_terminal_is_told_while_solve_compiles(run, monkeypatch, is_terminal):
     np.savez("new.npz", A=A, b=b)
     assert ("compiling\r" in run("solve new.npz")[1]) == is_terminal
     assert "compiling" not in run("solve new.npz")[1]
+
+
+def test_a_diffraction_pattern_becomes_an_image(run):
+    x, seen = np.random.default_rng(0).random((16, 16)), np.ones((32, 32), bool)
+    seen[15:18, 15:18] = False
+    np.save("pattern.npy", seen * np.fft.fftshift(abs(np.fft.fft2(x, (32, 32))) ** 2))
+    np.save("stop.npy", seen)
+    options = "--fourier 16x16 --centred --nonnegative --weights stop.npy"
+    status, text = run(f"solve pattern.npy {options} --plot out.png -o out.npz")
+    assert status == 0 and "a shift and a reflection" in text and Path("out.png").exists()
+    image = np.load("out.npz")["image"]
+    assert min(abs(image - x).max(), abs(image[::-1, ::-1] - x).max()) < 1e-6
+    assert "at least as long" in run("solve pattern.npy --fourier 64x64")[1]

@@ -56,7 +56,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--ensemble",
         default="gaussian",
-        help="gaussian, coded-diffraction, or a file whose matrix A supplies rows",
+        help="gaussian, coded-diffraction, fourier, or a file whose matrix A supplies rows",
     )
     add("--unknown-k", action="store_true", help="do not tell the method k")
     add("--unknown-noise", action="store_true", help="do not tell the method the noise level")

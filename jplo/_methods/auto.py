@@ -92,7 +92,7 @@ class Auto(InRounds, FindsDense, MayProject):
         usual, last = state.best.suffices(problem, budgets.max()), self._searches(problem)[-1]
         if not isinstance(last, Projections):
             return usual
-        own = last.suffices(problem, state.memories[-1], state.best, budgets[-1])
+        own = last.suffices(problem, state, budgets[-1])
         return jnp.where(self._projects(problem), own, usual)
 
     def _projects(self, problem: ScaledProblem) -> Array:

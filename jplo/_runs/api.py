@@ -92,8 +92,8 @@ def sweep(
         field: "real" or "complex".
         method: a name or a method object, as in `solve`.
         effort: as in `solve`.
-        ensemble: "gaussian", "coded-diffraction", `RandomMasks`, a matrix to draw rows from,
-            or a function `(key, m, d)` that returns a matrix or an operator.
+        ensemble: "gaussian", "coded-diffraction", "fourier", `RandomMasks`, a matrix to draw
+            rows from, or a function `(key, m, d)` that returns a matrix or an operator.
         tell_k: whether the method is given each trial's k.
         tell_noise: whether it is given the noise's standard deviation.
         lanes: how many trials each device steps at once. Memory follows this. By default 4 for

@@ -14,6 +14,7 @@ from jplo._fitting.support import spare_columns
 from jplo._foundations.control import select, while_loop
 from jplo._foundations.numerics import abs2, divide, rounding_level
 from jplo._foundations.problem import ScaledProblem
+from jplo._operators.dense import Dense
 from jplo._solve.data import Data
 from jplo._solve.likelihood import (
     GROWS_WITH_INTENSITY,
@@ -69,8 +70,9 @@ class LastFit(NamedTuple):
 
 
 def _exact_model(rescaled: Rescaled) -> Array:
-    """Any weights suit exact data, and even rows are the best conditioned."""
-    return jnp.where(rescaled.noise == 0, GROWS_WITH_ROW, STATED).astype(jnp.int32)
+    """Any weights suit exact data. Even rows factor best; bright ones slow conjugate gradients."""
+    free = GROWS_WITH_ROW if isinstance(rescaled.problem.operator, Dense) else GROWS_WITH_INTENSITY
+    return jnp.where(rescaled.noise == 0, free, STATED).astype(jnp.int32)
 
 
 def as_it_stands(rescaled: Rescaled, x: Array) -> tuple[Fitted, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jplo._fitting.evidence import CONVINCING, Best
+from jplo._fitting.evidence import CONVINCING, noise_shows
 from jplo._foundations.control import select
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, sqrt
@@ -30,7 +30,8 @@ class Tuning(NamedTuple):
     # Refining a small problem costs only a few steps, and finds x long before the gap shows it.
     small_up_to: int = 256
     small_chains: int = 16
-    small_steps: int = 20
+    small_steps: int = 40
+    small_relaxation: float = 0.7
     small_rounds: int = 500
 
     steps: int = 50
@@ -42,7 +43,7 @@ class Tuning(NamedTuple):
     """Of the last round's: above this it has stopped falling."""
     exact_gap: float = 1e-9
     patience: float = 0.25
-    """The share of the rounds after which an inexact fit is taken for a noisy one."""
+    """The share of the rounds for which a fit must stand, where the data show noise."""
 
 
 class Memory(NamedTuple):
@@ -107,6 +108,7 @@ class Projections(Search, FindsDense, Projects):
         usual = by.small_steps if self._is_small(problem) else by.steps
         steps = jnp.asarray(usual if self.steps is None else self.steps, jnp.int32)
         relaxation = jnp.where(is_sparse(problem), by.sparse_relaxation, by.dense_relaxation)
+        relaxation = jnp.where(self._is_small(problem), by.small_relaxation, relaxation)
         chains = reflect(frame, self._prior(problem, given), before, relaxation.astype("f4"), steps)
 
         best = lax.argmin(chains.least_gap[:, 0], 0, jnp.uint32)
@@ -128,14 +130,21 @@ class Projections(Search, FindsDense, Projects):
             may_prune=self._is_small(problem) & ~problem.k_is_given,
         )
 
-    def suffices(self, problem: ScaledProblem, memory: Memory, best: Best, budget: Array) -> Array:
-        """An exact fit; a long-unbeaten one; or a sparse one to which the gap has fallen."""
+    def suffices(self, problem: ScaledProblem, state: RoundsState, budget: Array) -> Array:
+        """An exact fit; a sparse one to which the gap has fallen; or the best of a long search.
+
+        This search must be the last of the state's.
+        """
+        best, memory = state.best, state.memories[-1]
         is_found = memory.has_fallen & is_sparse(problem) & (not self._is_small(problem))
-        is_found |= best.stale >= self._tuning.patience * budget
+        is_found |= noise_shows(problem, best.misfit) & (
+            best.stale >= self._tuning.patience * budget
+        )
+        is_found |= state.rounds[-1] >= budget
         return best.is_exact(problem) | is_found & (best.evidence > CONVINCING)
 
     def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
-        return self.suffices(problem, state.memories[0], state.best, budgets[0])
+        return self.suffices(problem, state, budgets[0])
 
     def _is_small(self, problem: ScaledProblem) -> bool:
         return _frame(problem).operator.shape[0] <= self._tuning.small_up_to
