@@ -79,6 +79,8 @@ FEW_ENTRIES = 12
 """Up to this k the factored search leads. It is one of the rounded bounds on k."""
 DENSE_FROM = 128
 """From this d on, a method that can find a dense x looks for one when k is unknown."""
+_MOST_OVERSAMPLING = 8
+"""With more rows for each unknown, as in tomography, descent does well enough."""
 
 
 @pytree
@@ -96,17 +98,17 @@ class Traits:
     """Whether lanes pay on a CPU. In a user's method, batched LAPACK calls could hang there."""
     finds_dense: bool = static()
     """Whether it can recover a dense x from fewer measurements than make every x unique."""
-
     projects: bool = static()
     may_project: bool = static()
+    """Whether it needs a frame always, or for some problems."""
 
     def needs_frame(self, operator: Operator, given_k: int, is_gaussian: bool) -> bool:
         """`given_k` is the static bound on k, or 0 if k is unknown."""
         m, d = operator.shape
         is_large = d >= DENSE_FROM or given_k > FEW_ENTRIES
-        is_candidate = isinstance(operator, Fourier) or is_large and not is_gaussian
         # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
-        return self.projects or self.may_project and is_candidate and 2 * m >= d
+        is_candidate = is_large and not is_gaussian and d <= 2 * m <= 2 * _MOST_OVERSAMPLING * d
+        return self.projects or self.may_project and (isinstance(operator, Fourier) or is_candidate)
 
     def may_be_dense(self, d: int) -> bool:
         """Whether an unknown k may exceed what m makes unique. That would slow small problems."""

@@ -101,10 +101,8 @@ def _is_counting_noise(data: Data, rescaled: Rescaled, problem: ScaledProblem, f
 
 def _share_shown_by_negatives(problem: ScaledProblem, fit: Fit) -> Array:
     """How much of the residual is additive noise, going by the negative intensities."""
-    squares, is_negative = (
-        abs2(fit.predicted(problem) - problem.intensities),
-        problem.intensities < 0,
-    )
+    squares = abs2(fit.predicted(problem) - problem.intensities)
+    is_negative = problem.intensities < 0
     energy = (problem.used * squares).sum()
     # Noise takes dim rows below zero. Negative values in bright rows have another cause.
     usual = _TUNING.negative_excess * energy * divide(is_negative.sum(), problem.m)

@@ -140,10 +140,10 @@ def cross_check(found: Found) -> Estimate:
 
 
 @stage(runs_once=False)
-def fit(found: Found, checked: Estimate | None, traits: Traits) -> Finished:
-    """Make the last fit, and weigh what it leaves over."""
+def fit(found: Found, second: Estimate | None, traits: Traits) -> Finished:
+    """Make the last fit, and weigh what it leaves over. `second` is from `cross_check`."""
     data, start = found.checked.data, found.x
-    rival, contest = (None, found.contest) if checked is None else (checked.x, checked.details)
+    rival, contest = (None, found.contest) if second is None else (second.x, second.details)
     if rival is not None and not traits.refines:
         # The method's x stays as it is, so the fit is only a yardstick: the best one known.
         start, rival = rival, None

@@ -56,7 +56,8 @@ class Memory(NamedTuple):
 
 
 def _frame(problem: ScaledProblem) -> Frame:
-    assert problem.frame is not None
+    if problem.frame is None:
+        raise TypeError("Projections cannot run inside another method. Pass it to solve itself.")
     return problem.frame
 
 
