@@ -27,7 +27,8 @@ ROWS = (
 HEADER = "field", "d", "m", "k", "nonzeros"
 METHODS = "auto", "factored", "message-passing"
 SPARSITIES = 5, 10, 20, 40, 64, 128, 256, 512
-STAIRS, SETTLING = 20, 5
+STAIRS = {128: 12, 256: 8, 512: 6}
+"""Else 20. A failure at a large k takes many seconds, but the transition there is sharp."""
 
 
 def _label(row: tuple[Any, ...]) -> list[Any]:
@@ -60,10 +61,10 @@ def targets() -> None:
 
 
 def unknown_k() -> None:
-    """The same rows with k unknown, also with a tenth more measurements. 30 trials each."""
+    """The same rows with k unknown, also with a tenth more measurements. 20 trials each."""
     cells = [(f, d, round(m * more), *rest) for f, d, m, *rest in ROWS for more in (1, 1.1)]
     with ThreadPoolExecutor(CORES) as pool:
-        rates = list(pool.map(lambda c: f"{_rate_and_time(ROOT, c, 30, False)['rate']:.2f}", cells))
+        rates = list(pool.map(lambda c: f"{_rate_and_time(ROOT, c, 20, False)['rate']:.2f}", cells))
     lines = [[*_label(row), *rates[2 * i : 2 * i + 2]] for i, row in enumerate(ROWS)]
     publish("large-k-unknown", [*HEADER, "at m", "at 1.1·m"], lines)
 
@@ -71,23 +72,24 @@ def unknown_k() -> None:
 def _halfway(method: str, k: int, d: int = 512) -> float:
     """m at 50% success, by a staircase: down after a success, and up after a failure."""
     m = 1.7 * k * (1 + np.log(d / k)) + 0.6 * k**2 / d
-    height, visited = 8 * int(1.7 * m / 8), []
-    for stair in range(STAIRS):
+    height, visited = 8 * int(1.5 * m / 8), []
+    stairs = STAIRS.get(k, 20)
+    for stair in range(stairs):
         A, b, x = draw([SEED, k, stair], "complex", d, height, k, False)
         found = jplo.solve(A, b, k, method, weights=np.arange(height) < m)
         visited.append(m)
-        step = 1.1 if stair < SETTLING else 1.04
+        step = 1.1 if stair < stairs // 3 else 1.04
         m = min(m / step if jplo.relative_error(found.x, x) < 1e-3 else m * step, height)
     print(method, k, np.round(visited), flush=True)
-    return float(np.mean([*visited[SETTLING + 1 :], m]))
+    return float(np.mean([*visited[stairs // 3 + 1 :], m]))
 
 
 def halfway() -> None:
     """m at 50% success for complex x of length 512, with Gaussian nonzeros and k given."""
     k = np.array(SPARSITIES)
-    cases = [(method, int(one)) for one in k[::-1] for method in METHODS]
+    cases = [(method, int(one)) for one in k for method in METHODS]
     with ThreadPoolExecutor(CORES) as pool:
-        found = np.reshape(list(pool.map(lambda case: _halfway(*case), cases)), (len(k), -1))[::-1]
+        found = np.reshape(list(pool.map(lambda case: _halfway(*case), cases)), (len(k), -1))
     published = 2 * k * np.log2(512 / k)
     unique = np.asarray(jplo.theory.measurements_for_uniqueness(k, "complex", 512))
     figure, (ax,) = panels(1, width=6.0)
