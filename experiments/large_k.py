@@ -81,7 +81,7 @@ def _halfway(method: str, k: int, d: int = 512) -> float:
         step = 1.1 if stair < stairs // 3 else 1.04
         m = min(m / step if jplo.relative_error(found.x, x) < 1e-3 else m * step, height)
     print(method, k, np.round(visited), flush=True)
-    return float(np.mean([*visited[stairs // 3 + 1 :], m]))
+    return float(np.mean(visited[stairs // 3 :]))
 
 
 def halfway() -> None:
