@@ -14,7 +14,7 @@ from jplo._foundations.pytree import check_options, option, pytree
 from jplo._methods.message_passing.messages import Channel, Settings, pass_messages
 from jplo._methods.protocol import FindsDense
 from jplo._methods.rounds import Proposal, Round, Search
-from jplo._methods.space import MatrixSpace, Space
+from jplo._methods.space import MOST_ROWS_FOR_SEVERAL_STARTS, MatrixSpace, Space
 
 _SEQUENCES = 0.7548777, 0.5698403
 """Steps of two low-discrepancy sequences."""
@@ -26,7 +26,6 @@ class Tuning(NamedTuple):
     # More starts share each product with A, and waste more on an easy problem.
     starts: int = 8
     matrix_free_starts: int = 4
-    most_rows_for_several_starts: int = 2**14
     steps: int = 220
     start_norm: float = 6.0
     """A small start is drawn to zero before the data can turn it."""
@@ -62,6 +61,8 @@ class Tuning(NamedTuple):
     longer_below: float = 0.1
     longer_factor: float = 2.0
     """For a given k above the first, at a density below the second, late rounds still gain much."""
+    longer_real_factor: float = 2.0
+    """Beyond that, for real data, whose rounds cost a quarter as much."""
     least_rounds: int = 4
     most_rounds: int = 40
     hopeless_per_log: float = 0.3
@@ -108,13 +109,14 @@ class MessagePassing(Search, FindsDense):
         is_longer = problem.k_is_given & (k > by.longer_from) & (k < by.longer_below * problem.d)
         size *= jnp.where(is_longer, by.longer_factor, 1)
         rounds = jnp.clip(by.rounds * size, by.least_rounds, by.most_rounds)
+        rounds *= jnp.where(is_longer & (space.parts_out == 1), by.longer_real_factor, 1)
         needed = space.parts_in * k * (1 + by.hopeless_per_log * jnp.log(problem.d / k))
         is_hopeless = problem.k_is_given & (problem.m < needed)
         return jnp.ceil(self.effort * jnp.where(is_hopeless, 1, rounds))
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         by, space, memory = self._tuning, given.space, given.memory
-        few = by.matrix_free_starts if len(problem.used) <= by.most_rows_for_several_starts else 1
+        few = by.matrix_free_starts if len(problem.used) <= MOST_ROWS_FOR_SEVERAL_STARTS else 1
         count = self.starts or (by.starts if isinstance(space, MatrixSpace) else few)
         starts = uniform(~given.seed, given.number, (count, space.parts_in, space.length))
         starts *= by.start_norm * math.sqrt(3 * count / starts.size)
