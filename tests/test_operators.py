@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -103,3 +104,34 @@ def test_methods_that_would_outgrow_memory_name_the_alternative(method):
 def test_bad_operators(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@dataclasses.dataclass
+class Optics:
+    matrix: object
+    gain: float
+
+    def __call__(self, x):
+        return self.gain * self.matrix @ x
+
+
+def in_a_nested_scan(matrix, gain):
+    inner = jax.jit(lambda x: gain * (matrix @ x))
+    return lambda x: jax.lax.map(inner, x[None])[0]
+
+
+def from_a_key(matrix, gain):
+    key = jax.random.key(int(matrix[0, 0]))
+    return lambda x: gain * jax.random.permutation(key, matrix) @ x
+
+
+@pytest.mark.parametrize("make, programs", [(Optics, 1), (from_a_key, 1), (in_a_nested_scan, 2)])
+def test_a_function_follows_the_values_that_it_holds(make, programs):
+    traces, x = [], np.arange(3.0)
+    use = jax.jit(lambda A: traces.append(1) or (A.apply(x), A.adjoint(np.ones(4))))
+    for first, gain in (1, 0.5), (2, 0.5), (2, 0.5 if programs == 2 else 0.7):
+        function = make(jax.numpy.arange(first, first + 12.0).reshape(4, 3), gain)
+        matrix = np.array([function(unit) for unit in np.eye(3)]).T
+        forward, back = use(jplo.Function(function, 3))
+        np.testing.assert_allclose(np.r_[forward, back], np.r_[matrix @ x, matrix.sum(0)])
+    assert len(traces) == programs

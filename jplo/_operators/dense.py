@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree
 from jplo._operators.base import Operator, inexact_array
@@ -30,9 +31,11 @@ class Dense(Operator):
     def dtype(self) -> Any:
         return self.matrix.dtype
 
+    @standard_numerics
     def apply(self, x: Array) -> Array:
         return jnp.inner(x, self.matrix)
 
+    @standard_numerics
     def adjoint(self, y: Array) -> Array:
         return (y.conj() @ self.matrix).conj()
 

@@ -10,20 +10,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, Literal, Var
 
 from jplo._foundations.control import standard_numerics, varying
 from jplo._foundations.numerics import norm
 from jplo._foundations.pytree import field_dtype, pytree, static
+from jplo._foundations.tracing import digest_of, is_key
 from jplo._operators.base import Operator
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    """A traced function without its arrays. Equal for one function, so that `jit` reuses code."""
+    """A traced function without its arrays. Equal for one computation, so `jit` reuses code."""
 
-    function: Callable[..., Array]
-    text: str
+    digest: str
+    generators: tuple[Any, ...]
+    """For each array, the generator whose key it holds, or None."""
     jaxpr: Any = dataclasses.field(compare=False)
+
+
+def _with_numbers_apart(traced: Any) -> tuple[Any, list[Any]]:
+    """The jaxpr and its constants, which now include each plain float of its top level."""
+    variables, values = list(traced.jaxpr.constvars), list(traced.consts)
+
+    def as_variable(atom: Any) -> Any:
+        is_float = jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
+        if not (is_float and isinstance(atom, Literal) and np.isfinite(atom.val).all()):
+            return atom
+        variables.append(Var(atom.aval))
+        values.append(np.asarray(atom.val, variables[-1].aval.dtype))
+        return variables[-1]
+
+    eqns = [eqn.replace(invars=list(map(as_variable, eqn.invars))) for eqn in traced.jaxpr.eqns]
+    old = traced.jaxpr
+    return Jaxpr(variables, old.invars, old.outvars, eqns, old.effects, old.debug_info), values
 
 
 def _needs_values(error: BaseException | None) -> bool:
@@ -36,7 +56,8 @@ def _needs_values(error: BaseException | None) -> bool:
 class Function(Operator):
     """A linear JAX function as an operator, with its adjoint derived by transposition.
 
-    Arrays that the function closes over become leaves, so `grad` and `vmap` reach them.
+    Arrays and floats that the function closes over become leaves, so `grad` and `vmap` reach them.
+    Those inside a nested `jit` are part of its code instead: new ones compile again.
 
     Args:
         function: `function(x, *parameters)`, linear in x. Its output is flattened in C order.
@@ -57,7 +78,12 @@ class Function(Operator):
     ) -> None:
         d = int(math.prod(np.atleast_1d(signal_shape)))
         dtype = jax.dtypes.canonicalize_dtype(dtype or float)
-        trace = jax.make_jaxpr(lambda x: jnp.ravel(function(x.reshape(signal_shape), *parameters)))
+
+        @jax.make_jaxpr
+        def trace(x: Array) -> Array:
+            with jax.default_matmul_precision("highest"):
+                return jnp.ravel(function(x.reshape(signal_shape), *parameters))
+
         try:
             traced = trace(jax.ShapeDtypeStruct((d,), dtype))
         except (TypeError, ValueError) as error:
@@ -72,8 +98,10 @@ class Function(Operator):
             # One call then serves a complex x. Functions such as rfft refuse, and take two.
             with contextlib.suppress(TypeError, ValueError):
                 traced = trace(jax.ShapeDtypeStruct((d,), field_dtype(dtype, True)))
-        object.__setattr__(self, "arrays", tuple(jnp.asarray(a) for a in traced.consts))
-        object.__setattr__(self, "program", _Program(function, str(traced.jaxpr), traced.jaxpr))
+        jaxpr, held = _with_numbers_apart(traced)
+        generators = tuple(jax.random.key_impl(a) if is_key(a) else None for a in held)
+        arrays = tuple(jax.random.key_data(a) if is_key(a) else jnp.asarray(a) for a in held)
+        vars(self).update(arrays=arrays, program=_Program(digest_of([jaxpr]), generators, jaxpr))
         self._check_linear()
 
     def _check_linear(self) -> None:
@@ -100,7 +128,14 @@ class Function(Operator):
 
     def _call(self, x: Any) -> Array:
         jaxpr = self.program.jaxpr
-        arrays = [a.astype(v.aval.dtype) for a, v in zip(self.arrays, jaxpr.constvars, strict=True)]
+        arrays = [
+            array.astype(variable.aval.dtype)
+            if generator is None
+            else jax.random.wrap_key_data(array, impl=generator)
+            for array, variable, generator in zip(
+                self.arrays, jaxpr.constvars, self.program.generators, strict=True
+            )
+        ]
         return jax.core.eval_jaxpr(jaxpr, arrays, jnp.asarray(x, self._input.dtype))[0]
 
     def _transpose(self, y: Array) -> Array:
