@@ -107,3 +107,11 @@ def test_steps_keep_single_precision_under_strict_promotion(dtype):
         start = steps.AdmmState.zeros(5, dtype)
         state = steps.dca_step(steps.LiftedMap(A), b, start.X, 1e-3, 4e-3, start, iterations=3)
     assert (state.X.dtype, state.iterations) == (dtype, 3)
+
+
+@pytest.mark.parametrize("size", [1e-200, 1, 1e200j])
+def test_thresholds_hold_over_the_whole_range(size):
+    x = size * np.array([1e-60, 1, 2e-60, 1 + 1e-12])
+    np.testing.assert_array_equal(steps.hard_threshold(x, 1), x * [0, 0, 0, 1])
+    np.testing.assert_array_equal(steps.hard_threshold(x, 3, capacity=3), x * [0, 1, 1, 1])
+    np.testing.assert_allclose(steps.soft_threshold(x, abs(size) / 2), x * [0, 0.5, 0, 0.5])

@@ -2,55 +2,91 @@
 
 jaxlib hands a batch of factorisations to the thread pool that it is itself running on, and
 waits. When every thread of the pool does so at once, as with one device on each core, the program
-hangs. So on a CPU a batch is factored one matrix at a time.
+hangs. So on a CPU a batch is factored one matrix at a time, under a derivative too.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
+from jplo._foundations.control import standard_numerics
+from jplo._foundations.numerics import divide
+
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    # A custom batching rule cannot be transposed, so derivatives take the plain function.
-    sequential = jax.custom_jvp(sequential_vmap(function))
-    sequential.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-
-    @functools.wraps(function)
-    def on_this_backend(*arrays: Array) -> Any:
-        return (sequential if jax.default_backend() == "cpu" else function)(*arrays)
-
-    return on_this_backend
+    """The result cannot be differentiated in reverse, so each user states its own derivative."""
+    if jax.default_backend() != "cpu":
+        return function
+    return sequential_vmap(lambda *arrays: function(*arrays))  # Else defaults would be traced too.
 
 
-@_one_at_a_time
+@jax.custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """The rising eigenvalues and the eigenvectors of a Hermitian matrix."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = _one_at_a_time(jnp.linalg.eigh)(matrix)
     return values, vectors
 
 
-@_one_at_a_time
+@eigh.defjvp
+@standard_numerics
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (values, vectors), (change,) = eigh(*primals), tangents
+    turned = vectors.conj().T @ ((change + change.conj().T) / 2) @ vectors
+    rates = divide(1, values - values[:, None])
+    return (values, vectors), (jnp.diagonal(turned).real, vectors @ (rates * turned))
+
+
+@jax.custom_jvp
 def orthonormal_basis(columns: Array) -> Array:
     """The Q of a thin QR factorisation."""
-    return jnp.linalg.qr(columns)[0]
+    return _one_at_a_time(lambda tall: jnp.linalg.qr(tall)[0])(columns)
 
 
-@_one_at_a_time
+@orthonormal_basis.defjvp
+@standard_numerics
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    basis = orthonormal_basis(*primals)
+    triangle = basis.conj().T @ primals[0]
+    moved = tangents[0] @ solve_by_lu(triangle, jnp.eye(len(triangle), dtype=basis.dtype))
+    inside = basis.conj().T @ moved
+    lower = jnp.tril(inside) - jnp.eye(len(inside), dtype=basis.dtype) * inside / 2
+    return basis, moved + basis @ (lower - lower.conj().T - inside)
+
+
+def _solve_with(solve: Callable[[Array, Array], Array], matrix: Array, right: Array) -> Array:
+    @standard_numerics
+    def by_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, solution = primals[0], solved(*primals)
+        frozen = lax.stop_gradient(matrix)
+        return solution, lax.custom_linear_solve(
+            lambda v: matrix @ v,
+            tangents[1] - tangents[0] @ solution,
+            lambda _, r: solved(frozen, r),
+            lambda _, r: solved(frozen.T, r),
+        )
+
+    solved = jax.custom_jvp(lambda matrix, right: _one_at_a_time(solve)(matrix, right))
+    solved.defjvp(by_rule)
+    return solved(matrix, right)
+
+
 def solve_by_lu(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right."""
-    return jnp.linalg.solve(matrix, right)
+    return _solve_with(jnp.linalg.solve, matrix, right)
 
 
-@_one_at_a_time
+def _cholesky_solve(matrix: Array, right: Array) -> Array:
+    return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
 def solve_by_cholesky(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right, for a positive definite matrix."""
-    return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+    return _solve_with(_cholesky_solve, matrix, right)
 
 
 def squared_products(rows: Array, matrix: Array) -> Array:

@@ -2,18 +2,18 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.linalg import eigh, orthonormal_basis
-from jplo._foundations.numerics import abs2, divide, sqrt, top_indices
+from jplo._foundations.numerics import divide, sqrt
 
 
 @standard_numerics
 def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
     """Shrink each modulus by `threshold` and keep the phase: the paper's 𝒮."""
-    modulus = sqrt(abs2(jnp.asarray(values)))
+    modulus = jnp.abs(values)
     return values * divide(jnp.maximum(modulus - threshold, 0), modulus)
 
 
@@ -21,7 +21,11 @@ def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
 def hard_threshold(x: Array, k: ArrayLike, capacity: int | None = None) -> Array:
     """Keep the k largest moduli of a vector. A static `capacity` ≥ k makes it faster."""
     x = jnp.asarray(x)
-    largest = top_indices(abs2(x), min(capacity or x.size, x.size))
+    return keep_first(x, lax.top_k(jnp.abs(x), min(capacity or x.size, x.size))[1], k)
+
+
+def keep_first(x: Array, largest: Array, k: ArrayLike) -> Array:
+    """x at the first k of the indices `largest`, and zero elsewhere."""
     kept = jnp.where(jnp.arange(largest.size) < k, x[largest], 0)
     return jnp.zeros_like(x).at[largest].set(kept, unique_indices=True)
 

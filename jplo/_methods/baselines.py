@@ -13,7 +13,7 @@ from jplo._foundations.control import select
 from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import abs2, divide, norm, phase, sqrt, top_indices
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.proximal import hard_threshold, soft_threshold
+from jplo._foundations.proximal import keep_first, soft_threshold
 from jplo._foundations.pytree import check_options, option, pytree
 from jplo._methods.protocol import Estimate, Light
 
@@ -45,8 +45,8 @@ def _back_project(problem: ScaledProblem, residual: Array) -> Array:
 
 
 def keep_k(problem: ScaledProblem, x: Array) -> Array:
-    """H_k."""
-    return hard_threshold(x, problem.k, problem.max_k)
+    """H_k. Here ‖x‖ is about 1, so single precision can rank it, which is much faster."""
+    return keep_first(x, top_indices(abs2(x), problem.max_k), problem.k)
 
 
 @pytree
