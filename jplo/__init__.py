@@ -4,6 +4,7 @@ from jplo import plots, steps, theory
 from jplo._foundations.metrics import fidelity, relative_error
 from jplo._foundations.problem import Problem
 from jplo._foundations.solution import Solution, Status
+from jplo._foundations.version import VERSION
 from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
 from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.fast import Lifted
@@ -28,7 +29,7 @@ from jplo._sweeps.ensembles import RandomMasks
 from jplo._sweeps.result import SweepResult
 from jplo._sweeps.trials import Trial, draw_trial
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Boundary",

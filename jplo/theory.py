@@ -29,6 +29,9 @@ __all__ = [
     "rank_one_weight",
 ]
 
+_HIGH_PENALTY = 3000
+"""In units of μ/‖X‖_F."""
+
 
 class KktResiduals(NamedTuple):
     """With Λ = λ(I − X/‖X‖_F) + μG + 𝒜*(𝒜(X) − b), all three vanish at a stationary X ⪰ 0.
@@ -60,18 +63,22 @@ def kkt_residuals(
     `iterations` of ADMM, so the residuals are upper bounds that more iterations tighten.
     """
     lifted = LiftedMap(A, "complex" if jnp.iscomplexobj(X) else "real")
-    # ADMM's δ suits A of unit variance and ‖x‖ = 1. This is the same δ in the caller's units.
-    start = AdmmState.zeros(len(X), X.dtype, abs2(A).mean() ** 2)._replace(X=X)
-    dual = dca_step(lifted, b, X, sparsity_weight, rank_weight, start, iterations=iterations)
-    pull = -dual.sparse_dual
-    pull *= jnp.minimum(divide(sparsity_weight, jnp.abs(pull)), 1)
-    multiplier = linearise(X, rank_weight) + pull + lifted.adjoint(lifted.apply(X) - b)
-    nearest = project_psd(multiplier)
-    return KktResiduals(
-        norm(multiplier - nearest),
-        jnp.abs(jnp.vdot(nearest, X)),
-        sparsity_weight * jnp.abs(X).sum() - jnp.vdot(pull, X).real,
-    )
+    gradient = linearise(X, rank_weight) + lifted.adjoint(lifted.apply(X) - b)
+
+    def residuals(penalty: Array) -> Array:
+        start = AdmmState.zeros(len(X), X.dtype, penalty)._replace(X=X)
+        dual = dca_step(lifted, b, X, sparsity_weight, rank_weight, start, iterations=iterations)
+        pull = -dual.sparse_dual
+        pull *= jnp.minimum(divide(sparsity_weight, jnp.abs(pull)), 1)
+        nearest = project_psd(gradient + pull)
+        gap = sparsity_weight * jnp.abs(X).sum() - jnp.vdot(pull, X).real
+        return jnp.stack([norm(gradient + pull - nearest), jnp.abs(jnp.vdot(nearest, X)), gap])
+
+    # The paper's δ in the caller's units, and a high one, whose dual settles sooner near the end.
+    usual = abs2(A).mean() ** 2
+    high = jnp.maximum(divide(_HIGH_PENALTY * sparsity_weight, norm(X)), 10 * usual)
+    bounds = jax.lax.map(residuals, jnp.stack([usual, high]))
+    return KktResiduals(*bounds[jnp.argmin(bounds.max(1))])
 
 
 def rank_gap(X: ArrayLike) -> Array:

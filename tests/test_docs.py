@@ -2,6 +2,7 @@ import os
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 import jplo
@@ -22,7 +23,13 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The page on sweeps asks for one device a core, which JAX allows only if nothing changes.
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
-    exec(compile("\n".join(EXAMPLE.findall(PAGES[page])), page.name, "exec"), {"__name__": "docs"})
+    program, names = "\n".join(EXAMPLE.findall(PAGES[page])), {"__name__": "docs"}
+    jax.config.update("jax_enable_x64", False)  # As in a reader's new process.
+    try:
+        exec(compile(program, page.name, "exec"), names)
+        assert (jax.numpy.ones(1).dtype == "float64") == ("jax_enable_x64" in program)
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 def test_links_resolve_and_no_table_is_empty():

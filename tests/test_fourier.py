@@ -107,3 +107,14 @@ def test_the_last_fit_keeps_to_the_sign_and_the_support():
     expected = (by_scipy(b + 1e-4 * change, free) - by_scipy(b - 1e-4 * change, free)) / 2e-4
     np.testing.assert_allclose(slope[free], expected, atol=1e-4)
     assert not slope[~free].any()
+
+
+@pytest.mark.parametrize("method", ["auto", "message-passing"])
+def test_a_batch_keeps_to_the_priors_where_they_decide(method):
+    """x and its negative twin outside the support give the same b."""
+    rng = np.random.default_rng(0)
+    half, x = rng.standard_normal((40, 12)), np.r_[rng.permutation([1.0, 2, 3, *[0] * 9]), [0] * 12]
+    A, support = np.c_[half, -half], np.arange(24) < 12
+    b = np.outer([1, 4], (A @ x) ** 2)
+    found = jplo.solve_batch(A, b, 3, method, nonnegative=True, support=support, devices=1, lanes=1)
+    np.testing.assert_allclose(found.x, [x, 2 * x], atol=1e-9)

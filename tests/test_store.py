@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import filelock
 import jax
@@ -28,8 +29,8 @@ def sweep(out, **changes):
     return result, sum(chunks)
 
 
-def rows_of(folder):
-    with open(folder / "trials.csv", newline="", encoding="utf-8") as stream:
+def rows_of(folder, name="trials.csv"):
+    with open(folder / name, newline="", encoding="utf-8") as stream:
         return list(csv.DictReader(stream))
 
 
@@ -66,10 +67,10 @@ def test_conflicts_and_a_second_writer_are_refused(tmp_path):
         sweep(tmp_path, d=13)
     with pytest.raises(ValueError, match="max_iterations is 1000 there, but 5 here"):
         sweep(tmp_path, method=jplo.Sparta(max_iterations=5))
-    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="Another process"):
+    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="Another.*delete"):
         sweep(tmp_path)
     assert (tmp_path / "run.json").read_bytes() == before
-    (tmp_path / "run.json").write_text(json.dumps(json.loads(before) | {"format": 2}))
+    (tmp_path / "run.json").write_text(json.dumps(json.loads(before) | {"format": 3}))
     with pytest.raises(ValueError, match="Upgrade jplo"):
         sweep(tmp_path)
     (tmp_path / "run.json").unlink()
@@ -119,28 +120,125 @@ def test_a_killed_command_ends_like_an_unbroken_one(tmp_path, blow, status):
     assert rows_of(tmp_path / "broken") == rows_of(tmp_path / "whole")
 
 
-def test_format_1_opens_whole_and_goes_on(tmp_path):
-    stored, rows = jplo.load_run(FIXTURE)["sparta"], rows_of(FIXTURE)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens_whole_and_goes_on(tmp_path, version):
+    fixture = FIXTURE.with_name(f"run_format_{version}")
+    stored, rows = jplo.load_run(fixture)["sparta"], rows_of(fixture)
     assert stored.finished.all() and stored.error.shape == (2, 1, 2, 3)
     assert stored.error.ravel().tolist() == [float(row["error"]) for row in rows]
-    by_numpy = np.concatenate([np.load(path)["error"] for path in FIXTURE.glob("chunks/*.npz")])
+    assert (stored.revision == 1).all() and np.isnan(stored.seconds).all() == (version == 1)
+    by_numpy = np.concatenate([np.load(path)["error"] for path in fixture.glob("chunks/*.npz")])
     assert sorted(by_numpy) == sorted(stored.error.ravel())
-    shutil.copytree(FIXTURE, tmp_path / "copy")
-    assert sweep(tmp_path / "copy", snr_db=[30, None], trials=4)[1] == 4
+    shutil.copytree(fixture, tmp_path / "copy")
+    with pytest.raises(ValueError, match='signal is "gaussian" there, but "flat" here'):
+        sweep(tmp_path / "copy", signal="flat")
+    wider, computed = sweep(tmp_path / "copy", snr_db=[30, None], trials=4)
+    assert computed == 4 and (wider.error[..., :3] == stored.error).all()
     # The same seed must go on drawing the same problems.
     fresh, _ = sweep(None, snr_db=[30, None], trials=3)
     assert_same_outcomes(stored, fresh, atol=1e-5)
 
 
-def test_a_folder_that_recorded_auto_as_factored_goes_on(tmp_path):
-    """As release 0.1.0 wrote it."""
-    grid = {"d": 20, "m": 40, "out": tmp_path, "devices": 1}
-    jplo.sweep(KEY, **grid, k=3, trials=2, method=jplo.Factored(), label="auto")
-    assert jplo.sweep(KEY, **grid, k=3, trials=3).finished.sum() == 3
+def test_a_kill_at_any_write_of_a_migration_loses_nothing(tmp_path, monkeypatch):
+    old, replace = jplo.load_run(FIXTURE)["sparta"].error, os.replace
+
+    for survived in range(4):  # The manifest, a chunk, and the two tables.
+        live, frozen, writes = tmp_path / f"live{survived}", tmp_path / str(survived), []
+
+        def freeze(source, target, live=live, frozen=frozen, writes=writes, survived=survived):
+            if live in Path(target).parents and (writes.append(1) or len(writes) == survived + 1):
+                shutil.copytree(live, frozen)  # What a kill would leave, with no cleaning up.
+            replace(source, target)
+
+        shutil.copytree(FIXTURE, live)
+        monkeypatch.setattr(os, "replace", freeze)
+        whole, _ = sweep(live, snr_db=[30, None], trials=4, chunk_size=4)
+        assert json.loads((frozen / "run.json").read_text())["format"] == 1 + (survived > 0)
+        np.testing.assert_array_equal(jplo.load_run(frozen)["sparta"].error[..., :3], old)
+        sweep(frozen, snr_db=[30, None], trials=4)
+        assert rows_of(frozen) == rows_of(live) and whole.finished.all()
+        assert not list(frozen.rglob("*.partial"))
+
+
+def edit_manifest(folder, edit):
+    manifest = json.loads((folder / "run.json").read_text())
+    edit(manifest)
+    (folder / "run.json").write_text(json.dumps(manifest))
+
+
+def test_auto_goes_on_from_the_release_as_a_later_revision(tmp_path):
+    def as_auto(manifest):
+        options = {"type": "Factored", "effort": 1.0, "rank": None, "starts": None, "steps": None}
+        manifest["methods"]["sparta"]["options"] = options  # As release 0.1.0 wrote it.
+
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    edit_manifest(tmp_path, as_auto)
+    auto = {"method": "auto", "label": "sparta", "trials": 4, "devices": 1, "lanes": 1}
     with pytest.raises(ValueError, match="other options"):
-        jplo.sweep(KEY, **grid, k=3, trials=3, effort=2)
-    with pytest.warns(UserWarning, match="also use message passing"):
-        assert jplo.sweep(KEY, **grid, k=13, trials=1).finished.all()
+        sweep(tmp_path, **auto, effort=2)
+    with pytest.warns(UserWarning, match="from revision 1 of the method. New .* revision 2"):
+        mixed, _ = sweep(tmp_path, **auto)
+    assert mixed.revision[0, 0, 0].tolist() == [1, 1, 1, 2]
+    assert [row["revision"] for row in rows_of(tmp_path)[:7]] == list("1111112")
+    cells = [(row["revision"], row["trials"]) for row in rows_of(tmp_path, "cells.csv")[:3]]
+    assert cells == [("1", "3"), ("1", "3"), ("2", "1")]
+    with pytest.raises(ValueError, match='type is "Auto" there'):
+        sweep(tmp_path, **(auto | {"method": "factored"}))
+
+
+def test_an_option_that_the_folder_lacks_is_accepted_only_at_its_default(tmp_path):
+    sweep(tmp_path)
+    edit_manifest(tmp_path, lambda run: run["methods"]["sparta"]["options"].pop("tolerance"))
+    with pytest.raises(ValueError, match="tolerance is 1e-07 there, but 0.1 here"):
+        sweep(tmp_path, method=jplo.Sparta(tolerance=0.1))
+    assert sweep(tmp_path, trials=7)[1] == 2
+
+
+def shifted(by):
+    return lambda key, *shape, by=by: by + jax.random.normal(key, shape)
+
+
+@pytest.mark.parametrize("name", ["ensemble", "signal"])
+def test_a_function_is_recognised_by_what_it_draws(tmp_path, name):
+    def renamed(key, *shape):
+        return jax.random.normal(key, shape)
+
+    sweep(tmp_path, **{name: shifted(0.0)})
+    for cells in {}, {"m": 20, "k": 3}:
+        with pytest.raises(ValueError, match=f"given as {name} draws other numbers"):
+            sweep(tmp_path, **{name: shifted(0.01)}, **cells)
+    assert sweep(tmp_path, **{name: renamed})[1] == 0
+    edit_manifest(tmp_path, lambda run: run["samples"].clear())  # As after a migration.
+    with pytest.warns(UserWarning, match="cannot show"):
+        sweep(tmp_path, **{name: shifted(0.0)})
+
+
+def own_method(factor, number=1):
+    class Constant(NamedTuple):
+        revision = number
+
+        def init(self, problem, key):
+            return factor * problem.operator.adjoint(problem.amplitudes)
+
+        def step(self, problem, state):
+            return state
+
+        def done(self, problem, state):
+            return True
+
+        def result(self, problem, state):
+            return jplo.Estimate(state, 0)
+
+    return Constant()
+
+
+def test_a_method_is_recognised_by_what_it_computes(tmp_path):
+    sweep(tmp_path, method=own_method(np.ones(12)))
+    assert sweep(tmp_path, method=own_method(np.ones(12)), m=32)[1] == 0
+    with pytest.raises(ValueError, match="computes something else.*revision = 2"):
+        sweep(tmp_path, method=own_method(np.arange(12.0)))
+    with pytest.warns(UserWarning, match="from revision 1"):
+        assert sweep(tmp_path, method=own_method(np.arange(12.0), 2), trials=7)[1] == 2
 
 
 def test_boundary_agrees_with_the_full_grid_from_a_fifth_of_its_trials(tmp_path):
@@ -152,36 +250,3 @@ def test_boundary_agrees_with_the_full_grid_from_a_fifth_of_its_trials(tmp_path)
         full.m50 < found.m50_interval[:, 1]
     ).all()
     np.testing.assert_array_equal(jplo.find_boundary(KEY, **grid).m90, found.m90)
-
-
-def test_a_cluster_that_loses_a_worker_returns_each_trial_once(tmp_path):
-    from distributed import Client, LocalCluster
-
-    with (
-        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster) as client,
-    ):
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
-        command += ["--host", "127.0.0.1", "--nthreads", "2", "--no-nanny", "--no-dashboard"]
-        command += ["--dashboard-address", "127.0.0.1:0"]
-        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            client.wait_for_workers(2, timeout=120)
-            chunks = []
-
-            def kill_one(count):
-                chunks.append(count)
-                if len(chunks) == 3:
-                    workers[0].kill()
-
-            remote, _ = sweep(tmp_path, trials=100, client=client, chunk_size=5, progress=kill_one)
-            compiled = client.run(
-                lambda: jplo._solve.compiling.programs._program.cache_info().misses
-            )
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-    assert list(compiled.values()) == [1]
-    assert sum(len(np.load(path)["m"]) for path in tmp_path.glob("chunks/*.npz")) == 200
-    assert_same_outcomes(remote, sweep(None, trials=100)[0], atol=1e-10)

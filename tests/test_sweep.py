@@ -1,7 +1,10 @@
+import time
+
 import jax
 import numpy as np
 import pytest
 from conftest import OPTIMISED
+from matplotlib.figure import Figure
 from problems import error, fit_on_support
 from scipy.stats import binomtest
 
@@ -33,6 +36,43 @@ def test_outcomes_do_not_depend_on_lanes_devices_or_jit(result):
     other = jax.jit(run)(KEY)
     np.testing.assert_allclose(other.error, result.error, atol=1e-6)
     np.testing.assert_array_equal(other.iterations, result.iterations)
+
+
+@pytest.mark.parametrize(
+    "settings, alone, wider",
+    [
+        ({"d": 30}, {"m": [12], "k": [4]}, {"m": [12, 40, 200], "k": [4, 14], "snr_db": [None, 9]}),
+        (
+            {"d": 64, "ensemble": "coded-diffraction", "effort": 0.1},
+            {"m": [64], "k": [30]},
+            {"m": [64, 640], "k": [30]},
+        ),
+        ({"d": 260, "effort": 0.1}, {"m": [40], "k": [6]}, {"m": [40], "k": [6, 200]}),
+    ],
+    ids=["padding and noise", "a matrix beside FFTs", "a direct fit beside an iterative one"],
+)
+def test_outcomes_do_not_depend_on_the_grid(settings, alone, wider):
+    first, second = (
+        jplo.sweep(KEY, trials=trials, devices=1, lanes=1, **settings, **grid)
+        for trials, grid in ((8, alone), (9, wider))
+    )
+    is_found = np.asarray(first.error[0, 0, 0]) < 1e-3
+    assert 0 < is_found.sum() < 8  # So the cell lies at the transition, where a change would show.
+    np.testing.assert_array_equal(second.error[0, 0, 0, :8] < 1e-3, is_found)
+    np.testing.assert_array_equal(second.iterations[0, 0, 0, :8], first.iterations[0, 0, 0])
+    assert np.isfinite(second.error).all() and (second.iterations > 0).all()
+
+
+def test_a_cells_time_is_its_share_of_the_runs(result):
+    began = time.perf_counter()
+    again = jplo.sweep(KEY, **GRID)
+    elapsed = time.perf_counter() - began
+    assert again.seconds.shape == (3, 2, 1) and 0 < 7 * again.seconds.sum() <= 2 * elapsed
+    assert again.seconds[1, 1] > 3 * again.seconds[0, 0]  # Failures take longer.
+    jax.tree.map(np.testing.assert_array_equal, again, result)  # A time is no leaf.
+    ax = jplo.plots.success_curves(again, Figure().subplots(), against="seconds")
+    by_m = np.c_[again.seconds[:, 0], again.success_rate[:, 0]][[1, 2, 0]]
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), by_m)
 
 
 def test_optimised_code_recovers_every_easy_trial_at_a_real_size():
@@ -132,6 +172,11 @@ def test_memory_follows_the_lanes_and_not_the_trials():
         ({"devices": 99}, "jax_num_cpu_devices"),
         ({"ensemble": np.ones((20, 30))}, "exceeds the 20 rows"),
         ({"ensemble": lambda key, m, d: np.ones((d, m))}, "sampler"),
+        ({"signal": "spiky"}, "Unknown signal"),
+        ({"signal": lambda key, k: np.ones(k + 1)}, "asked for 2 nonzeros"),
+        ({"signal": "nonnegative", "field": "complex"}, "is real"),
+        ({"noise": 0.1}, "snr_db sizes it"),
+        ({"outliers": 5}, "share of the rows"),
         ({"label": "two\nlines"}, "one line"),
     ],
 )

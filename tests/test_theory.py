@@ -39,6 +39,12 @@ def test_error_bound():
     assert theory.error_bound(100, 2, 3, 0.25, 1, a=128, lower=1, upper=1) == pytest.approx(
         expected
     )
+    # With a = 512, c = 3/4 and C = 2, α = (641/512) / (3/4 − 129/256) = 641/126, and μak = 256.
+    alpha = 641 / 126
+    expected = (4 * alpha + 2) * 3 / 16 * (5 + 6) + 9 / 512 + alpha * 64 * (6 / 256 + 0.1) ** 2
+    assert theory.error_bound(100, 2, 5, 0.25, 3, a=512, lower=0.75, upper=2) == pytest.approx(
+        expected
+    )
     assert theory.error_bound(100, 5, 2, 1e-3, a=13_381) > 0
     with pytest.raises(ValueError, match="needs a > 13,379"):
         theory.error_bound(100, 5, 2, 1e-3, a=13_379)

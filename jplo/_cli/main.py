@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _say
         try:
             return _COMMANDS[options.command][0].run(options)
-        except (ValueError, TypeError, ImportError) as error:
+        except (ValueError, TypeError, ImportError, RuntimeError) as error:
             _say(f"error: {error}")
         except OSError as error:
             cause = (

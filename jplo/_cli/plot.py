@@ -32,7 +32,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="of the default file",
     )
     add("--method", action="append", metavar="LABEL", help="plot only this one; may be repeated")
-    add("--boundary", action="store_true", help="plot m at 50%% and 90%% success against k")
+    kind = parser.add_mutually_exclusive_group().add_argument
+    kind("--boundary", action="store_true", help="plot m at 50%% and 90%% success against k")
+    kind("--cost", action="store_true", help="plot each cell's success against its mean time")
     add("--title", help="shown as typed")
 
 
@@ -41,11 +43,15 @@ def draw_run(
     path: Path,
     boundaries: Sequence[Boundary],
     title: str | None = None,
+    by_cost: bool = False,
 ) -> None:
     """Draw the boundaries if there are any, else the trials, and say where."""
     if boundaries:
         figure, (ax,) = panels(1)
         plots.boundary_curves(boundaries, ax)
+    elif by_cost:
+        figure, (ax,) = panels(1)
+        plots.success_curves(results, ax, against="seconds")
     else:
         figure = run_figure(results)
     save_figure(figure, path, title)
@@ -64,5 +70,5 @@ def run(options: argparse.Namespace) -> int:
     if not results:
         raise ValueError(f"{options.folder} holds no finished trial yet.")
     boundaries = [Boundary.from_result(result) for result in results if options.boundary]
-    draw_run(results, path, boundaries, options.title)
+    draw_run(results, path, boundaries, options.title, options.cost)
     return 0

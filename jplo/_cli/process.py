@@ -7,10 +7,12 @@ import sys
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 import threadpoolctl
 
 from jplo._solve.compiling import cache
 from jplo._solve.compiling.programs import on_compiling
+from jplo._solve.data import Seed
 from jplo._solve.inputs import whole_number
 
 _COMPILING = "compiling"
@@ -48,6 +50,13 @@ def set_up_process(options: argparse.Namespace) -> None:
         os.environ["JPLO_NO_CACHE"] = "1"
     if cache.is_off():
         jax.config.update("jax_enable_compilation_cache", False)
+
+
+def key_of_seed(seed: int) -> jax.Array:
+    """`jax.random.key(seed)` as it is by default, whatever JAX's flags say."""
+    if not -(2**63) <= seed < 2**63:
+        raise ValueError(f"--seed must be below 2⁶³ in size, not {seed}.")
+    return Seed(np.array(divmod(seed % 2**64, 2**32), np.uint32), "threefry2x32").key()
 
 
 @contextlib.contextmanager

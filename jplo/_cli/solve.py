@@ -9,7 +9,12 @@ import numpy as np
 from jplo import plots
 from jplo._cli import report
 from jplo._cli.inputs import read_inputs
-from jplo._cli.process import add_process_options, saying_when_compiling, set_up_process
+from jplo._cli.process import (
+    add_process_options,
+    key_of_seed,
+    saying_when_compiling,
+    set_up_process,
+)
 from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
 from jplo._files.reading import DEFAULT_LIMIT_GIB
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
@@ -129,7 +134,7 @@ def run(options: argparse.Namespace) -> int:
         "nonnegative": options.nonnegative,
         "robust": options.robust,
         "background": options.background,
-        "key": jax.random.key(options.seed),
+        "key": key_of_seed(options.seed),
     }
     is_batch = b.ndim == 2 and b.shape[1] == as_operator(A).shape[0]
     with saying_when_compiling():

@@ -2,15 +2,15 @@
 
 import argparse
 import contextlib
+import logging
 import sys
 from pathlib import Path
 from typing import Any
 
-import jax
 from tqdm import tqdm
 
 from jplo._cli.plot import FIGURE_NAME, draw_run
-from jplo._cli.process import add_process_options, set_up_process
+from jplo._cli.process import add_process_options, key_of_seed, set_up_process
 from jplo._cli.ranges import count_list, number_list
 from jplo._cli.tables import boundary_table, success_table
 from jplo._files.reading import DEFAULT_LIMIT_GIB, Source
@@ -20,7 +20,10 @@ from jplo._methods.registry import METHODS, TAKE_EFFORT, resolve_method
 from jplo._runs.api import label_of, open_runners
 from jplo._solve.compiling.programs import on_compiling
 from jplo._sweeps.boundary import budget_per_k, search_boundary
+from jplo._sweeps.noise import NOISES
 from jplo._sweeps.plan import make_plan
+from jplo._sweeps.result import revisions_in
+from jplo._sweeps.signals import SIGNALS
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -58,6 +61,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default="gaussian",
         help="gaussian, coded-diffraction, fourier, or a file whose matrix A supplies rows",
     )
+    add("--signal", choices=SIGNALS, default="gaussian", help="the nonzeros (default: gaussian)")
+    add("--noise", choices=NOISES, default="gaussian", help="at those SNRs (default: gaussian)")
+    add("--outliers", type=float, default=0.0, metavar="SHARE", help="of rows with wild values")
     add("--unknown-k", action="store_true", help="do not tell the method k")
     add("--unknown-noise", action="store_true", help="do not tell the method the noise level")
     add("--seed", type=int, default=0, help="default: 0")
@@ -106,6 +112,9 @@ def _default_folder(options: argparse.Namespace) -> Path:
     """Runs that could not share a folder get different ones."""
     parts = [f"d{options.d}", options.field, f"seed{options.seed}"]
     parts += [Path(options.ensemble).stem] * (options.ensemble != "gaussian")
+    parts += [options.signal] * (options.signal != "gaussian")
+    parts += [options.noise] * (options.noise != "gaussian")
+    parts += [f"outliers{options.outliers}"] * (options.outliers != 0)
     parts += [options.precision] * (options.precision != "float64")
     parts += [f"effort{options.effort}"] * (options.effort is not None)
     parts += ["unknown-k"] * options.unknown_k + ["unknown-noise"] * options.unknown_noise
@@ -115,7 +124,10 @@ def _default_folder(options: argparse.Namespace) -> Path:
 def _connect(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
-    return import_extra("distributed", "cluster").Client(address, timeout=15)
+    distributed = import_extra("distributed", "cluster")
+    # The client logs a traceback for each fault that the sweep then reports in one line.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    return distributed.Client(address, timeout=15)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -125,19 +137,17 @@ def run(options: argparse.Namespace) -> int:
     if not 0 <= options.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to 2³² − 1, not {options.seed}.")
     plan = make_plan(
-        jax.random.key(options.seed),
-        options.d,
-        options.m,
-        options.k,
-        options.snr_db,
-        options.trials,
-        options.field,
-        _ensemble(options.ensemble),
-        not options.unknown_k,
-        not options.unknown_noise,
-        options.lanes,
-        None,
-        options.scheduler,
+        *(key_of_seed(options.seed), options.d, options.m, options.k, options.snr_db),
+        *(options.trials, options.field),
+        tell_k=not options.unknown_k,
+        tell_noise=not options.unknown_noise,
+        lanes=options.lanes,
+        devices=None,
+        client=options.scheduler,
+        ensemble=_ensemble(options.ensemble),
+        signal=options.signal,
+        noise=options.noise,
+        outliers=options.outliers,
     )
     searched = budget_per_k(plan) * len(plan.k) * len(methods) if options.boundary else None
     with (
@@ -160,6 +170,9 @@ def run(options: argparse.Namespace) -> int:
         results = [runner.result() for runner in runners]
 
     print(boundary_table(boundaries) if boundaries else success_table(results))
+    for result in results:
+        if len(mixed := revisions_in(result)) > 1:
+            print(f"{result.method} mixes revisions {mixed}; cells.csv has them apart.")
     print(f"Computed {computed:,} new trials. All trials: {out / 'trials.csv'}")
     try:
         draw_run(results, out / FIGURE_NAME, boundaries)

@@ -1,6 +1,7 @@
 """Whole figures for the command line, drawn without pyplot and so without a display."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jplo import plots
+from jplo._files.axes import notes_of_emptiness
 from jplo._foundations.extras import import_extra
 from jplo._runs.atomic import atomic_file
 from jplo._sweeps.result import SweepResult
@@ -27,6 +29,8 @@ def panels(count: int, most_columns: int = 3) -> tuple[Any, list[Any]]:
 
 def save_figure(figure: Any, path: Path, title: str | None = None) -> None:
     """Write it atomically, with text that stays text in PDF and SVG."""
+    for note in notes_of_emptiness(figure):
+        warnings.warn(f"{path}: {note}", stacklevel=2)
     if title:
         figure.suptitle(title, parse_math=False, usetex=False)
     settings = {"pdf.fonttype": 42, "svg.fonttype": "none"}

@@ -39,7 +39,20 @@ def spare_columns(size: Array | int) -> Array | int:
 
 def capacity_of(problem: ScaledProblem) -> int:
     """The static length of a support."""
-    return min(problem.d, problem.max_k + int(spare_columns(problem.max_k)))
+    return capacity_for(problem.max_k, problem.d)
+
+
+def capacity_for(max_k: int, d: int) -> int:
+    """The same, from the shapes alone."""
+    return min(d, max_k + int(spare_columns(max_k)))
+
+
+def is_factored(height: int, entries: int, d: int, is_complex: bool) -> bool:
+    """Whether the normal equations on so many columns of a matrix are small enough to factor."""
+    unknowns = entries * (1 + is_complex)
+    is_crowded = entries == d and height < _TUNING.crowded_below * unknowns
+    most = _TUNING.most_crowded_unknowns if is_crowded else _TUNING.most_direct_unknowns
+    return unknowns <= most and unknowns * height <= _TUNING.largest_jacobian
 
 
 class Support(NamedTuple):
@@ -75,15 +88,9 @@ class Support(NamedTuple):
     @property
     def is_direct(self) -> bool:
         """Whether the normal equations are small enough to factor."""
-        unknowns = len(self.indices) * (1 + self.problem.is_complex)
-        if self.columns is None:
-            return False
-        height = len(self.columns)
-        is_crowded = (
-            len(self.indices) == self.problem.d and height < _TUNING.crowded_below * unknowns
+        return self.columns is not None and is_factored(
+            len(self.columns), len(self.indices), self.problem.d, self.problem.is_complex
         )
-        most = _TUNING.most_crowded_unknowns if is_crowded else _TUNING.most_direct_unknowns
-        return unknowns <= most and unknowns * height <= _TUNING.largest_jacobian
 
     def _join(self, values: Array, background: Array) -> Array:
         parts = [values.real, values.imag] if self.problem.is_complex else [values.real]

@@ -18,6 +18,11 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def aside() -> Any:
+    """A field that is no part of the pytree: it is None in any copy that JAX makes."""
+    return dataclasses.field(default=None, compare=False, metadata={"aside": True})
+
+
 def option(
     default: Any, kind: type = float, *, positive: bool = False, is_static: bool = False
 ) -> Any:
@@ -72,7 +77,7 @@ def pytree(cls: type[T]) -> type[T]:
     JAX rebuilds pytrees around placeholders, so unflattening bypasses `__init__` and its checks.
     """
     built: Any = dataclasses.dataclass(frozen=True, init="__init__" not in vars(cls))(cls)
-    fields = dataclasses.fields(built)
+    fields = [field for field in dataclasses.fields(built) if not field.metadata.get("aside")]
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     traced = tuple(field.name for field in fields if field.name not in fixed)
 

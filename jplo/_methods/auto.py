@@ -45,6 +45,7 @@ class Auto(InRounds, FindsDense, MayProject):
     effort: float = option(1.0, positive=True)
 
     name: ClassVar[str] = "auto"
+    revision: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -29,13 +29,15 @@ class Method(Protocol):
 
     Their `problem` is a `jplo.Problem`.
 
-    Three attributes are optional:
+    Four attributes are optional:
 
     - `name` labels its results. The default is the class's name.
     - `refine`, if true, lets `solve` finish with its own fit on the support, which also gives
       derivatives. The default is false: x is returned as the method left it.
     - `scaling` is "balanced" (the default: rows and columns evened out), "units" (one factor
       for A and one for b) or "none".
+    - `revision` is a whole number, 1 by default, that each trial of a sweep records. Raise it when
+      you change what the method computes, and a stored run takes the new trials beside the old.
     """
 
     def init(self, problem: ScaledProblem, key: Array) -> Any:
@@ -57,6 +59,11 @@ class BuiltIn:
 
 class Light(BuiltIn):
     """Marks a method whose steps are many small kernels, and no large factorisation."""
+
+    @property
+    def has_light_steps(self) -> bool:
+        """Whether that holds under its options."""
+        return True
 
 
 class Thorough(Light):
@@ -104,11 +111,14 @@ class Traits:
 
     def needs_frame(self, operator: Operator, given_k: int, is_gaussian: bool) -> bool:
         """`given_k` is the static bound on k, or 0 if k is unknown."""
-        m, d = operator.shape
+        is_candidate = not is_gaussian and self.tries_frame(*operator.shape, given_k)
+        return self.projects or self.may_project and isinstance(operator, Fourier) or is_candidate
+
+    def tries_frame(self, m: int, d: int, given_k: int) -> bool:
+        """Whether it probes an A of this shape, of which it knows nothing."""
         is_large = d >= DENSE_FROM or given_k > FEW_ENTRIES
         # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
-        is_candidate = is_large and not is_gaussian and d <= 2 * m <= 2 * _MOST_OVERSAMPLING * d
-        return self.projects or self.may_project and (isinstance(operator, Fourier) or is_candidate)
+        return self.may_project and is_large and d <= 2 * m <= 2 * _MOST_OVERSAMPLING * d
 
     def may_be_dense(self, d: int) -> bool:
         """Whether an unknown k may exceed what m makes unique. That would slow small problems."""
@@ -121,16 +131,29 @@ def traits_of(method: Method) -> Traits:
     if scaling not in ("balanced", "units", "none"):
         raise ValueError(f'scaling must be "balanced", "units" or "none", not {scaling!r}.')
     refines = bool(getattr(method, "refine", False))
-    marks = (
-        isinstance(method, mark)
-        for mark in (Thorough, BuiltIn, Light, FindsDense, Projects, MayProject)
+    is_light = isinstance(method, Light) and method.has_light_steps
+    marks = (isinstance(method, mark) for mark in (FindsDense, Projects, MayProject))
+    return Traits(
+        scaling,
+        refines,
+        isinstance(method, Thorough),
+        isinstance(method, BuiltIn),
+        is_light,
+        *marks,
     )
-    return Traits(scaling, refines, *marks)
 
 
 def name_of(method: Method) -> str:
     """The label of the method's results."""
     return str(getattr(method, "name", type(method).__name__))
+
+
+def revision_of(method: Method) -> int:
+    """The method's `revision`."""
+    revision = getattr(method, "revision", 1)
+    if not isinstance(revision, int) or revision < 1:
+        raise ValueError(f"revision must be a class attribute of at least 1, not {revision!r}.")
+    return revision
 
 
 def is_finished(method: Method, problem: ScaledProblem, state: Any, steps: Array) -> Array:

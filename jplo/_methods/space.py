@@ -84,6 +84,8 @@ class OperatorSpace:
 
 Space = MatrixSpace | OperatorSpace
 
+MOST_ROWS_FOR_SEVERAL_STARTS = 2**14
+"""Of a matrix-free operator. Beyond this, a batch of starts shares no cost."""
 
 _POWER_ITERATIONS = 4
 _DOMINANT = 2.0

@@ -2,12 +2,13 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax import Array
 
-from jplo._methods.protocol import Method, name_of
+from jplo._methods.protocol import Method, name_of, traits_of
 from jplo._methods.registry import resolve_method
 from jplo._runs.chunks import check_program, program_of
 from jplo._runs.runner import Runner
@@ -29,6 +30,20 @@ def label_of(method: str | Method, label: str | None) -> str:
     return label
 
 
+def warn_if_untold(plan: Plan, method: Method) -> None:
+    """A comparison must show which methods ran without what the others knew."""
+    is_told = {
+        "x ≥ 0": plan.recipe.signal == "nonnegative",
+        "there are outliers": plan.recipe.outliers is not None and plan.layout.tell_noise,
+    }
+    if any(is_told.values()) and not traits_of(method).refines:
+        facts = " or that ".join(fact for fact, holds in is_told.items() if holds)
+        warnings.warn(
+            f"The method {name_of(method)!r} cannot use that {facts}, and runs as it always does.",
+            stacklevel=3,
+        )
+
+
 @contextlib.contextmanager
 def open_runners(
     plan: Plan,
@@ -48,6 +63,7 @@ def open_runners(
         raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
     size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     for method in methods.values():
+        warn_if_untold(plan, method)
         check_program(program_of(plan, method), runs_here=client is None)
     with open_store(out, plan, methods) as store:
         yield [
@@ -67,6 +83,9 @@ def sweep(
     *,
     effort: float | None = None,
     ensemble: Any = "gaussian",
+    signal: Any = "gaussian",
+    noise: str = "gaussian",
+    outliers: float = 0.0,
     tell_k: bool = True,
     tell_noise: bool = True,
     lanes: int | None = None,
@@ -87,15 +106,19 @@ def sweep(
         d: the length of x.
         m: the numbers of measurements.
         k: the numbers of nonzeros.
-        snr_db: the SNRs of Gaussian noise on b, in dB. None is no noise.
+        snr_db: the SNRs of the noise on b, in dB. None is no noise.
         trials: how many in each cell.
         field: "real" or "complex".
         method: a name or a method object, as in `solve`.
         effort: as in `solve`.
         ensemble: "gaussian", "coded-diffraction", "fourier", `RandomMasks`, a matrix to draw
             rows from, or a function `(key, m, d)` that returns a matrix or an operator.
+        signal: the nonzeros: "gaussian"; "flat", of equal moduli; "decaying", as 1, ½, ⅓…;
+            "nonnegative", which the method is told; or a function `(key, k)` that returns them.
+        noise: "gaussian" or "poisson".
+        outliers: the share of rows that are replaced by wild values.
         tell_k: whether the method is given each trial's k.
-        tell_noise: whether it is given the noise's standard deviation.
+        tell_noise: whether it is given the noise's kind and size, and that there are outliers.
         lanes: how many trials each device steps at once. Memory follows this. By default 4 for
             small problems on a CPU, and else 1; 64 on other devices.
         devices: how many devices to use, or which. By default all local ones.
@@ -107,9 +130,19 @@ def sweep(
     """
     chosen, label = resolve_method(method, effort), label_of(method, label)
     plan = make_plan(
-        key, d, m, k, snr_db, trials, field, ensemble, tell_k, tell_noise, lanes, devices, client
+        *(key, d, m, k, snr_db, trials, field),
+        tell_k=tell_k,
+        tell_noise=tell_noise,
+        lanes=lanes,
+        devices=devices,
+        client=client,
+        ensemble=ensemble,
+        signal=signal,
+        noise=noise,
+        outliers=outliers,
     )
     if all(option is None for option in (out, client, chunk_size, progress)):
+        warn_if_untold(plan, chosen)
         return solve_grid(plan, chosen, label)
     with open_runners(plan, {label: chosen}, out, client, chunk_size, progress) as (runner,):
         runner.compute()
@@ -128,6 +161,9 @@ def find_boundary(
     *,
     effort: float | None = None,
     ensemble: Any = "gaussian",
+    signal: Any = "gaussian",
+    noise: str = "gaussian",
+    outliers: float = 0.0,
     tell_k: bool = True,
     tell_noise: bool = True,
     lanes: int | None = None,
@@ -144,7 +180,16 @@ def find_boundary(
     """
     methods = {label_of(method, label): resolve_method(method, effort)}
     plan = make_plan(
-        key, d, m, k, snr_db, trials, field, ensemble, tell_k, tell_noise, lanes, devices, client
+        *(key, d, m, k, snr_db, trials, field),
+        tell_k=tell_k,
+        tell_noise=tell_noise,
+        lanes=lanes,
+        devices=devices,
+        client=client,
+        ensemble=ensemble,
+        signal=signal,
+        noise=noise,
+        outliers=outliers,
     )
     with open_runners(plan, methods, out, client, chunk_size, progress) as (runner,):
         return search_boundary(plan, runner.solve)

@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jplo._methods.protocol import Method
+from jplo._methods.protocol import Method, revision_of
+from jplo._runs.versions import library_versions
 from jplo._solve.compiling.programs import program_for
 from jplo._solve.compiling.rows import OneStage, runs_in_stages
 from jplo._solve.data import Seed
-from jplo._sweeps.ensembles import Ensemble
+from jplo._sweeps.cost import seconds_of_each
+from jplo._sweeps.devices import free_to_move
+from jplo._sweeps.lanes import lanes_to_fill
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.program import solve_table
+from jplo._sweeps.recipe import Recipe
 from jplo._sweeps.records import RECORD, TRIAL, TRIAL_COLUMNS, from_columns
 from jplo._sweeps.trials import Cell
 
@@ -24,7 +28,7 @@ class Program(NamedTuple):
     """Everything but the trials."""
 
     seed: Seed
-    ensemble: Ensemble
+    recipe: Recipe
     method: Method
     layout: Layout
     is_noiseless: bool
@@ -35,6 +39,11 @@ class Solved(NamedTuple):
 
     records: np.ndarray
     seconds: float
+    """From start to end, with any compiling."""
+    lanes: int
+    """How many trials it takes to keep the hardware that solved it busy."""
+    versions: dict[str, str]
+    """Of the process that solved it."""
 
 
 _solve_table = OneStage(solve_table)
@@ -46,12 +55,13 @@ def _table_of(program: Program, trials: np.ndarray) -> tuple[np.ndarray, tuple[A
     trials = np.concatenate([padding, trials[np.argsort(trials["m"], stable=True)]])
     table = Cell(*(np.ascontiguousarray(trials[name]) for name in TRIAL_COLUMNS))
     table = table._replace(snr_db=None) if program.is_noiseless else table
-    return trials, (program.seed, program.ensemble, program.method, table, program.layout)
+    return trials, (program.seed, program.recipe, program.method, table, program.layout)
 
 
 def program_of(plan: Plan, method: Method) -> Program:
     """The plan's program for one method."""
-    return Program(Seed.of(plan.key), plan.ensemble, method, plan.layout, plan.is_noiseless)
+    seed, recipe, free = free_to_move((Seed.of(plan.key), plan.recipe, method), plan.layout.devices)
+    return Program(seed, recipe, free, plan.layout_for(method), plan.is_noiseless)
 
 
 def check_program(program: Program, runs_here: bool) -> None:
@@ -70,9 +80,15 @@ def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
     """Solve up to `LARGEST_CHUNK` trials."""
     began = time.perf_counter()
     table, arguments = _table_of(program, trials)
-    columns = {name: table[name] for name in TRIAL_COLUMNS}
-    records = from_columns(columns | jax.device_get(_solve_table(*arguments))._asdict(), RECORD)
-    return Solved(records[LARGEST_CHUNK - len(trials) :], time.perf_counter() - began)
+    outcome, seconds = _solve_table.timed(*arguments)
+    columns = {name: table[name] for name in TRIAL_COLUMNS} | jax.device_get(outcome)._asdict()
+    columns |= {"revision": revision_of(program.method), "seconds": np.nan}
+    records, layout = from_columns(columns, RECORD)[LARGEST_CHUNK - len(trials) :], program.layout
+    if seconds is not None:
+        work = records["m"], records["iterations"]
+        records["seconds"] = seconds_of_each(seconds, len(layout.devices), *work)
+    lanes = lanes_to_fill(layout.lanes, layout.devices)
+    return Solved(records, time.perf_counter() - began, lanes, library_versions())
 
 
 class Chunker:
@@ -100,4 +116,5 @@ class Chunker:
         """Learn from how long a chunk took."""
         aim = min(max((time.perf_counter() - self._began) / 50, 1), 60)
         growth = min(aim / max(solved.seconds, 1e-6), 8)
+        self._least = max(self._least, solved.lanes)
         self._size = max(int(len(solved.records) * growth), self._least)

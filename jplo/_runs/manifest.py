@@ -1,7 +1,5 @@
 """`run.json`: what a stored run is, and whether a new request belongs in it."""
 
-import dataclasses
-import hashlib
 import json
 import math
 import warnings
@@ -11,73 +9,55 @@ from typing import Any
 import jax
 import numpy as np
 
-from jplo._methods.auto import Auto, passes_messages
+from jplo._methods.auto import Auto
 from jplo._methods.factored.method import Factored
-from jplo._methods.protocol import Method
+from jplo._methods.protocol import Method, revision_of
+from jplo._runs.describing import describe, described_defaults
+from jplo._runs.fingerprints import (
+    are_alike,
+    digest_of_method,
+    holds_own_code,
+    own_draws,
+    samples_of,
+)
+from jplo._runs.formats import FORMAT_VERSION, migrated
 from jplo._runs.versions import library_versions
 from jplo._sweeps.plan import Plan
+from jplo._sweeps.signals import OwnSignal
 
-FORMAT_VERSION = 1
 MANIFEST = "run.json"
-
-
-def describe(value: Any, depth: int = 0) -> Any:
-    """`value` as JSON that is the same in every process, and differs when an option does."""
-    if value is None or isinstance(value, bool | int | str):
-        return value
-    if isinstance(value, float):
-        return value if math.isfinite(value) else str(value)
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(jax.numpy.asarray(value)) if is_key else value)
-        if array.ndim == 0 and not np.iscomplexobj(array):
-            return describe(array.item())
-        return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()}
-    name = getattr(value, "__qualname__", type(value).__qualname__)
-    parts: dict[Any, Any]
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    elif hasattr(value, "_asdict") or isinstance(value, dict):
-        parts = value if isinstance(value, dict) else value._asdict()
-    elif isinstance(value, tuple | list):
-        parts = dict(enumerate(value))
-    elif hasattr(value, "func"):
-        parts = {"function": value.func, "args": value.args, "keywords": value.keywords}
-    else:  # A function: what it closes over holds its options, as with optax.
-        parts = dict(
-            enumerate(cell.cell_contents for cell in getattr(value, "__closure__", None) or ())
-        )
-    if depth > 12:
-        return name
-    return {"type": name, **{str(key): describe(part, depth + 1) for key, part in parts.items()}}
 
 
 def settings_of(plan: Plan) -> dict[str, Any]:
     """What all trials in one folder share."""
-    words = np.asarray(jax.random.key_data(plan.key)).tolist()
+    words, signal = np.asarray(jax.random.key_data(plan.key)).tolist(), plan.recipe.signal
     return {
         "d": plan.layout.d,
         "field": plan.field,
         "seed": words[0] << 32 | words[1] if len(words) == 2 else words,
         "generator": str(jax.random.key_impl(plan.key)),
         "precision": jax.dtypes.canonicalize_dtype(float).name,
-        "ensemble": describe(plan.ensemble),
+        "ensemble": describe(plan.recipe.ensemble),
+        "signal": describe(signal.function if isinstance(signal, OwnSignal) else signal),
+        "noise": plan.recipe.noise,
+        "outliers": plan.recipe.outliers or 0.0,
         "tell_k": plan.layout.tell_k,
         "tell_noise": plan.layout.tell_noise,
     }
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """The manifest of a run that this version can read."""
+    """The manifest of a run that this version can read, in the current format."""
     path = folder / MANIFEST
     if not path.is_file():
         raise ValueError(f"{folder} holds no run: there is no {MANIFEST} in it.")
     try:
         manifest = json.loads(path.read_bytes())
         is_newer = manifest["format"] > FORMAT_VERSION
-        if not is_newer and not {"settings", "methods", "versions"} <= set(manifest):
-            raise KeyError("settings, methods or versions")
-    except (ValueError, KeyError, TypeError) as error:
+        manifest = manifest if is_newer else migrated(manifest)
+        if not is_newer and not {"settings", "samples", "methods", "versions"} <= set(manifest):
+            raise KeyError("settings, samples, methods or versions")
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(
             f"{path} is damaged ({error}). Restore it from a copy; the trials in "
             f"{folder / 'chunks'} still open with NumPy."
@@ -91,52 +71,110 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> str:
-    # An option that a later version adds is in `asked` alone, and is no conflict.
+    def shown(options: dict[str, Any], name: str) -> str:
+        return json.dumps(options[name]) if name in options else "absent"
+
+    is_other_kind = stored.get("type") != asked.get("type")
     return "; ".join(
-        f"{name} is {json.dumps(value)} there, but {json.dumps(asked.get(name))} here"
-        for name, value in stored.items()
-        if asked.get(name) != value
+        f"{name} is {shown(stored, name)} there, but {shown(asked, name)} here"
+        for name in (["type"] if is_other_kind else stored | asked)
+        if name not in stored or name not in asked or stored[name] != asked[name]
     )
 
 
-def _was_factored(stored: dict[str, Any], method: Method) -> bool:
-    """Release 0.1.0 recorded `auto` as the factored search, which was all that it ran."""
-    return isinstance(method, Auto) and stored == describe(Factored(effort=method.effort))
+def _warn_unverified(what: str, folder: Path, reason: str) -> None:
+    warnings.warn(
+        f"{folder} cannot show that {what} still computes what it did: {reason}. Its name and "
+        "options match, so the run goes on. If you changed it, use another folder.",
+        stacklevel=2,
+    )
 
 
-def _warn_if_auto_differs(plan: Plan, label: str, folder: Path) -> None:
-    if passes_messages(plan.layout.d, max(plan.k) * plan.layout.tell_k):
-        warnings.warn(
-            f"{folder} holds trials of {label!r} from the factored search alone. New ones also "
-            "use message passing, and succeed more often. To keep the two apart, give these "
-            'another label, or use the method "factored".',
-            stacklevel=2,
-        )
-
-
-def with_request(
-    manifest: dict[str, Any] | None, plan: Plan, methods: dict[str, Method], folder: Path
-) -> dict[str, Any]:
-    """The manifest, widened to the plan's grid and these methods. A conflict raises."""
-    settings = settings_of(plan)
-    if manifest is None:
-        manifest = {"format": FORMAT_VERSION, "settings": settings, "methods": {}, "versions": []}
-    if conflict := _differences(manifest["settings"], settings):
+def _check_settings(manifest: dict[str, Any], plan: Plan, folder: Path, is_new: bool) -> None:
+    """It also records the samples of each function at any new size."""
+    stored, asked, draws = manifest["settings"], settings_of(plan), own_draws(plan)
+    # Once a function has samples, they speak for it, whatever it is called.
+    asked |= {name: stored[name] for name in draws if name in manifest["samples"]}
+    conflict = _differences(stored, asked)
+    for name, (draw, sizes) in draws.items() if not conflict else ():
+        known = manifest["samples"].get(name, {})
+        # Only a size that both have can show a difference.
+        shared = [] if known.keys() & map(str, sizes) else list(map(int, known))[:1]
+        fresh = samples_of(draw, [*sizes, *shared])
+        if not all(are_alike(known[size], fresh[size]) for size in known.keys() & fresh):
+            conflict = f"the function given as {name} draws other numbers than the one there"
+        if not known and not is_new:
+            _warn_unverified(f"the {name}'s function", folder, "format 1 kept only its name")
+        manifest["samples"][name] = fresh | known
+    if conflict:
         raise ValueError(
             f"{folder} holds a run with other settings: {conflict}. Use its settings, "
             "or another folder."
         )
+
+
+def _check_options(entry: dict[str, Any], method: Method, label: str, folder: Path) -> None:
+    stored, asked = entry["options"], describe(method)
+    may_be_auto = entry.pop("may_be_auto", False) and isinstance(method, Auto)
+    if may_be_auto and stored == describe(Factored(effort=getattr(method, "effort", 1))):
+        stored = asked
+    # An option that the folder lacks did not exist then, so its trials ran as with the default.
+    defaults = {n: value for n, value in described_defaults(method).items() if n in asked}
+    if conflict := _differences(defaults | stored, asked):
+        raise ValueError(
+            f"{folder} holds the method {label!r} with other options: {conflict}. "
+            "Give this one another label, or use another folder."
+        )
+    entry["options"] = asked
+
+
+def _check_code(
+    entry: dict[str, Any], method: Method, label: str, plan: Plan, folder: Path
+) -> None:
+    """For a method of the caller's. It also records the digest, if these versions have none."""
+    versions, digests = library_versions(), entry.setdefault("digests", [])
+    own: dict[str, Any] = {
+        "revision": revision_of(method),
+        "jplo": versions["jplo"],
+        "jax": versions["jax"],
+    }
+    earlier = [known for known in digests if known["revision"] == own["revision"]]
+    cell = earlier[0]["cell"] if earlier else [plan.m[0], plan.k[0]]
+    digest = digest_of_method(method, plan, *cell)
+    is_known = any(known["digest"] == digest for known in earlier)
+    if any(own.items() <= known.items() for known in earlier):
+        if is_known:
+            return
+        raise ValueError(
+            f"{folder} holds the method {label!r}, but this one computes something else. Give it "
+            f"another label, or the class attribute revision = {own['revision'] + 1} to add its "
+            "trials beside the old ones."
+        )
+    if earlier and not is_known:
+        _warn_unverified(f"the method {label!r}", folder, "it ran under another JAX or jplo")
+    elif entry["trials"] and not digests:
+        _warn_unverified(f"the method {label!r}", folder, "format 1 kept only its name")
+    digests.append(own | {"cell": cell, "digest": digest})
+
+
+def with_request(
+    stored: dict[str, Any] | None, plan: Plan, methods: dict[str, Method], folder: Path
+) -> dict[str, Any]:
+    """The manifest, widened to the plan's grid and these methods. A conflict raises."""
+    manifest: dict[str, Any] = stored or {
+        "format": FORMAT_VERSION,
+        "settings": settings_of(plan),
+        "samples": {},
+        "methods": {},
+        "versions": [],
+    }
+    _check_settings(manifest, plan, folder, is_new=stored is None)
     for label, method in methods.items():
-        options = describe(method)
-        empty = {"options": options, "m": [], "k": [], "snr_db": [], "trials": 0}
+        empty = {"options": describe(method), "m": [], "k": [], "snr_db": [], "trials": 0}
         entry = manifest["methods"].setdefault(label, empty)
-        if _was_factored(entry["options"], method):
-            _warn_if_auto_differs(plan, label, folder)
-        elif conflict := _differences(entry["options"], options):
-            raise ValueError(
-                f"{folder} holds the method {label!r} with other options: {conflict}. "
-                "Give this one another label, or use another folder."
-            )
+        _check_options(entry, method, label, folder)
+        if holds_own_code(method):
+            _check_code(entry, method, label, plan, folder)
         entry["m"] = sorted({*entry["m"], *plan.m})
         entry["k"] = sorted({*entry["k"], *plan.k})
         snrs = sorted({*snr_axis(entry), *plan.snr_db})

@@ -1,15 +1,17 @@
 """Running trials chunk by chunk, here or on a cluster, into a store."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from jplo._methods.protocol import Method
+from jplo._methods.protocol import Method, revision_of
 from jplo._runs.chunks import Chunker, Program, Solved, program_of, solve_chunk
 from jplo._runs.cluster import solve_on_cluster
 from jplo._runs.store import Store
+from jplo._sweeps.lanes import lanes_to_fill
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import grid_trials, is_among, to_result
 from jplo._sweeps.result import SweepResult
@@ -42,17 +44,31 @@ class Runner:
         """Solve and store the `missing` trials."""
         plan = self.plan
         program = program_of(plan, self.method)
-        devices = len(plan.layout.devices) if self.client is None else 1
-        chunker = Chunker(self.missing(trials), self.chunk_size, devices * (plan.layout.lanes or 1))
+        # A worker's hardware is only known once it has solved a chunk.
+        least = lanes_to_fill(plan.layout.lanes, plan.layout.devices) if self.client is None else 1
+        chunker = Chunker(self.missing(trials), self.chunk_size, least)
+        if chunker:
+            self._warn_of_other_revisions()
         if self.client is None:
             chunks = _solve_here(program, chunker)
         else:
             chunks = solve_on_cluster(self.client, program, chunker)
         for solved in chunks:
-            self.store.add(self.label, solved.records)
+            self.store.add(self.label, solved.records, solved.versions)
             chunker.observe(solved)
             if self.progress is not None:
                 self.progress(len(solved.records))
+
+    def _warn_of_other_revisions(self) -> None:
+        own = revision_of(self.method)
+        if others := set(self.store.records(self.label)["revision"].tolist()) - {own}:
+            warnings.warn(
+                f"{self.store.folder} holds trials of {self.label!r} from revision "
+                f"{', '.join(map(str, sorted(others)))} of the method. New ones come from revision "
+                f"{own}, which may succeed more or less often. The results' `revision` tells them "
+                "apart; another label would keep them apart.",
+                stacklevel=2,
+            )
 
     def result(self, trials: np.ndarray | None = None) -> SweepResult:
         """The stored trials on the plan's grid, or only those among `trials`."""

@@ -1,7 +1,6 @@
-"""A run's folder: the manifest, one file for each finished chunk, and `trials.csv`."""
+"""A run's folder: the manifest, one file for each finished chunk, and its tables."""
 
 import contextlib
-import csv
 import hashlib
 import io
 import json
@@ -16,7 +15,10 @@ import numpy as np
 
 from jplo._methods.protocol import Method
 from jplo._runs.atomic import PARTIAL_SUFFIX, atomic_file
+from jplo._runs.formats import columns_of
+from jplo._runs.lock import lock_folder
 from jplo._runs.manifest import MANIFEST, read_manifest, snr_axis, with_request
+from jplo._runs.tables import write_tables
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import RECORD, RECORD_COLUMNS, TRIAL, from_columns, to_result
 from jplo._sweeps.result import SweepResult
@@ -39,7 +41,7 @@ def _read_chunks(folder: Path, set_aside: bool) -> dict[str, np.ndarray]:
                 path.replace(path.with_suffix(".damaged"))
             continue
         with np.load(io.BytesIO(content), allow_pickle=False) as chunk:
-            parts[str(chunk["method"][0])].append(from_columns(chunk, RECORD))
+            parts[str(chunk["method"][0])].append(from_columns(columns_of(chunk), RECORD))
     return {label: _in_order(chunks) for label, chunks in parts.items()}
 
 
@@ -48,16 +50,16 @@ def _in_order(chunks: list[np.ndarray]) -> np.ndarray:
     return records[np.unique(from_columns(records, TRIAL), return_index=True)[1]]
 
 
-def _as_plain_text(label: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    return "'" + label if label.lstrip()[:1] in ("=", "+", "-", "@") else label
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    with atomic_file(folder / MANIFEST) as stream:
+        stream.write(json.dumps(manifest, indent=1).encode() + b"\n")
 
 
 class Store:
     """The trials finished so far. With a folder, each chunk is saved as it is added."""
 
-    def __init__(self, folder: Path | None = None) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path | None = None, manifest: dict[str, Any] | None = None) -> None:
+        self.folder, self._manifest = folder, manifest or {}
         self._chunks: dict[str, list[np.ndarray]] = defaultdict(lambda: [np.empty(0, RECORD)])
         if folder is not None:
             for label, records in _read_chunks(folder, set_aside=True).items():
@@ -67,27 +69,28 @@ class Store:
         """All of a label's trials."""
         return np.concatenate(self._chunks[label])
 
-    def add(self, label: str, records: np.ndarray) -> None:
-        """Keep a finished chunk."""
+    def add(self, label: str, records: np.ndarray, versions: dict[str, str]) -> None:
+        """Keep a finished chunk, and the versions of the process that solved it."""
         if self.folder is not None:
+            if versions not in self._manifest["versions"]:
+                self._manifest["versions"].append(versions)
+                _write_manifest(self.folder, self._manifest)
             buffer = io.BytesIO()
             columns: dict[str, Any] = {name: records[name] for name in RECORD_COLUMNS}
-            np.savez_compressed(buffer, method=np.full(len(records), label), **columns)
+            columns |= {
+                "method": np.full(len(records), label),
+                "versions": np.full(len(records), json.dumps(versions)),
+            }
+            np.savez_compressed(buffer, **columns)
             with atomic_file(self.folder / "chunks" / _chunk_name(buffer.getvalue())) as stream:
                 stream.write(buffer.getvalue())
         self._chunks[label].append(records)
 
-    def write_table(self, path: Path, manifest: dict[str, Any]) -> None:
-        """Every trial as one row of a CSV file."""
-        shared = manifest["settings"]["field"], manifest["settings"]["d"]
-        with atomic_file(path) as stream:
-            text = io.TextIOWrapper(stream, encoding="utf-8", newline="")
-            writer = csv.writer(text)
-            writer.writerow(("method", "field", "d", *RECORD_COLUMNS))
-            for label in manifest["methods"]:
-                first = _as_plain_text(label), *shared
-                writer.writerows(first + row for row in _in_order(self._chunks[label]).tolist())
-            text.detach()
+    def write_tables(self) -> None:
+        """The CSV files, from every chunk."""
+        assert self.folder is not None
+        records = {label: _in_order(self._chunks[label]) for label in self._manifest["methods"]}
+        write_tables(self.folder, self._manifest["settings"], records)
 
 
 @contextlib.contextmanager
@@ -98,18 +101,9 @@ def open_store(
     if out is None:
         yield Store()
         return
-    import filelock
-
     folder = Path(out)
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        # The system releases this lock when its process dies, so a crash leaves none behind.
-        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another process is writing to {folder}. Wait for it, or use another folder."
-        ) from None
-    with lock:
+    with lock_folder(folder):
         is_new = not (folder / MANIFEST).exists()
         if is_new and ((folder / "trials.csv").exists() or any(folder.glob("chunks/*.npz"))):
             raise ValueError(f"{folder} holds results but no {MANIFEST}. Use another folder.")
@@ -118,16 +112,15 @@ def open_store(
         for place in (folder, folder / "chunks"):
             for partial in place.glob(f".*{PARTIAL_SUFFIX}"):
                 partial.unlink()
-        with atomic_file(folder / MANIFEST) as stream:
-            stream.write(json.dumps(manifest, indent=1).encode() + b"\n")
-        store = Store(folder)
+        _write_manifest(folder, manifest)
+        store = Store(folder, manifest)
         try:
             yield store
         except BaseException:
             with contextlib.suppress(OSError):  # The first error is the one to report.
-                store.write_table(folder / "trials.csv", manifest)
+                store.write_tables()
             raise
-        store.write_table(folder / "trials.csv", manifest)
+        store.write_tables()
 
 
 def load_run(folder: str | os.PathLike[str]) -> dict[str, SweepResult]:

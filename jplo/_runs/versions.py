@@ -1,18 +1,15 @@
-"""The installed versions that a stored run records."""
+"""The versions that a stored run records."""
 
-import importlib.metadata
 import platform
 
+import jax
+import jaxlib
+import numpy as np
 
-def version_of(package: str) -> str:
-    """The installed version of `package`, or "unknown" where it runs from a bare source tree."""
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return "unknown"
+from jplo._foundations.version import VERSION
 
 
 def library_versions() -> dict[str, str]:
-    """Of everything that can change a trial's numbers."""
-    packages = {name: version_of(name) for name in ("jplo", "jax", "jaxlib", "numpy")}
-    return {**packages, "python": platform.python_version()}
+    """Of everything that can change a trial's numbers, as this process has loaded it."""
+    packages = {package.__name__: package.__version__ for package in (jax, jaxlib, np)}
+    return {"jplo": VERSION, **packages, "python": platform.python_version()}

@@ -12,6 +12,7 @@ from jplo._methods.protocol import Method, Traits, name_of, traits_of
 from jplo._methods.registry import resolve_method
 from jplo._operators.fourier import Fourier
 from jplo._solve.calls import Call, keep, kind_of_call, repeat
+from jplo._solve.compiling.jaxlib_version import check_jaxlib
 from jplo._solve.compiling.rows import runs_in_stages
 from jplo._solve.data import Data, Seed
 from jplo._solve.diagnosis import Case
@@ -29,7 +30,7 @@ def traits_for(method: Method, data: Data) -> Traits:
     if (data.robust or data.background) and not traits.refines:
         raise ValueError(
             f"The method {name_of(method)!r} has no robust loss and fits no background. "
-            'Use "auto", "factored" or "lifted".'
+            'Use a refined method, such as "auto".'
         )
     if data.nonnegative and not traits.refines:
         raise ValueError(
@@ -88,6 +89,7 @@ def solve(
         ValueError, TypeError: for a wrong shape or option, or a bad value that is concrete.
             Under a trace a bad value gives the status NON_FINITE instead.
     """
+    check_jaxlib()
     described = {
         "field": field,
         "measured": measured,

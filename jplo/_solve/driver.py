@@ -49,7 +49,7 @@ def solve_as_one(data: Data, method: Method, traits: Traits, seed: Seed) -> Solu
         data, method = refuse_derivative(
             (data, method),
             f"The answer of the method {name_of(method)!r} is not a stationary point on its "
-            'support, so it has no derivative here. Use "auto", "factored" or "lifted".',
+            'support, so it has no derivative here. Use a refined method, such as "auto".',
         )
     searched = search(*lax.stop_gradient((data, method)), traits, seed)
     solution, finished = conclude(Inline(), searched, traits)

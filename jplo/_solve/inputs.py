@@ -145,5 +145,5 @@ def as_key(key: Any) -> jax.Array:
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")

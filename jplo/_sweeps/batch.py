@@ -17,6 +17,7 @@ from jplo._methods.registry import resolve_method
 from jplo._operators.base import Operator
 from jplo._operators.dense import unchecked_dense
 from jplo._solve.api import traits_for
+from jplo._solve.compiling.jaxlib_version import check_jaxlib
 from jplo._solve.compiling.rows import Inline, OneStage, runs_in_stages
 from jplo._solve.data import Data, Seed
 from jplo._solve.derivative import refuse_derivative
@@ -34,7 +35,7 @@ from jplo._solve.inputs import (
 )
 from jplo._solve.padding import pad_rows, padded_height, with_rounded_k, with_rounded_m
 from jplo._solve.stages import end_of_search, prepare
-from jplo._sweeps.devices import choose_devices, deal_out
+from jplo._sweeps.devices import choose_devices, deal_out, free_to_move
 from jplo._sweeps.lanes import check_lanes, default_lanes
 from jplo._sweeps.scheduler import Job, SizeClass, schedule
 
@@ -131,7 +132,9 @@ def solve_batch(
         A `Solution` whose arrays have a leading axis of length n.
     """
     masks, resolution = [mask_of(v) for v in (A, b, weights, noise)], resolution_of(A, b)
-    b = as_real(b, "b")
+    check_jaxlib()
+    available = choose_devices(devices)
+    b = free_to_move(as_real(b, "b"), available)
     if b.ndim < 2 or len(b) == 0:
         raise ValueError(f"b must have shape (n, m), one problem in each row, not {b.shape}.")
     own: dict[str, Any] = {"measurements": b.reshape(len(b), -1)}
@@ -139,8 +142,8 @@ def solve_batch(
     def first_of(name: str, label: str, array: Any) -> Any:
         if len(array) != len(b):
             raise ValueError(f"b holds {len(b)} problems, but {label} holds {len(array)}.")
-        own[name] = array
-        return _first(array)
+        own[name] = free_to_move(array, available)
+        return _first(own[name])
 
     def split(name: str, value: Any, convert: Any) -> Any:
         if value is None or isinstance(value, str):
@@ -183,11 +186,12 @@ def solve_batch(
         own["weights"] = without_rows(own.get("weights", shared.weights), is_masked)
     chosen, seed = resolve_method(method, effort), Seed.of(None if key is None else as_key(key))
     traits = traits_for(chosen, shared)
+    spread = _Spread(check_lanes(lanes), available[: len(b)])
+    shared, own, chosen, seed = free_to_move((shared, own, chosen, seed), spread.devices)
     if traits.takes_padding:
         shared = with_rounded_k(shared, traits)
         is_small = sum(array.size for array in jax.tree.leaves(own)) <= _MOST_PADDED_ENTRIES
         if is_small and runs_in_stages((shared, own, chosen, seed)):
             own |= pad_rows(own, shared.operator.shape[0], padded_height(shared))
             shared = with_rounded_m(shared)
-    spread = _Spread(check_lanes(lanes), choose_devices(devices)[: len(b)])
     return _solve_batch(shared, own, chosen, traits, seed, spread)

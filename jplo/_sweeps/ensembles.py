@@ -5,7 +5,7 @@ size class leaves its problem as it is. Draws are in float32, and so alike in bo
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,12 +14,13 @@ from jax import Array
 
 from jplo._foundations.control import fori_loop
 from jplo._foundations.pytree import pytree, static
+from jplo._foundations.tracing import Recognised
 from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
 from jplo._operators.fourier import Fourier
 from jplo._solve.inputs import as_operator, whole_number
-from jplo._sweeps.threefry import fold_in_each, for_drawing, is_threefry
+from jplo._sweeps.threefry import fold_in_each, for_drawing, is_threefry, usual_randomness
 
 _BLOCK = 32
 """Rows drawn at once. Drawing is dear, so a trial draws few more than it uses."""
@@ -97,10 +98,18 @@ class RandomRows:
 class Sampler:
     """A caller's `function(key, m, d)`. It may use m in any way, so it is called at each."""
 
-    function: Callable[[Array, int, int], Any] = static()
+    function: Recognised = static()
+
+    @classmethod
+    def of(cls, function: Callable[[Array, int, int], Any], m: Sequence[int], d: int) -> "Sampler":
+        """For use at these m."""
+        unchecked = cls(Recognised(function, None))
+        uses = [lambda n=n: unchecked.draw(jax.random.key(0), n, d, False) for n in sorted(set(m))]
+        with usual_randomness():
+            return cls(Recognised.of(function, uses))
 
     def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
-        operator = as_operator(self.function(key, height, d))
+        operator = as_operator(self.function.function(key, height, d))
         if operator.shape != (height, d):
             raise ValueError(
                 f"The sampler was asked for {height} × {d}, but returned shape {operator.shape}."
@@ -117,12 +126,12 @@ def _padded_transform(key: Array, m: int, d: int) -> Operator:
 Ensemble = Gaussian | RandomMasks | RandomRows | Sampler
 
 
-def resolve_ensemble(ensemble: Any, d: int, largest_m: int) -> Ensemble:
+def resolve_ensemble(ensemble: Any, d: int, m: Sequence[int]) -> Ensemble:
     """The ensemble for a name, a matrix or a function, checked against the grid."""
-    named: dict[str, Ensemble] = {
+    named = {
         "gaussian": Gaussian(),
         "coded-diffraction": RandomMasks(),
-        "fourier": Sampler(_padded_transform),
+        "fourier": _padded_transform,
     }
     if isinstance(ensemble, str):
         if ensemble not in named:
@@ -130,9 +139,9 @@ def resolve_ensemble(ensemble: Any, d: int, largest_m: int) -> Ensemble:
                 f"Unknown ensemble {ensemble!r}. Choose from {', '.join(named)}, or pass a matrix "
                 "or a function (key, m, d)."
             )
-        return named[ensemble]
+        ensemble = named[ensemble]
     if callable(ensemble):
-        return Sampler(ensemble)
+        return Sampler.of(ensemble, m, d)
     if not isinstance(ensemble, Ensemble):
         ensemble = RandomRows(as_operator(ensemble).to_dense())
     if isinstance(ensemble, RandomMasks) and math.prod(ensemble.signal_shape or (d,)) != d:
@@ -141,6 +150,6 @@ def resolve_ensemble(ensemble: Any, d: int, largest_m: int) -> Ensemble:
         rows, columns = ensemble.matrix.shape
         if columns != d:
             raise ValueError(f"The ensemble's matrix has {columns} columns, but d = {d}.")
-        if rows < largest_m:
-            raise ValueError(f"m = {largest_m} exceeds the {rows} rows of the ensemble's matrix.")
+        if rows < max(m):
+            raise ValueError(f"m = {max(m)} exceeds the {rows} rows of the ensemble's matrix.")
     return ensemble

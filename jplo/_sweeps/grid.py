@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jplo._methods.protocol import Method
+from jplo._methods.protocol import Method, revision_of
 from jplo._solve.compiling.rows import OneStage
 from jplo._solve.data import Seed
 from jplo._solve.inputs import is_traced
-from jplo._sweeps.ensembles import Ensemble
+from jplo._sweeps.cost import seconds_of_each
+from jplo._sweeps.devices import free_to_move
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.program import Outcome, solve_table
+from jplo._sweeps.recipe import Recipe
 from jplo._sweeps.result import SweepResult
 from jplo._sweeps.trials import Cell
 
@@ -26,16 +28,14 @@ class _Grid(NamedTuple):
 
 
 @OneStage
-def _solve_grid(
-    seed: Seed, ensemble: Ensemble, method: Method, grid: _Grid, layout: Layout
-) -> Outcome:
+def _solve_grid(seed: Seed, recipe: Recipe, method: Method, grid: _Grid, layout: Layout) -> Outcome:
     shape = tuple(1 if axis is None else len(axis) for axis in grid.axes)
 
     def column(number: int, axis: Any) -> Any:
         return None if axis is None else jax.lax.broadcast_in_dim(axis, shape, [number]).ravel()
 
     table = Cell(*(column(*pair) for pair in enumerate(grid.axes)))
-    outcome = solve_table(seed, ensemble, method, table, layout)
+    outcome = solve_table(seed, recipe, method, table, layout)
     return jax.tree.map(lambda values: values.reshape(shape)[grid.places], outcome)
 
 
@@ -47,13 +47,20 @@ def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
     noise_axis = None if plan.is_noiseless and len(snr_db) == 1 else snr_db
     axes = Cell(m[rising], k, noise_axis, np.arange(plan.trials, dtype=np.int32))
     grid = _Grid(axes, np.argsort(rising).astype(np.int32))
-    outcome = _solve_grid(Seed.of(plan.key), plan.ensemble, method, grid, plan.layout)
+    devices = plan.layout.devices
+    inputs = free_to_move((Seed.of(plan.key), plan.recipe, method, grid), devices)
+    outcome, seconds = _solve_grid.timed(*inputs, plan.layout_for(method))
+    rows, by_cell = m[:, None, None, None], None
+    if seconds is not None:
+        by_cell = seconds_of_each(seconds, len(devices), rows, outcome.iterations).mean(-1)
     # Unlike `jnp.asarray`, this compiles nothing.
     given = {"finished": np.ones(plan.shape, bool), "m": m, "k": k, "snr_db": snr_db}
+    given["revision"] = np.full(plan.shape, revision_of(method), np.int32)
     return SweepResult(
         **outcome._asdict(),
         **jax.device_put(given),
         d=plan.layout.d,
         field=plan.field,
         method=label,
+        seconds=by_cell,
     )

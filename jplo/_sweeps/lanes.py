@@ -38,3 +38,8 @@ def default_lanes(traits: Traits, problem: Problem, device: Any) -> int:
     entries = math.prod(operator.shape) * (1 + has_two_parts) * (1 + problem.is_complex)
     is_small = isinstance(operator, Dense) and entries <= _TUNING.most_entries
     return _TUNING.cpu_lanes if traits.has_light_steps and is_small else 1
+
+
+def lanes_to_fill(lanes: int | None, devices: tuple[Any, ...]) -> int:
+    """The fewest trials that leave none of the devices underused. `lanes` is the caller's."""
+    return len(devices) * (lanes or (1 if devices[0].platform == "cpu" else ACCELERATOR_LANES))

@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array
 
 from jplo._foundations.metrics import is_complex_field
+from jplo._methods.protocol import Method, traits_of
+from jplo._solve.compiling.jaxlib_version import check_jaxlib
 from jplo._solve.inputs import as_key, is_traced, whole_number
-from jplo._solve.padding import round_up_k
 from jplo._sweeps.devices import choose_devices
-from jplo._sweeps.ensembles import Ensemble, RandomMasks, resolve_ensemble
-from jplo._sweeps.lanes import ACCELERATOR_LANES, check_lanes
-from jplo._sweeps.layout import Layout, groups_for
+from jplo._sweeps.ensembles import RandomMasks
+from jplo._sweeps.lanes import check_lanes, lanes_to_fill
+from jplo._sweeps.layout import Layout, own_height, with_bands
+from jplo._sweeps.recipe import Recipe, make_recipe
 from jplo._sweeps.trials import check_snr, check_sparsity
 
 _BYTES_PER_TRIAL = 200
@@ -28,13 +30,17 @@ class Plan:
     """A grid of trials, and the program that solves them."""
 
     key: Array
-    ensemble: Ensemble
+    recipe: Recipe
     m: tuple[int, ...]
     k: tuple[int, ...]
     snr_db: Any
     """A tuple of floats, infinite for no noise, or a traced vector."""
     trials: int
     layout: Layout
+
+    def layout_for(self, method: Method) -> Layout:
+        """The layout, with the sizes that suit this method."""
+        return with_bands(self.layout, self.m, self.k, self.recipe.ensemble, traits_of(method))
 
     @property
     def field(self) -> str:
@@ -74,13 +80,12 @@ def _check_memory(plan: Plan, is_local: bool) -> None:
             f"The results of {total:,} trials would not fit in memory. Use fewer trials or cells."
         )
     entry = jax.dtypes.canonicalize_dtype(complex if layout.is_complex else float).itemsize
-    width = 16 if isinstance(plan.ensemble, RandomMasks) else layout.d
-    is_cpu = layout.devices[0].platform == "cpu"
+    width = 16 if isinstance(plan.recipe.ensemble, RandomMasks) else layout.d
     # By default a CPU gives several lanes only to problems whose memory does not matter.
-    lanes = (
-        (layout.lanes or 1) * len(layout.devices) if is_cpu else layout.lanes or ACCELERATOR_LANES
-    )
-    needed = _COPIES_OF_A * entry * layout.groups[-1].heights[-1] * width * lanes
+    shares_memory = layout.devices[0].platform == "cpu"
+    lanes = lanes_to_fill(layout.lanes, layout.devices if shares_memory else layout.devices[:1])
+    height = own_height(max(plan.m), plan.recipe.ensemble, layout.d)
+    needed = _COPIES_OF_A * entry * height * width * lanes
     available = _memory_of(layout.devices[0])
     if is_local and needed > available:
         raise ValueError(
@@ -97,14 +102,16 @@ def make_plan(
     snr_db: Any,
     trials: int,
     field: str,
-    ensemble: Any,
+    *,
     tell_k: bool,
     tell_noise: bool,
     lanes: int | None,
     devices: int | Sequence[Any] | None,
     client: Any,
+    **choices: Any,
 ) -> Plan:
-    """Check the arguments of `sweep`, and lay out its program."""
+    """Check the arguments of `sweep`, and lay out its program. `choices` go to `make_recipe`."""
+    check_jaxlib()
     d = whole_number(d, "d")
     all_m = tuple(whole_number(one, "m") for one in _axis(m, "m"))
     all_k = tuple(check_sparsity(one, d) for one in _axis(k, "k"))
@@ -112,18 +119,15 @@ def make_plan(
         snrs: Any = jax.numpy.ravel(jax.numpy.asarray(snr_db, float))
     else:
         snrs = tuple(check_snr(one) for one in _axis(snr_db, "snr_db"))
-    source = resolve_ensemble(ensemble, d, max(all_m))
-    chosen, max_k = choose_devices(devices), round_up_k(max(all_k), d)
     layout = Layout(
         d=d,
         is_complex=is_complex_field(field),
-        groups=groups_for(all_m, source, d, max_k),
-        max_k=max_k,
         tell_k=bool(tell_k),
         tell_noise=bool(tell_noise),
         lanes=check_lanes(lanes),
-        devices=chosen,
+        devices=choose_devices(devices),
     )
-    plan = Plan(as_key(key), source, all_m, all_k, snrs, whole_number(trials, "trials"), layout)
+    recipe = make_recipe(d, all_m, all_k, layout.is_complex, **choices)
+    plan = Plan(as_key(key), recipe, all_m, all_k, snrs, whole_number(trials, "trials"), layout)
     _check_memory(plan, is_local=client is None)
     return plan

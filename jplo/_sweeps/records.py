@@ -8,7 +8,8 @@ import numpy as np
 from jplo._sweeps.result import SweepResult
 
 TRIAL = np.dtype([("m", "i4"), ("k", "i4"), ("snr_db", "f8"), ("trial", "i4")])
-RECORD = np.dtype([*TRIAL.descr, ("error", "f8"), ("residual", "f8"), ("iterations", "i4")])
+_OUTCOME = ("error", "f8"), ("residual", "f8"), ("iterations", "i4")
+RECORD = np.dtype([*TRIAL.descr, *_OUTCOME, ("revision", "i4"), ("seconds", "f8")])
 TRIAL_COLUMNS, RECORD_COLUMNS = (tuple(dtype.names or ()) for dtype in (TRIAL, RECORD))
 
 
@@ -56,6 +57,7 @@ def to_result(
         array[(*places, records["trial"])] = column
         return array[np.ix_(*(order for _, order in distinct))]
 
+    seconds = np.ma.masked_invalid(spread(records["seconds"], np.nan, float))
     m, k, snr_db = (np.asarray(axis) for axis in axes)
     return SweepResult(
         error=spread(records["error"], np.nan, float),
@@ -68,4 +70,6 @@ def to_result(
         d=d,
         field=field,
         method=label,
+        revision=spread(records["revision"], 0, np.int32),
+        seconds=seconds.mean(-1).filled(np.nan),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from jplo._foundations.extras import import_extra
 from jplo._foundations.metrics import RECOVERY_ERROR
-from jplo._foundations.pytree import pytree, static
+from jplo._foundations.pytree import aside, pytree, static
 
 Z_95 = 1.959964
 
@@ -36,6 +36,10 @@ class SweepResult:
         d: the length of x.
         field: "real" or "complex".
         method: the method's name or label.
+        revision: for each trial, that of the method that solved it; 0 in a gap.
+        seconds: for each cell, a trial's mean time on one device, without compiling. It is the
+            run's measured time, split by rows and iterations. NaN for trials of release 0.1.0.
+            It is no leaf, so it is None under `jit` and after `jax.tree.map`.
     """
 
     error: Any
@@ -48,6 +52,8 @@ class SweepResult:
     d: int = static()
     field: str = static()
     method: str = static()
+    revision: Any = None
+    seconds: Any = aside()
 
     @property
     def successes(self) -> Any:
@@ -73,6 +79,14 @@ class SweepResult:
         names = ("error", "residual", "iterations", "finished")
         variables: dict[str, Any] = {n: (axes, np.asarray(getattr(self, n))) for n in names}
         variables["success_rate"] = (axes[:3], np.asarray(self.success_rate))
+        for name, values in ("revision", self.revision), ("seconds", self.seconds):
+            if values is not None:
+                variables[name] = (axes[: np.ndim(values)], np.asarray(values))
         coordinates: dict[str, Any] = {name: np.asarray(getattr(self, name)) for name in axes[:3]}
         coordinates |= {"trial": np.arange(self.error.shape[-1]), "method": self.method}
         return xarray.Dataset(variables, coordinates, {"d": self.d, "field": self.field})
+
+
+def revisions_in(result: SweepResult) -> list[int]:
+    """Those of the method that solved its trials, rising."""
+    return [] if result.revision is None else [int(n) for n in np.unique(result.revision) if n]

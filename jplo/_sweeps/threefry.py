@@ -4,7 +4,9 @@ On a CPU JAX keeps the rounds in a loop that does not vectorise, and drawing a p
 as long as solving it.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -54,20 +56,23 @@ def is_threefry(key: Array) -> bool:
     return str(jax.random.key_impl(key)) == _NAME
 
 
-def _is_unrolled(key: Array) -> bool:
-    return is_threefry(key) and jax.config.values["jax_threefry_partitionable"]
+@contextlib.contextmanager
+def usual_randomness() -> Iterator[None]:
+    """JAX's random-number flags at their defaults, so that a key alone fixes what is drawn."""
+    with jax.threefry_partitionable(True), jax.default_prng_impl(_NAME):
+        yield
 
 
 def for_drawing(key: Array) -> Array:
     """A key that draws the same 32-bit numbers, faster where it can. It cannot be split."""
-    if not _is_unrolled(key):
+    if not is_threefry(key):
         return key
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
 
 
 def fold_in_each(key: Array, numbers: Array) -> Array:
     """`jax.random.fold_in(key, n)` for each of the numbers."""
-    if not _is_unrolled(key):
+    if not is_threefry(key):
         return jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
     words = _encrypt(jax.random.key_data(key), numbers.astype(jnp.uint32))
     return jax.random.wrap_key_data(jnp.stack(words, -1), impl=_NAME)
@@ -75,7 +80,7 @@ def fold_in_each(key: Array, numbers: Array) -> Array:
 
 def fold_in_and_split(key: Array, numbers: Array, count: int) -> Array:
     """The key with all the numbers folded in, one after another, and then split."""
-    if not _is_unrolled(key):
+    if not is_threefry(key):
         key = fori_loop(len(numbers), lambda i, key: jax.random.fold_in(key, numbers[i]), key)
         return jax.random.split(key, count)
     # Splitting is folding in 0, 1, 2 and so on, so one loop does both.

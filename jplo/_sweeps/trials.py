@@ -1,24 +1,32 @@
-"""The paper's random problems, drawn on the device."""
+"""A sweep's random problems, drawn on the device."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from jplo._foundations.control import switch
 from jplo._foundations.metrics import is_complex_field
-from jplo._foundations.numerics import abs2, norm
+from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import cast_floats, pytree, static
 from jplo._operators.base import Operator
 from jplo._operators.dense import Dense
 from jplo._solve.compiling.rows import OneStage
 from jplo._solve.data import Seed
 from jplo._solve.inputs import as_key, is_traced, whole_number
-from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal, resolve_ensemble
+from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal
 from jplo._sweeps.layout import Group
-from jplo._sweeps.threefry import fold_in_and_split, for_drawing
+from jplo._sweeps.noise import poisson_quantile, with_outliers
+from jplo._sweeps.recipe import Recipe, make_recipe
+from jplo._sweeps.signals import draw_signal
+from jplo._sweeps.threefry import fold_in_and_split, is_threefry, usual_randomness
+
+_GAIN_WITHOUT_NOISE = 1e14
 
 
 class Cell(NamedTuple):
@@ -38,7 +46,7 @@ class Trial(NamedTuple):
         A: its matrix, or its operator.
         b: its intensities.
         x: the true signal, of norm 1.
-        noise: the standard deviation of the noise in b.
+        noise: the standard deviation of the noise in b; for counts, its root mean square.
         key: the key that the sweep gives the method.
     """
 
@@ -67,26 +75,43 @@ def _draw_operator(
     return switch((jnp.array(group.exact_m) < m).sum(), padded, len(group.exact_m))
 
 
-def draw(
-    key: Array, ensemble: Ensemble, cell: Cell, group: Group, d: int, is_complex: bool
-) -> Trial:
-    """A trial padded to the group's height. The first `cell.m` rows count."""
+class Drawn(NamedTuple):
+    """A trial padded to its group's height. The first m rows count."""
+
+    trial: Trial
+    gain: Array
+    """Under Poisson noise, the counts for each unit of intensity."""
+
+
+def draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_complex: bool) -> Drawn:
+    """One trial. Call it under `usual_randomness`."""
+    work = functools.partial(_draw, group=group, d=d, is_complex=is_complex)
+    # Other generators draw a whole batch from its first key.
+    return (work if is_threefry(key) else sequential_vmap(work))(key, recipe, cell)
+
+
+def _draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_complex: bool) -> Drawn:
     numbers = jnp.stack([jnp.asarray(n).astype(jnp.uint32) for n in (cell.m, cell.k, cell.trial)])
     matrix_key, support_key, values_key, noise_key, method_key = fold_in_and_split(key, numbers, 5)
     real = jax.dtypes.canonicalize_dtype(float)
-    operator = _draw_operator(matrix_key, ensemble, cell.m, group, d, is_complex)
-
-    _, order = lax.top_k(jax.random.uniform(for_drawing(support_key), (d,), jnp.float32), d)
-    values = cast_floats(normal(values_key, (d,), is_complex), real)
-    x = jnp.zeros_like(values).at[order].set(jnp.where(jnp.arange(d) < cell.k, values, 0))
-    x /= norm(x)
+    operator = _draw_operator(matrix_key, recipe.ensemble, cell.m, group, d, is_complex)
+    x = draw_signal(support_key, values_key, recipe.signal, cell.k, d, is_complex)
 
     counts = jnp.arange(operator.shape[0]) < cell.m
-    b, deviation = counts * abs2(operator.apply(x)), jnp.zeros((), real)
+    b = clean = counts * abs2(operator.apply(x))
+    deviation, gain = jnp.zeros((), real), jnp.full((), _GAIN_WITHOUT_NOISE, real)
     if cell.snr_db is not None:
         deviation = norm(b) / jnp.sqrt(jnp.asarray(cell.m, real)) * 10 ** (-cell.snr_db / 20)
-        b += counts * deviation * by_row(lambda k: normal(k, (), False), noise_key, len(b))
-    return Trial(operator, b.astype(real), x, deviation.astype(real), method_key)
+        z = by_row(lambda k: normal(k, (), False), noise_key, len(b)).astype(real)
+        if recipe.noise == "poisson":
+            gain = jnp.where(deviation > 0, divide(clean.sum() / cell.m, deviation**2), gain)
+            b = jnp.where(deviation > 0, poisson_quantile(gain * clean, z) / gain, clean)
+        else:
+            b = clean + counts * deviation * z
+    if recipe.outliers is not None:
+        outlier_key = jax.random.fold_in(noise_key, np.uint32(2**32 - 1))  # No row has that number.
+        b = with_outliers(outlier_key, b, clean.max(), cell.m, recipe.outliers)
+    return Drawn(Trial(operator, b.astype(real), x, deviation.astype(real), method_key), gain)
 
 
 @pytree
@@ -101,9 +126,10 @@ class _Shape:
 
 
 @OneStage
-def _draw_exactly(seed: Seed, ensemble: Ensemble, cell: Cell, shape: _Shape) -> Trial:
+@usual_randomness()
+def _draw_exactly(seed: Seed, recipe: Recipe, cell: Cell, shape: _Shape) -> Trial:
     m = shape.m
-    trial = draw(seed.key(), ensemble, cell._replace(m=m), Group((m,)), shape.d, shape.is_complex)
+    trial, _ = draw(seed.key(), recipe, cell._replace(m=m), Group((m,)), shape.d, shape.is_complex)
     trial = trial._replace(key=Seed.of(trial.key))
     operator: Operator = trial.A
     if isinstance(operator, Dense) or operator.shape[0] != m:
@@ -121,6 +147,9 @@ def draw_trial(
     field: str = "real",
     *,
     ensemble: Any = "gaussian",
+    signal: Any = "gaussian",
+    noise: str = "gaussian",
+    outliers: float = 0.0,
 ) -> Trial:
     """Draw again one trial of `sweep(key, ...)`, whatever grid it stood in.
 
@@ -133,8 +162,12 @@ def draw_trial(
         trial = whole_number(trial, "trial", least=0)
     if snr_db is not None and not is_traced(snr_db):
         snr_db = check_snr(snr_db)
-    chosen, cell = resolve_ensemble(ensemble, d, m), Cell(m, k, snr_db, trial)
-    drawn = _draw_exactly(Seed.of(as_key(key)), chosen, cell, _Shape(m, d, is_complex_field(field)))
+    is_complex, each_k = is_complex_field(field), range(1, d + 1) if is_traced(k) else [k]
+    recipe = make_recipe(
+        d, [m], each_k, is_complex, ensemble=ensemble, signal=signal, noise=noise, outliers=outliers
+    )
+    seed, cell = Seed.of(as_key(key)), Cell(m, k, snr_db, trial)
+    drawn = _draw_exactly(seed, recipe, cell, _Shape(m, d, is_complex))
     return drawn._replace(key=drawn.key.key())
 
 

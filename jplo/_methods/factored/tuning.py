@@ -30,7 +30,6 @@ class Tuning(NamedTuple):
     long_rank: int = 4
     long_from: int = 256
     matrix_free_starts: int = 4
-    most_rows_for_several_starts: int = 2**14
 
     # More steps find more of what a start can reach, and leave time for fewer starts.
     steps: int = 40

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._fitting.evidence import Best
-from jplo._foundations.control import fori_loop
+from jplo._foundations.control import fori_loop, unless, while_loop
 from jplo._foundations.numerics import divide, norm, sqrt
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.proximal import leading_factor
 from jplo._foundations.pytree import cast_floats, check_options, option, pytree, static
+from jplo._methods.lifted import unrefined
 from jplo._methods.lifted.lifted_map import LiftedMap
-from jplo._methods.lifted.paper import initial_matrix, lifted_map_of
+from jplo._methods.lifted.paper import PaperDetails, estimate_of, initial_matrix, lifted_map_of
 from jplo._methods.lifted.steps import (
     AdmmState,
     dca_step,
     has_converged,
+    objective,
     paper_rank_weight,
     paper_sparsity_weight,
 )
@@ -28,15 +29,14 @@ class _Tuning(NamedTuple):
     exact_up_to: int = 32
     """Up to this d a full eigendecomposition is as cheap as the low-rank one."""
     refined_iterations: int = 600
-    unrefined_iterations: int = 3000
     least_rank_weight: float = 4.0
     rank_weight_per_k: float = 0.6
     """In units of μ. A higher λ reaches rank one sooner, and more often the wrong one."""
     penalty: float = 30.0
     """In units of μ. A lower δ finds the support sooner; a higher converges faster at the end."""
-    unrefined_penalty: float = 0.3
     settled_residual: float = 10.0
     """In tolerances."""
+    alone: unrefined.Tuning = unrefined.Tuning()
 
 
 class LiftedState(NamedTuple):
@@ -44,6 +44,7 @@ class LiftedState(NamedTuple):
     admm: AdmmState
     converged: Array
     best: Best | None
+    stages: unrefined.Stages | None
 
 
 def _leading_factor_by_powers(X: Array) -> Array:
@@ -56,21 +57,22 @@ def _leading_factor_by_powers(X: Array) -> Array:
 class Lifted(Light):
     """Sparse PhaseLiftOff with warm-started, over-relaxed ADMM, linearised again every few steps.
 
-    With `refine`, ADMM runs in single precision with a low-rank projection, each DCA step's top
-    eigenvector is refined, and the method stops once that fits the data. Weights are in rescaled
-    units, where ‖x‖ ≈ 1.
+    ADMM runs in single precision with a low-rank projection. With `refine`, each DCA step's top
+    eigenvector is refined, and the method stops once that fits the data. Without, exact steps in
+    the input's precision follow, until X settles. Weights are in rescaled units, where ‖x‖ ≈ 1.
 
     Args:
         sparsity_weight: μ. By default the paper's max(½‖w‖₂, 10⁻³).
         rank_weight: λ. By default max(4, 0.6k)·μ, or the paper's μk/(√2 − 1) unrefined.
-        penalty: ADMM's δ. By default 30μ, and 0.3 more unrefined.
+        penalty: ADMM's δ. By default 30μ; unrefined, it rises from there.
         relaxation: ADMM's over-relaxation, below 2.
         admm_iterations: the ADMM iterations in a DCA step.
-        max_iterations: the most ADMM iterations in all. By default 600, or 3,000 unrefined.
+        max_iterations: the most ADMM iterations in all. By default 600, or 2,000 unrefined.
         tolerance: it stops once a DCA step changes X by this share.
-        rank: with `refine`, the rank that each projection keeps. By default 5, and d, which is
+        rank: the rank that each cheap projection keeps. By default 5; and d, which is
             exact, up to d = 32. Static.
-        refine: if false, x is the top eigenvector of the model's own X. Static.
+        refine: if false, x is the top eigenvector of the model's own X, which the solution's
+            `details` hold. Static.
     """
 
     sparsity_weight: float | None = option(None)
@@ -83,6 +85,7 @@ class Lifted(Light):
     rank: int | None = option(None, int, positive=True, is_static=True)
     refine: bool = static(True)
 
+    revision: ClassVar[int] = 2
     _tuning: ClassVar[_Tuning] = _Tuning()
 
     def __post_init__(self) -> None:
@@ -98,65 +101,91 @@ class Lifted(Light):
     def scaling(self) -> str:
         return "balanced" if self.refine else "units"
 
-    def _precision(self, problem: ScaledProblem) -> Any:
-        return jnp.float32 if self.refine else problem.m.dtype
+    @property
+    def has_light_steps(self) -> bool:
+        return self.refine
 
-    def _rank(self, d: int) -> int | None:
-        usual = self._tuning.rank if d > self._tuning.exact_up_to else d
-        return (self.rank or usual) if self.refine else None
+    def _rank(self, d: int) -> int:
+        return self.rank or (self._tuning.rank if d > self._tuning.exact_up_to else d)
 
     def _budget(self) -> int:
-        if self.max_iterations is None:
-            by = self._tuning
-            return by.refined_iterations if self.refine else by.unrefined_iterations
-        return self.max_iterations
+        by = self._tuning
+        usual = by.refined_iterations if self.refine else by.alone.iterations
+        return usual if self.max_iterations is None else self.max_iterations
 
-    def _weights(self, problem: ScaledProblem) -> tuple[Any, Any, Any]:
+    def _weights(self, problem: ScaledProblem, iterations: Array) -> tuple[Any, Any, Any]:
         by = self._tuning
         by_rule = paper_sparsity_weight(problem.noise_norm)
         mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
         unit = jnp.where(mu > 0, mu, by_rule)
-        # Refinement only needs a rough X. Alone, X must reach rank one, and converge to the end.
-        rough = by.rank_weight_per_k * problem.k * problem.k_is_given
-        rough = jnp.maximum(by.least_rank_weight, rough) * unit
-        usual_lam = rough if self.refine else paper_rank_weight(unit, problem.k)
-        usual_delta = by.penalty * unit + (0 if self.refine else by.unrefined_penalty)
-        lam = usual_lam if self.rank_weight is None else self.rank_weight
-        delta = usual_delta if self.penalty is None else self.penalty
-        return cast_floats((mu, lam, delta), self._precision(problem))
+        if self.refine:  # Refinement only needs a rough X.
+            per_unit = by.rank_weight_per_k * problem.k * problem.k_is_given
+            lam, delta = jnp.maximum(by.least_rank_weight, per_unit) * unit, by.penalty * unit
+        else:
+            lam = paper_rank_weight(unit, problem.k)
+            delta = unrefined.rising_penalty(unit, iterations, by.alone)
+        delta = delta if self.penalty is None else jnp.asarray(self.penalty)
+        return mu, lam if self.rank_weight is None else self.rank_weight, delta
 
     def init(self, problem: ScaledProblem, key: Array) -> LiftedState:
-        lifted = lifted_map_of(problem)
-        admm = AdmmState.zeros(problem.d, problem.dtype, self._weights(problem)[2])
-        admm = admm._replace(X=initial_matrix(problem))
-        lifted, admm = cast_floats((lifted, admm), self._precision(problem))
-        best = Best.none(problem) if self.refine else None
-        if best is not None and problem.start is not None:
-            best = best.challenged(problem, problem.start)
-        return LiftedState(lifted, admm, jnp.array(False), best)
+        lifted, admm = lifted_map_of(problem), AdmmState.zeros(problem.d, problem.dtype)
+        admm, no = admm._replace(X=initial_matrix(problem)), jnp.array(False)
+        if not self.refine:
+            return LiftedState(lifted, admm, no, None, unrefined.Stages.first(lifted))
+        best = Best.none(problem)
+        best = best if problem.start is None else best.challenged(problem, problem.start)
+        return LiftedState(*cast_floats((lifted, admm), jnp.float32), no, best, None)
 
-    def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
-        mu, lam, _ = self._weights(problem)
-        b, relaxation = cast_floats((problem.intensities, self.relaxation), mu.dtype)
-        admm = dca_step(
-            state.lifted,
-            b,
-            state.admm.X,
-            mu,
-            lam,
-            state.admm,
+    def _dca_step(
+        self, problem: ScaledProblem, lifted: LiftedMap, old: AdmmState, rank: int | None
+    ) -> tuple[AdmmState, Array]:
+        """The next state, and whether it has settled. Without a `rank`, the step is exact."""
+        numbers = problem.intensities, self.relaxation, *self._weights(problem, old.iterations)
+        b, relaxation, mu, lam, delta = cast_floats(numbers, old.penalty.dtype)
+        if rank is None:  # A δ that went on rising would only slow the last digits.
+            delta = jnp.where(old.iterations > 0, old.penalty, delta)
+        new = dca_step(
+            *(lifted, b, old.X, mu, lam, old._replace(penalty=delta)),
             iterations=self.admm_iterations,
             relaxation=relaxation,
-            rank=self._rank(problem.d),
+            rank=rank,
         )
-        best = state.best
-        if best is not None:
-            best = best.challenged(problem, problem.to_field(_leading_factor_by_powers(admm.X)))
+        is_rough = rank is not None and not self.refine
+        tolerance = jnp.maximum(self.tolerance, is_rough * self._tuning.alone.rough_tolerance)
         # X can rest at zero while the duals build up, so ADMM must have settled too.
-        bound = self._tuning.settled_residual * self.tolerance
-        settled = admm.residual <= bound * jnp.maximum(admm.penalty, 1)
-        converged = settled & has_converged(admm.X, state.admm.X, self.tolerance)
-        return LiftedState(state.lifted, admm, converged, best)
+        bound = self._tuning.settled_residual * tolerance * jnp.maximum(delta, 1)
+        return new, (new.residual <= bound) & has_converged(new.X, old.X, tolerance)
+
+    def _step_unrefined(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
+        by, rank, stages = self._tuning.alone, self._rank(problem.d), state.stages
+        assert stages is not None
+        before, last_rough = state.admm.iterations, self._budget() - by.exact_iterations
+        stop = jnp.minimum(before + by.block * self.admm_iterations, last_rough)
+
+        def roughly() -> tuple[AdmmState, Array]:
+            admm, is_settled = while_loop(
+                lambda now: ~now[1] & (now[0].iterations < stop),
+                lambda now: self._dca_step(problem, stages.rough, now[0], rank),
+                (cast_floats(state.admm, jnp.float32), jnp.array(False)),
+            )
+            is_over = is_settled | (admm.iterations >= last_rough)
+            is_over |= unrefined.outgrows_rank(admm, before, rank, by)
+            return cast_floats(admm, problem.m.dtype), ~is_over
+
+        admm, is_rough = unless(~stages.is_rough, (state.admm, stages.is_rough), roughly)
+        admm, converged = unless(
+            is_rough,
+            (admm, state.converged),
+            lambda: self._dca_step(problem, state.lifted, admm, None),
+        )
+        return LiftedState(state.lifted, admm, converged, None, stages._replace(is_rough=is_rough))
+
+    def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
+        if state.best is None:
+            return self._step_unrefined(problem, state)
+        admm, converged = self._dca_step(problem, state.lifted, state.admm, self._rank(problem.d))
+        best = state.best.challenged(problem, problem.to_field(_leading_factor_by_powers(admm.X)))
+        return LiftedState(state.lifted, admm, converged, best, None)
 
     def done(self, problem: ScaledProblem, state: LiftedState) -> Array:
         ended = state.converged | (state.admm.iterations >= self._budget())
@@ -165,5 +194,10 @@ class Lifted(Light):
         return ended | state.best.suffices(problem, self._budget() / self.admm_iterations)
 
     def result(self, problem: ScaledProblem, state: LiftedState) -> Estimate:
-        x = leading_factor(state.admm.X) if state.best is None else state.best.x
-        return Estimate(x, state.admm.iterations)
+        X, iterations = state.admm.X, state.admm.iterations
+        if state.best is not None:
+            return Estimate(state.best.x, iterations)
+        weights = self._weights(problem, iterations)[:2]
+        value = objective(state.lifted.matrix, problem.intensities, X, *weights)
+        details = PaperDetails(X, value[None], iterations // self.admm_iterations, *weights)
+        return estimate_of(problem, details, iterations)

@@ -25,7 +25,10 @@ class PaperDetails(NamedTuple):
 
     X: Array
     objective: Array
-    """Its value after each DCA step. Past `dca_steps` the last value repeats."""
+    """Its value after each DCA step. Past `dca_steps` the last value repeats.
+
+    From `Lifted(refine=False)`, only that last value.
+    """
     dca_steps: Array
     sparsity_weight: Array
     rank_weight: Array
@@ -49,6 +52,15 @@ def initial_matrix(problem: ScaledProblem) -> Array:
     """X⁰: zero, or the lift of the caller's starting point."""
     x = jnp.zeros(problem.d, problem.dtype) if problem.start is None else problem.start
     return jnp.outer(x, x.conj())
+
+
+def estimate_of(problem: ScaledProblem, details: PaperDetails, iterations: Array) -> Estimate:
+    """The answer for `details` in the problem's units. It holds them in the caller's."""
+    X, values, steps, *weights = details
+    x_unit, b_unit = problem.signal_unit.max(), problem.intensity_unit
+    mu, lam = (weight * (b_unit / x_unit) ** 2 for weight in weights)
+    in_units = PaperDetails(X * x_unit**2, values * b_unit**2, steps, mu, lam)
+    return Estimate(leading_factor(X), iterations, in_units)
 
 
 @pytree
@@ -125,12 +137,8 @@ class Paper(BuiltIn):
         return state.converged | (state.steps >= self.dca_steps)
 
     def result(self, problem: ScaledProblem, state: PaperState) -> Estimate:
-        x_unit, b_unit = problem.signal_unit.max(), problem.intensity_unit
-        mu, lam = (weight * (b_unit / x_unit) ** 2 for weight in self._weights(problem))
-        details = PaperDetails(
-            state.X * x_unit**2, state.objective * b_unit**2, state.steps, mu, lam
-        )
-        return Estimate(leading_factor(state.X), state.iterations, details)
+        details = PaperDetails(state.X, state.objective, state.steps, *self._weights(problem))
+        return estimate_of(problem, details, state.iterations)
 
 
 def phaselift(**options: Any) -> Paper:

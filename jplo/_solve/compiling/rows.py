@@ -1,6 +1,7 @@
 """Running a row of stages: traced as one function, or on concrete input stage by stage."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -122,3 +123,11 @@ class OneStage(Generic[T]):
         if runs_in_stages(arguments):
             return performance_for(self, arguments)(self.stage, *arguments)
         return self._traced(*arguments)
+
+    def timed(self, *arguments: Any) -> tuple[T, float | None]:
+        """The result, and its seconds without the compiling; None where that cannot be told."""
+        if not runs_in_stages(arguments):
+            return self._traced(*arguments), None
+        compiled = program_for(self.stage, arguments).wait()
+        began = time.perf_counter()
+        return jax.block_until_ready(compiled(*arguments)), time.perf_counter() - began

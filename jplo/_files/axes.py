@@ -1,0 +1,83 @@
+"""What all plots share: colours, legends, titles and ticks."""
+
+from typing import Any
+
+import numpy as np
+
+from jplo._foundations.extras import import_extra
+
+# Okabe and Ito's palette.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>P"
+_EMPTY = "nothing to draw"
+
+
+def axes_or_new(ax: Any) -> Any:
+    """The caller's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def style_of(index: int) -> dict[str, Any]:
+    """Of the curve with this number."""
+    colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.3}
+
+
+def _covers(legend: Any, lines: list[Any]) -> bool:
+    box = legend.get_window_extent()
+    paths = (line.get_transform().transform_path(line.get_path()) for line in lines)
+    return any(
+        box.count_contains(path.vertices) or len(path) > 1 and path.intersects_bbox(box, False)
+        for path in paths
+    )
+
+
+def add_legend(ax: Any, is_beside: bool = False, **options: Any) -> None:
+    """It shows each label as typed, and stands beside the axes if it would cover a curve."""
+    lines = [line for line in ax.get_lines() if not line.get_label().startswith("_child")]
+    if not lines:
+        return
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_beside else {}
+    legend = ax.legend(lines, ["-"] * len(lines), fontsize="small", **(options | place))
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False, usetex=False)
+    ax.autoscale_view()
+    if not (is_beside or options) and _covers(legend, ax.get_lines()):
+        add_legend(ax, is_beside=True)
+
+
+def add_title(ax: Any, *parts: str) -> None:
+    """Of the parts that are not empty, as typed."""
+    ax.set_title(", ".join(filter(None, parts)), fontsize="medium", parse_math=False, usetex=False)
+
+
+def use_whole_ticks(*axes: Any) -> None:
+    """For each of these x or y axes."""
+    ticker = import_extra("matplotlib.ticker", "plot")
+    for axis in axes:
+        axis.set_major_locator(
+            ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+        )
+
+
+def place_no_noise(ax: Any, snrs: np.ndarray) -> float:
+    """Where on an axis of SNRs the infinite one is drawn: past the rest, with its own tick."""
+    finite = snrs[np.isfinite(snrs)]
+    place = finite.max() + (np.ptp(finite) / 4 or 10) if len(finite) else 0
+    ticks = finite[:: len(finite) // 7 + 1]
+    ax.set_xticks([*ticks, place], [*(f"{tick:g}" for tick in ticks), "no noise"])
+    return float(place)
+
+
+def say_empty(ax: Any, reason: str) -> None:
+    """In place of the data."""
+    text = f"Nothing to draw:\n{reason}"
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, gid=_EMPTY)
+
+
+def notes_of_emptiness(figure: Any) -> list[str]:
+    """What `say_empty` wrote in a figure."""
+    texts = (text for ax in figure.axes for text in ax.texts if text.get_gid() == _EMPTY)
+    return list(dict.fromkeys(text.get_text().replace("\n", " ") for text in texts))

@@ -1,0 +1,3 @@
+"""jplo's own version."""
+
+VERSION = "0.1.0"

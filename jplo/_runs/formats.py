@@ -1,0 +1,29 @@
+"""Reading older formats of a run's folder as the current one.
+
+No chunk is ever rewritten. A migration changes the manifest alone, which is replaced atomically, so
+a kill leaves a whole folder of one format or the other.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 2
+
+
+def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
+    """A manifest of any older format, in the current one."""
+    if manifest["format"] == 1:
+        manifest["settings"] |= {"signal": "gaussian", "noise": "gaussian", "outliers": 0.0}
+        for entry in manifest["methods"].values():
+            # Format 1 recorded `auto` as the factored search, which was all that it ran.
+            if entry["options"].get("type") == "Factored":
+                entry["may_be_auto"] = True
+        manifest |= {"format": 2, "samples": {}}
+    return manifest
+
+
+def columns_of(chunk: Mapping[str, Any]) -> dict[str, Any]:
+    """A chunk's arrays, with those that format 1 lacks."""
+    return {"revision": 1, "seconds": np.nan, **chunk}

@@ -1,0 +1,42 @@
+"""All that decides a sweep's problems, apart from the key and the cell."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from jplo._foundations.pytree import pytree, static
+from jplo._sweeps.ensembles import Ensemble, resolve_ensemble
+from jplo._sweeps.noise import NOISES
+from jplo._sweeps.signals import Signal, resolve_signal
+
+
+@pytree
+class Recipe:
+    """How A, x and the noise are drawn."""
+
+    ensemble: Ensemble
+    outliers: Any
+    """Their share of the rows, or None if there are none."""
+    signal: Signal = static()
+    noise: str = static()
+
+
+def make_recipe(
+    d: int,
+    m: Sequence[int],
+    k: Sequence[int],
+    is_complex: bool,
+    *,
+    ensemble: Any,
+    signal: Any,
+    noise: str,
+    outliers: Any,
+) -> Recipe:
+    """Check the caller's choices against the grid."""
+    if not isinstance(noise, str) or noise not in NOISES:
+        raise ValueError(f'noise must be "gaussian" or "poisson", not {noise!r}. snr_db sizes it.')
+    share = outliers.item() if getattr(outliers, "shape", None) == () else outliers
+    if not isinstance(share, numbers.Real) or not 0 <= float(share) < 1:
+        raise ValueError(f"outliers is a share of the rows, from 0 to below 1, not {outliers!r}.")
+    source, nonzeros = resolve_ensemble(ensemble, d, m), resolve_signal(signal, k, is_complex)
+    return Recipe(source, float(share) or None, nonzeros, noise)
