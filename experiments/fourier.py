@@ -215,6 +215,29 @@ def speed() -> None:
     publish("crystal-speed", ["what", "jplo", "NumPy", "jplo against NumPy"], rows)
 
 
+def _growth_at(n: int) -> list[float]:
+    """Seconds for a step and for its two FFTs, and the bytes of a solve's working memory."""
+    case = image(np.random.default_rng(SEED), n)
+    shuffled = np.random.default_rng(0).permutation(case.b)
+    step = _step_seconds(case.A, shuffled, case.options, 300_000 // n)
+    pair = jax.jit(lambda z: jax.numpy.fft.irfft2(jax.numpy.fft.rfft2(z)))
+    field = jax.numpy.asarray(case.b, np.float32)
+    solve = jax.jit(lambda b: jplo.solve(case.A, b, **case.options).x)
+    memory = solve.lower(case.b).compile().memory_analysis().temp_size_in_bytes
+    return [step, timed(lambda: pair(field), repeats=200)[0], memory]
+
+
+def growth() -> None:
+    """At ten times the pixels. Pin it to one core, with taskset."""
+    small, large = _growth_at(80), _growth_at(256)
+    units = ("a step, ms", 1e-3), ("two FFTs, ms", 1e-3), ("memory, MiB", 2**20)
+    rows = [
+        [name, f"{a / unit:.3g}", f"{b / unit:.3g}", f"{b / a:.1f}×"]
+        for (name, unit), a, b in zip(units, small, large, strict=True)
+    ]
+    publish("fourier-growth", ["", "80 × 80", "256 × 256", "at 10.2 times the pixels"], rows)
+
+
 def sparsity() -> None:
     """Success against k in GESPAR's setting, 30 trials a point."""
     figure, (ax,) = panels(1)
@@ -233,7 +256,7 @@ def picture() -> None:
     x = patches[np.count_nonzero(patches, axis=1).argmax()].reshape(32, 32).astype(float)
     case = behind_beamstop(np.random.default_rng(SEED), x)
     found = jplo.align(jplo.solve(case.A, case.b, **case.options).x, x, case.A).reshape(32, 32)
-    figure, axes = panels(3, width=3.6)
+    figure, axes = panels(3, width=3.3)
     shown = {
         "the pattern, on a log scale": np.log(np.where(case.b > 0, case.b, np.nan)),
         f"auto, aligned: error {case.error(found.ravel()):.0e}": found,
@@ -247,4 +270,4 @@ def picture() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(table, speed, sparsity, picture)
+    run_parts(table, speed, growth, sparsity, picture)

@@ -1,9 +1,5 @@
 """Many nonzeros, equal moduli and dense x. `targets` needs git and an idle Linux machine."""
 
-import json
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -13,7 +9,7 @@ import numpy as np
 import jplo
 from experiments.common import CORES, ROOT, SEED, panels, publish, run_parts, save
 from experiments.hard_rows import draw
-from experiments.start_up import installed
+from experiments.start_up import installed, run_script
 
 ROWS = (
     ("complex", 512, 220, 20, True),
@@ -38,12 +34,7 @@ def _label(row: tuple[Any, ...]) -> list[Any]:
 def _rate_and_time(
     package: Path, row: tuple[Any, ...], trials: int, tell_k: bool
 ) -> dict[str, Any]:
-    environment = os.environ | {"PYTHONPATH": str(package), "OPENBLAS_NUM_THREADS": "1"}
-    script, request = ROOT / "experiments" / "hard_rows.py", [row, trials, SEED, tell_k]
-    command = [sys.executable, "-P", str(script), json.dumps(request)]
-    found = json.loads(subprocess.check_output(command, env=environment))
-    assert Path(found["package"]).is_relative_to(package)
-    return found
+    return run_script(package, "hard_rows.py", row, trials, SEED, tell_k)
 
 
 def targets() -> None:

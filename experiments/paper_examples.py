@@ -1,6 +1,7 @@
 """The paper's Examples 1, 2 and 3 at full size, and the checks against its authors' program."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,32 @@ from scipy.stats import fisher_exact
 import jplo
 from experiments.common import FIELDS, KEY, outside, panels, publish, run_parts, save
 
-METHODS = ("auto", "lifted", "sparta", "swf", "sprsf")
-UNREFINED_TRIALS = 5
+MODEL = "Sparse PhaseLiftOff"
+OTHERS = ("auto", "lifted", "sparta", "swf", "sprsf")
+PAPER_TRIALS = 5
+"""As printed, the algorithm takes up to a minute for each."""
 
 
-def _sweep_all(field: str, trials: int, **grid: Any) -> list[jplo.SweepResult]:
-    sweep = functools.partial(jplo.sweep, KEY, 50, field=field, **grid)
-    label = f"lifted-unrefined ({UNREFINED_TRIALS} trials)"
-    unrefined = sweep(trials=UNREFINED_TRIALS, method="lifted-unrefined", label=label)
-    return [*(sweep(trials=trials, method=method) for method in METHODS), unrefined]
-
-
-def _compare(name: str, **grid: Any) -> dict[str, list[jplo.SweepResult]]:
+def _compare(
+    name: str, draw: Callable[..., Any], trials: int, grid: dict[str, Any], few: dict[str, Any]
+) -> dict[str, list[jplo.SweepResult]]:
+    """Draw both fields. `few` holds each field's points for `paper`."""
     figure, axes = panels(2)
-    results = {field: _sweep_all(field, 40, **grid) for field in FIELDS}
+    results = {}
     for field, ax in zip(FIELDS, axes, strict=True):
-        jplo.plots.success_curves(results[field], ax)
+        sweep = functools.partial(jplo.sweep, KEY, 50, field=field, trials=trials, **grid)
+        model = sweep(method="lifted-unrefined", label=MODEL)
+        results[field] = [model, *(sweep(method=method) for method in OTHERS)]
+        label = f"paper, as printed ({PAPER_TRIALS} trials)"
+        printed = sweep(method="paper", label=label, trials=PAPER_TRIALS, **few[field])
+        draw([*results[field], printed], ax)
+        ax.lines[0].set(linewidth=3.2, markersize=5, zorder=3)
+        ax.lines[-1].set(linestyle="none", marker="*", markersize=11, zorder=4)
+        for band in ax.collections[-2:]:  # Five trials would give one as high as the axes.
+            band.remove()
+        ax.get_legend().remove()
+    figure.set_figheight(4.2)
+    figure.legend(handles=list(axes[0].lines), loc="outside lower center", ncols=4, frameon=False)
     save(figure, name)
     return results
 
@@ -46,27 +57,26 @@ def _publish_edges(name: str, results: dict[str, list[jplo.SweepResult]], values
 
 def example_1() -> None:
     """Success against m at k = 5."""
-    m = np.arange(5, 201, 5)
-    _publish_edges("example-1", _compare("example_1", m=m, k=5), m[::-1])
+    m, few = np.arange(5, 201, 5), {"real": {"m": [30, 40, 70]}, "complex": {"m": [40, 70]}}
+    results = _compare("example_1", jplo.plots.success_curves, 40, {"m": m, "k": 5}, few)
+    _publish_edges("example-1", results, m[::-1])
 
 
 def example_2() -> None:
     """Success against k at m = 100."""
-    k = np.arange(2, 51, 2)
-    _publish_edges("example-2", _compare("example_2", m=100, k=k), k)
+    k, few = np.arange(2, 51, 2), {"real": {"k": [10, 24]}, "complex": {"k": [6, 14]}}
+    results = _compare("example_2", jplo.plots.success_curves, 40, {"m": 100, "k": k}, few)
+    _publish_edges("example-2", results, k)
 
 
 def example_3() -> None:
     """Accuracy against SNR. The unrefined model takes μ and λ by the paper's rule."""
-    figure, axes = panels(2)
-    rows = []
-    for field, ax in zip(FIELDS, axes, strict=True):
-        results = _sweep_all(field, 20, m=100, k=5, snr_db=np.arange(10, 51, 5))
-        jplo.plots.accuracy_curves(results, ax)
+    grid, rows = {"m": 100, "k": 5, "snr_db": np.arange(10, 51, 5)}, []
+    few = {"real": {"snr_db": [20, 40]}, "complex": {"snr_db": [40]}}
+    for field, results in _compare("example_3", jplo.plots.accuracy_curves, 20, grid, few).items():
         for result in results:
             decibels = -20 * np.log10(result.error[0, 0, ::4]).mean(1)
             rows.append([field, result.method, *(f"{value:.1f}" for value in decibels)])
-    save(figure, "example_3")
     publish("example-3", ["field", "method", "10 dB", "30 dB", "50 dB"], rows)
 
 

@@ -35,6 +35,15 @@ def installed() -> Iterator[tuple[Path, Path]]:
         yield targets
 
 
+def run_script(package: Path, script: str, *request: Any) -> dict[str, Any]:
+    """What one of our scripts prints, when it runs on that installed jplo."""
+    environment = os.environ | {"PYTHONPATH": str(package), "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-P", str(ROOT / "experiments" / script), json.dumps(request)]
+    found = json.loads(subprocess.check_output(command, env=environment))
+    assert Path(found["package"]).is_relative_to(package)
+    return found
+
+
 def _in_new_process(package: Path, cache: str, *request: Any) -> dict[str, Any]:
     ignored = ("JAX_", "JPLO_", "XLA_", "OPENBLAS_")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(ignored)}

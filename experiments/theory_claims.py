@@ -1,6 +1,7 @@
 """The paper's theoretical claims, put to the test."""
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import jplo
 from experiments.common import KEY, panels, publish, run_parts, save
@@ -73,47 +74,46 @@ def _scatter(values: np.ndarray, law: np.ndarray) -> list[str]:
     return [f"{np.exp(ratios.mean()):.2f}", f"{ratios.std():.2f}"]
 
 
+def _crossings(method: str, signal: str, d: int, k: np.ndarray) -> jplo.Boundary:
+    most = {"lifted-unrefined": 200, "auto": 400}.get(method, 3000)
+    m = np.unique(np.geomspace(6, most, 25).round())
+    found = jplo.find_boundary(KEY, d, m, k, None, 10, method=method, signal=signal)
+    print(method, signal, d, found.m50.round(), flush=True)
+    return found
+
+
+def _laws(sizes: np.ndarray, k: np.ndarray, m50: np.ndarray) -> list[str]:
+    by_size = np.c_[np.log(k), sizes[:, None] == np.unique(sizes)]
+    power = np.linalg.lstsq(by_size, np.log(m50))[0][0]
+    laws = k * np.log(np.e * sizes / k), k**2 * np.log(sizes)
+    return [*(value for law in laws for value in _scatter(m50, law)), f"{power:.2f}"]
+
+
 def sample_complexity() -> None:
-    """The m at 50% success against k and d, for real data."""
-    figure, axes = panels(3, width=3.8)
+    """The m at 50% success against k and d, for real data, with default options."""
+    figure = Figure(figsize=(11.4, 7), layout="constrained")
     k, rows = np.array([3, 6, 12, 24]), []
-    m = np.unique(np.geomspace(6, 1000, 25).round())
-    for index, method in enumerate(("auto", "lifted", "sparta", "swf", "sprsf")):
-        style = {"marker": "os^Dv"[index], "color": f"C{index}"}
-        points = []
-        for ax, d in zip(axes, (50, 300, 2000), strict=True):
-            if method == "lifted" and d > 300:
-                continue
-            effort = 0.2 if method == "auto" else None
-            grid = m[m <= 500] if method in ("auto", "lifted") else m
-            found = jplo.find_boundary(KEY, d, grid, k, None, 10, method=method, effort=effort)
-            ax.loglog(k, found.m50, label="auto, effort 0.2" if effort else method, **style)
-            ax.vlines(k, *found.m50_interval.T, color=style["color"])
-            ax.set(xlabel="nonzeros k", ylabel="m at 50% success", title=f"real, d = {d}")
-            ax.set_xticks(k, map(str, k))
-            ax.set_xticks([], minor=True)
-            points += [(d, *point) for point in zip(k, found.m50, strict=True) if point[1] > 0]
-            print(method, d, found.m50.round(), flush=True)
-        sizes, nonzeros, m50 = np.array(points).T
-        power = np.linalg.lstsq(
-            np.c_[np.log(nonzeros), sizes[:, None] == np.unique(sizes)], np.log(m50)
-        )[0][0]
-        laws = nonzeros * np.log(sizes / nonzeros), nonzeros**2
-        rows.append(
-            [method, len(m50), *(v for law in laws for v in _scatter(m50, law)), f"{power:.2f}"]
-        )
-    axes[0].legend(fontsize="small")
+    for signal, axes in zip(("gaussian", "flat"), figure.subplots(2, 3, sharey=True), strict=True):
+        for index, method in enumerate(("lifted-unrefined", "auto", "sparta", "swf", "sprsf")):
+            style, points = {"marker": "os^Dv"[index], "color": f"C{index}"}, []
+            for ax, d in zip(axes, (50, 150, 500), strict=True):
+                ax.set(xlabel="nonzeros k", title=f"{signal} nonzeros, d = {d}")
+                if method == "lifted-unrefined" and d > 50:
+                    continue
+                found = _crossings(method, signal, d, k)
+                ax.loglog(k, found.m50, label=method, **style)
+                ax.vlines(k, *found.m50_interval.T, color=style["color"])
+                ax.set_xticks(k, map(str, k))
+                ax.set_xticks([], minor=True)
+                points += [(d, *point) for point in zip(k, found.m50, strict=True) if point[1] > 0]
+            effort = 1 if method == "auto" else "–"
+            rows.append([signal, f"`{method}`", effort, len(points), *_laws(*np.array(points).T)])
+        axes[0].set_ylabel("m at 50% success")
+    handles = figure.axes[0].get_legend_handles_labels()[0]
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
     save(figure, "theory_counts")
-    header = [
-        "method",
-        "points",
-        "c in c·k·log(d/k)",
-        "scatter",
-        "c in c·k²",
-        "scatter",
-        "free power of k",
-    ]
-    publish("theory-counts", header, rows)
+    laws = "c in c·k·log(ed/k)", "scatter", "c in c·k²·log d", "scatter", "free power of k"
+    publish("theory-counts", ["nonzeros", "method", "effort", "points", *laws], rows)
 
 
 if __name__ == "__main__":
