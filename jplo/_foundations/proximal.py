@@ -47,10 +47,16 @@ def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
     sketch = jnp.asarray(np.random.default_rng(0).standard_normal((len(near), rank)), near.dtype)
     # A little of the sketch itself keeps the columns independent when `near` has a lower rank.
     guess = near @ sketch + 1e-5 * sketch
+    return project_near_span(matrix, guess)[0]
+
+
+def project_near_span(matrix: Array, guess: Array) -> tuple[Array, Array]:
+    """Roughly the nearest PSD matrix of the rank of `guess`, and a better guess at its range."""
+    rank = guess.shape[1]
     basis = orthonormal_basis(jnp.concatenate([guess, matrix @ guess], axis=1))
     values, vectors = eigh(basis.conj().T @ matrix @ basis)
     leading = basis @ vectors[:, rank:]
-    return (leading * jnp.maximum(values[rank:], 0)) @ leading.conj().T
+    return (leading * jnp.maximum(values[rank:], 0)) @ leading.conj().T, leading
 
 
 @standard_numerics

@@ -113,72 +113,111 @@ class Lifted(Light):
         usual = by.refined_iterations if self.refine else by.alone.iterations
         return usual if self.max_iterations is None else self.max_iterations
 
-    def _weights(self, problem: ScaledProblem, iterations: Array) -> tuple[Any, Any, Any]:
-        by = self._tuning
-        by_rule = paper_sparsity_weight(problem.noise_norm)
-        mu = by_rule if self.sparsity_weight is None else self.sparsity_weight
-        unit = jnp.where(mu > 0, mu, by_rule)
-        if self.refine:  # Refinement only needs a rough X.
-            per_unit = by.rank_weight_per_k * problem.k * problem.k_is_given
-            lam, delta = jnp.maximum(by.least_rank_weight, per_unit) * unit, by.penalty * unit
-        else:
-            lam = paper_rank_weight(unit, problem.k)
-            delta = unrefined.rising_penalty(unit, iterations, by.alone)
-        delta = delta if self.penalty is None else jnp.asarray(self.penalty)
-        return mu, lam if self.rank_weight is None else self.rank_weight, delta
+    def _unit(self, problem: ScaledProblem) -> Array:
+        """μ, or the paper's if that is zero."""
+        by_rule, mu = paper_sparsity_weight(problem.noise_norm), self.sparsity_weight
+        return by_rule if mu is None else jnp.where(mu > 0, mu, by_rule)
+
+    def _weights(self, problem: ScaledProblem) -> tuple[Any, Any]:
+        by, unit = self._tuning, self._unit(problem)
+        # Refinement only needs a rough X. Alone, X must reach rank one.
+        rough = by.rank_weight_per_k * problem.k * problem.k_is_given
+        rough = jnp.maximum(by.least_rank_weight, rough) * unit
+        lam = rough if self.refine else paper_rank_weight(unit, problem.k)
+        mu = unit if self.sparsity_weight is None else self.sparsity_weight
+        return mu, lam if self.rank_weight is None else self.rank_weight
+
+    def _first_penalty(self, problem: ScaledProblem) -> Any:
+        return self._tuning.penalty * self._unit(problem) if self.penalty is None else self.penalty
 
     def init(self, problem: ScaledProblem, key: Array) -> LiftedState:
-        lifted, admm = lifted_map_of(problem), AdmmState.zeros(problem.d, problem.dtype)
+        delta = self._first_penalty(problem)
+        lifted, admm = lifted_map_of(problem), AdmmState.zeros(problem.d, problem.dtype, delta)
         admm, no = admm._replace(X=initial_matrix(problem)), jnp.array(False)
         if not self.refine:
-            return LiftedState(lifted, admm, no, None, unrefined.Stages.first(lifted))
+            stages = unrefined.Stages.first(lifted, admm.X, self._rank(problem.d))
+            return LiftedState(lifted, admm, no, None, stages)
         best = Best.none(problem)
         best = best if problem.start is None else best.challenged(problem, problem.start)
         return LiftedState(*cast_floats((lifted, admm), jnp.float32), no, best, None)
 
+    def _numbers(self, problem: ScaledProblem, admm: AdmmState) -> tuple[Any, Any, Any]:
+        """b, the weights and the relaxation, in the precision of the state."""
+        numbers = problem.intensities, self._weights(problem), self.relaxation
+        return cast_floats(numbers, admm.penalty.dtype)
+
+    def _is_settled(self, new: AdmmState, old: AdmmState, tolerance: Any) -> Array:
+        # X can rest at zero while the duals build up, so ADMM must have settled too.
+        bound = self._tuning.settled_residual * tolerance * jnp.maximum(old.penalty, 1)
+        return (new.residual <= bound) & has_converged(new.X, old.X, tolerance)
+
     def _dca_step(
         self, problem: ScaledProblem, lifted: LiftedMap, old: AdmmState, rank: int | None
     ) -> tuple[AdmmState, Array]:
-        """The next state, and whether it has settled. Without a `rank`, the step is exact."""
-        numbers = problem.intensities, self.relaxation, *self._weights(problem, old.iterations)
-        b, relaxation, mu, lam, delta = cast_floats(numbers, old.penalty.dtype)
-        if rank is None:  # A δ that went on rising would only slow the last digits.
-            delta = jnp.where(old.iterations > 0, old.penalty, delta)
-        new = dca_step(
-            *(lifted, b, old.X, mu, lam, old._replace(penalty=delta)),
-            iterations=self.admm_iterations,
-            relaxation=relaxation,
-            rank=rank,
+        """The next state, and whether it has settled."""
+        b, (mu, lam), relaxation = self._numbers(problem, old)
+        options: dict[str, Any] = {
+            "iterations": self.admm_iterations,
+            "relaxation": relaxation,
+            "rank": rank,
+        }
+        new = dca_step(lifted, b, old.X, mu, lam, old, **options)
+        return new, self._is_settled(new, old, self.tolerance)
+
+    def _cheap_steps(
+        self, problem: ScaledProblem, stages: unrefined.Stages, admm: AdmmState
+    ) -> tuple[unrefined.Stages, AdmmState, Array]:
+        """A block of them, or fewer if X settles; and whether it has."""
+        by, before = self._tuning.alone, admm.iterations
+        admm, last = cast_floats(admm, jnp.float32), self._budget() - by.exact_iterations
+        b, weights, relaxation = self._numbers(problem, admm)
+
+        def iterate(now: tuple[Any, ...]) -> tuple[Any, ...]:
+            stages, old, _ = now
+            new, guess = unrefined.cheap_dca_step(
+                stages, b, weights, old, self.admm_iterations, relaxation
+            )
+            is_settled = self._is_settled(new, old, jnp.maximum(self.tolerance, by.rough_tolerance))
+            if self.penalty is None:
+                new = unrefined.with_next_penalty(new, old, self._unit(problem), by)
+            return stages._replace(guess=guess), new, is_settled
+
+        # Once the exact steps have disagreed, they would only do so again at once.
+        may_end = ~stages.was_checked
+        stop = jnp.minimum(before + by.rough_iterations, last)
+        stages, admm, is_settled = while_loop(
+            lambda now: ~(now[2] & may_end) & (now[1].iterations < stop),
+            iterate,
+            (stages, admm, jnp.array(False)),
         )
-        is_rough = rank is not None and not self.refine
-        tolerance = jnp.maximum(self.tolerance, is_rough * self._tuning.alone.rough_tolerance)
-        # X can rest at zero while the duals build up, so ADMM must have settled too.
-        bound = self._tuning.settled_residual * tolerance * jnp.maximum(delta, 1)
-        return new, (new.residual <= bound) & has_converged(new.X, old.X, tolerance)
+        is_over = (admm.iterations >= last) | is_settled & (self.tolerance < by.rough_tolerance)
+        is_due = is_settled | (admm.iterations >= by.checks_rank_from)
+        is_full = unrefined.fills_rank(admm.X, self._rank(problem.d), is_due, by)
+        # The high δ suits an X of rank one. Any other still has far to go.
+        penalty = jnp.where(is_full, self._first_penalty(problem), admm.penalty)
+        admm, is_over = admm._replace(penalty=penalty), is_over | is_full
+        return (
+            stages._replace(is_rough=~is_over, was_checked=is_settled),
+            cast_floats(admm, problem.m.dtype),
+            is_settled,
+        )
 
     def _step_unrefined(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
-        by, rank, stages = self._tuning.alone, self._rank(problem.d), state.stages
-        assert stages is not None
-        before, last_rough = state.admm.iterations, self._budget() - by.exact_iterations
-        stop = jnp.minimum(before + by.block * self.admm_iterations, last_rough)
-
-        def roughly() -> tuple[AdmmState, Array]:
-            admm, is_settled = while_loop(
-                lambda now: ~now[1] & (now[0].iterations < stop),
-                lambda now: self._dca_step(problem, stages.rough, now[0], rank),
-                (cast_floats(state.admm, jnp.float32), jnp.array(False)),
-            )
-            is_over = is_settled | (admm.iterations >= last_rough)
-            is_over |= unrefined.outgrows_rank(admm, before, rank, by)
-            return cast_floats(admm, problem.m.dtype), ~is_over
-
-        admm, is_rough = unless(~stages.is_rough, (state.admm, stages.is_rough), roughly)
-        admm, converged = unless(
-            is_rough,
-            (admm, state.converged),
-            lambda: self._dca_step(problem, state.lifted, admm, None),
+        first = state.stages
+        assert first is not None
+        stages, admm, is_settled = unless(
+            ~first.is_rough,
+            (first, state.admm, jnp.array(False)),
+            lambda: self._cheap_steps(problem, first, state.admm),
         )
-        return LiftedState(state.lifted, admm, converged, None, stages._replace(is_rough=is_rough))
+        count = self._tuning.alone.exact_iterations * (is_settled | ~stages.is_rough)
+        last = jnp.minimum(admm.iterations + count, self._budget())
+        admm, converged = while_loop(
+            lambda now: ~now[1] & (now[0].iterations < last),
+            lambda now: self._dca_step(problem, state.lifted, now[0], None),
+            (admm, jnp.array(False)),
+        )
+        return LiftedState(state.lifted, admm, converged, None, stages)
 
     def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
         if state.best is None:
@@ -197,7 +236,7 @@ class Lifted(Light):
         X, iterations = state.admm.X, state.admm.iterations
         if state.best is not None:
             return Estimate(state.best.x, iterations)
-        weights = self._weights(problem, iterations)[:2]
+        weights = self._weights(problem)
         value = objective(state.lifted.matrix, problem.intensities, X, *weights)
         details = PaperDetails(X, value[None], iterations // self.admm_iterations, *weights)
         return estimate_of(problem, details, iterations)

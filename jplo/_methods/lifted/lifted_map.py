@@ -1,7 +1,7 @@
 """The lifted map 𝒜(X) = diag(A X A*), and ADMM's least-squares step with it."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jplo._foundations.control import standard_numerics
@@ -14,16 +14,33 @@ from jplo._operators.base import Operator, inexact_array
 _MEMORY_LIMIT = 2**31
 
 
+def _real_factors(A: Array) -> tuple[Array, Array]:
+    """A Hermitian X = S + iK folds into the real S + K, so one real product does half the work.
+
+    For a row u + iv, 𝒜 is then the inner product with u(u + v)ᵀ + v(v − u)ᵀ.
+    """
+    u, v = A.real, A.imag
+    return jnp.concatenate([u, v]), jnp.concatenate([u + v, v - u])
+
+
 @standard_numerics
 def lift(A: Array, X: Array) -> Array:
     """𝒜(X) = diag(A X A*), for a Hermitian X."""
-    return ((A @ X) * A.conj()).real.sum(-1)
+    if not jnp.iscomplexobj(A):
+        return ((A @ X.real) * A).sum(-1)
+    left, right = _real_factors(A)
+    folded = (X.real + X.real.T + X.imag - X.imag.T) / 2
+    return ((left @ folded) * right).sum(-1).reshape(2, -1).sum(0)
 
 
 @standard_numerics
 def lift_adjoint(A: Array, y: Array) -> Array:
     """𝒜*(y) = A* diag(y) A."""
-    return A.conj().T @ (y[:, None] * A)
+    if not jnp.iscomplexobj(A) or jnp.iscomplexobj(y):
+        return A.conj().T @ (y[:, None] * A)
+    left, right = _real_factors(A)
+    folded = left.T @ (jnp.tile(y, 2)[:, None] * right)
+    return lax.complex(folded + folded.T, folded - folded.T) / 2
 
 
 def lifted_bytes(m: int, d: int, itemsize: int) -> int:

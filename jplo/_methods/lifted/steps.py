@@ -1,6 +1,7 @@
 """The steps of the paper's Algorithms 1 and 2, and the objective that they minimise."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +11,8 @@ from jplo._foundations.control import standard_numerics, while_loop
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.proximal import project_low_rank_psd, project_psd, soft_threshold
 from jplo._methods.lifted.lifted_map import LiftedMap, lift, solve_data_fit
+
+T = TypeVar("T")
 
 
 class AdmmState(NamedTuple):
@@ -77,13 +80,33 @@ def admm_step(
         adaptive: double or halve δ when one residual is ten times the other.
         rank: if given, a cheap projection to this rank stands in for the exact one. Static.
     """
+
+    def project(mean: Array) -> tuple[Array, None]:
+        return project_psd(mean) if rank is None else project_low_rank_psd(
+            mean, state.X, rank
+        ), None
+
+    return admm_step_by(project, lifted, b, W, sparsity_weight, state, relaxation, adaptive)[0]
+
+
+def admm_step_by(
+    project: Callable[[Array], tuple[Array, T]],
+    lifted: LiftedMap,
+    b: Array,
+    W: Array,
+    sparsity_weight: ArrayLike,
+    state: AdmmState,
+    relaxation: ArrayLike,
+    adaptive: ArrayLike = False,
+) -> tuple[AdmmState, T]:
+    """`admm_step` with any 𝒫, which may also hand something on to the next."""
     X, Y1, Y2, delta = state.X, state.fit_dual, state.sparse_dual, state.penalty
 
     X1 = solve_data_fit(lifted, b, X - (W + Y1) / delta, delta)
     X2 = soft_threshold(X - Y2 / delta, sparsity_weight / delta)
     X1, X2 = X + relaxation * (X1 - X), X + relaxation * (X2 - X)
     mean = (X1 + X2) / 2 + (Y1 + Y2) / (2 * delta)
-    X3 = project_psd(mean) if rank is None else project_low_rank_psd(mean, X, rank)
+    X3, handed_on = project(mean)
     Y1 = Y1 + delta * (X1 - X3)
     Y2 = Y2 + delta * (X2 - X3)
 
@@ -93,7 +116,7 @@ def admm_step(
         primal > 10 * dual, 2 * delta, jnp.where(dual > 10 * primal, delta / 2, delta)
     )
     delta = jnp.where(adaptive, adapted, delta)
-    return AdmmState(X3, Y1, Y2, delta, jnp.maximum(primal, dual), state.iterations + 1)
+    return AdmmState(X3, Y1, Y2, delta, jnp.maximum(primal, dual), state.iterations + 1), handed_on
 
 
 @standard_numerics

@@ -5,67 +5,90 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.control import unless
+from jplo._foundations.control import fori_loop, unless
+from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.linalg import eigh
+from jplo._foundations.numerics import norm
+from jplo._foundations.proximal import project_near_span, project_psd
 from jplo._foundations.pytree import cast_floats
 from jplo._methods.lifted.lifted_map import LiftedMap
-from jplo._methods.lifted.steps import AdmmState
+from jplo._methods.lifted.steps import AdmmState, admm_step_by, linearise
 
 
 class Tuning(NamedTuple):
     """Of the schedule. Times are counted in ADMM iterations."""
 
     iterations: int = 2000
-    penalties: tuple[float, float] = (30.0, 3000.0)
+    last_penalty: float = 3000.0
     """δ in units of μ. A low one moves X fast, and a high one converges fast at the end."""
-    rise: tuple[int, int] = (500, 1400)
-    """When δ starts to rise from the first, and when it reaches the second."""
+    rises_from: int = 500
+    growth: float = 0.005
+    calm_growth: float = 0.03
+    """Of log δ in an iteration: from that time on, and whenever X has nearly stopped."""
+    calm_below: float = 2e-4
+    """Of X's change in an iteration. Higher ends easy problems sooner, and hard ones too soon."""
     most_penalty: float = 200.0
     """Under heavy noise μ is large, and δ must stay below the curvature of the data's fit."""
     rough_tolerance: float = 1e-5
     """Single precision can reach no less."""
-    check_every: int = 200
-    checks_from: int = 800
-    """Until then a rank that is too low only bends the path."""
-    empty_eigenvalue: float = 1e-4
+    checks_rank_from: int = 1600
+    """Until X settles or this time comes, a rank that is too low only bends the path."""
+    empty_eigenvalue: float = 1e-3
     """Over the largest."""
-    exact_iterations: int = 24
-    """The last of the budget are always exact."""
-    block: int = 25
-    """The most cheap DCA steps in one step of the protocol."""
+    rough_iterations: int = 100
+    exact_iterations: int = 12
+    """In one step of the protocol. The second run once the first have settled, and at the end."""
 
 
 class Stages(NamedTuple):
-    """What the two kinds of step work with."""
+    """What the cheap steps work with."""
 
     rough: LiftedMap
+    guess: Array
+    """At the leading eigenvectors of what is projected. Those just below zero may soon rise."""
     is_rough: Array
+    was_checked: Array
+    """Whether exact steps followed the last block."""
 
     @classmethod
-    def first(cls, lifted: LiftedMap) -> "Stages":
+    def first(cls, lifted: LiftedMap, X: Array, rank: int) -> "Stages":
         """Before any step."""
-        return cls(cast_floats(lifted, jnp.float32), jnp.array(True))
+        guess = fixed_probes(len(X), rank, X.dtype)
+        single = cast_floats((lifted, X @ guess + 1e-3 * guess), jnp.float32)
+        return cls(*single, jnp.array(True), jnp.array(False))
 
 
-def rising_penalty(unit: Array, iterations: Array, by: Tuning) -> Array:
-    """δ after so many iterations. It changes the path, and not the stationary points."""
-    (low, high), (first, last) = by.penalties, by.rise
-    progress = jnp.clip((iterations - first).astype(unit.dtype) / (last - first), 0, 1)
-    return jnp.minimum(
-        unit * low * (high / low) ** progress, jnp.maximum(by.most_penalty, unit * low)
-    )
+def cheap_dca_step(
+    stages: Stages, b: Array, weights: Any, admm: AdmmState, iterations: Any, relaxation: Any
+) -> tuple[AdmmState, Array]:
+    """`dca_step` from the last X, with a projection that tracks its eigenvectors; and the guess."""
+    W = linearise(admm.X, weights[1])
+
+    def iterate(_: Array, now: tuple[AdmmState, Array]) -> tuple[AdmmState, Array]:
+        def project(mean: Array) -> tuple[Array, Array]:
+            is_small = 2 * now[1].shape[1] >= len(mean)
+            return (project_psd(mean), now[1]) if is_small else project_near_span(mean, now[1])
+
+        return admm_step_by(project, stages.rough, b, W, weights[0], now[0], relaxation)
+
+    return fori_loop(iterations, iterate, (admm, stages.guess))
 
 
-def outgrows_rank(admm: AdmmState, before: Array, rank: int, by: Tuning) -> Any:
-    """Whether X fills the cheap projection's rank, so that it may be cutting something off.
+def with_next_penalty(new: AdmmState, old: AdmmState, unit: Array, by: Tuning) -> AdmmState:
+    """δ only rises. That changes the path, and not the stationary points."""
+    count = (new.iterations - old.iterations).astype(new.penalty.dtype)
+    is_calm = norm(new.X - old.X) < by.calm_below * count * norm(new.X)
+    growth = jnp.where(is_calm, by.calm_growth, by.growth * (new.iterations > by.rises_from))
+    most = jnp.minimum(by.last_penalty * unit, by.most_penalty)
+    penalty = jnp.maximum(jnp.minimum(new.penalty * jnp.exp(growth * count), most), new.penalty)
+    return new._replace(penalty=penalty.astype(count.dtype))
 
-    It is only looked at now and then. `before` is the count of iterations at the last call.
-    """
-    is_due = admm.iterations // by.check_every > before // by.check_every
-    is_due &= admm.iterations >= by.checks_from
+
+def fills_rank(X: Array, rank: int, is_due: Array, by: Tuning) -> Any:
+    """Whether the cheap projection may be cutting something off. It only looks when `is_due`."""
 
     def is_full() -> Array:
-        values, _ = eigh(admm.X)
+        values, _ = eigh(X)
         return values[-rank] > by.empty_eigenvalue * values[-1]
 
-    return 2 * rank < len(admm.X) and unless(~is_due, jnp.array(False), is_full)
+    return 2 * rank < len(X) and unless(~is_due, jnp.array(False), is_full)
