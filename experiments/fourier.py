@@ -10,6 +10,8 @@ from scipy.ndimage import gaussian_filter
 
 import jplo
 from experiments.common import SEED, outside, panels, publish, run_parts, save, timed
+from jplo._methods.projections.reflect import Chains, Prior, reflect
+from jplo._operators.frames import frame_of
 
 
 class Case(NamedTuple):
@@ -218,8 +220,12 @@ def speed() -> None:
 def _growth_at(n: int) -> list[float]:
     """Seconds for a step and for its two FFTs, and the bytes of a solve's working memory."""
     case = image(np.random.default_rng(SEED), n)
-    shuffled = np.random.default_rng(0).permutation(case.b)
-    step = _step_seconds(case.A, shuffled, case.options, 300_000 // n)
+    used, steps = case.options["weights"].ravel(), 100_000 // n
+    frame = frame_of(case.A, case.b.ravel() / case.b.mean(), used, False)
+    x, one = np.ones((1, n * n), np.float32), np.ones((1, 1), np.float32)
+    chains, prior = Chains(frame.forward(x), one, x, one, one), Prior(None, True, n * n * one)
+    run = jax.jit(lambda frame, chains: reflect(frame, prior, chains, np.float32(0.8), steps))
+    step = timed(lambda: run(frame, chains), repeats=6)[0] / steps
     pair = jax.jit(lambda z: jax.numpy.fft.irfft2(jax.numpy.fft.rfft2(z)))
     field = jax.numpy.asarray(case.b, np.float32)
     solve = jax.jit(lambda b: jplo.solve(case.A, b, **case.options).x)

@@ -1,5 +1,10 @@
 """Sparse phase retrieval in JAX: recover a sparse x from b = |A x|²."""
 
+from jplo._cli.terminal import take_over_interrupts as _take_over_interrupts
+
+# Only in the `jplo` command, whose first second goes into the imports below.
+_take_over_interrupts()
+
 from jplo import plots, steps, theory
 from jplo._foundations.metrics import fidelity, relative_error
 from jplo._foundations.problem import Problem

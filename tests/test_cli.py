@@ -1,7 +1,10 @@
 import json
 import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +45,7 @@ def test_solve_writes_each_format(run):
         "csv": np.loadtxt,
     }
     for suffix, read in readers.items():
-        status, text = run(f"solve A.csv b.txt -k {K} -o answer.{suffix}")
+        status, text = run(f"solve A.csv -k {K} b.txt -o answer.{suffix}")
         assert status == 0 and "EXACT" in text and error(read(f"answer.{suffix}"), X) < 1e-10
 
 
@@ -50,6 +53,7 @@ def test_json_and_plot_with_no_options(run):
     status, text = run("solve problem.npz --json --plot")
     report = json.loads(text)
     assert (status, report["k"], report["support"]) == (0, K, np.flatnonzero(X).tolist())
+    assert report["read"]["A"]["shape"] == [60, 20] and report["read"]["b"]["file"] == "problem.npz"
     assert Path("answer.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -81,6 +85,9 @@ def test_a_poor_fit_names_the_mix_up(run):
         ("solve problem.npz --b-var y", "holds: A (60 × 20 float64), b"),
         ("sweep --m 20:10", "empty"),
         ("sweep --m 5:50:0", "step"),
+        ("solve problem.npz --seed 99999999999999999999", "--seed"),
+        ("sweep --m 5:5:200", "you may mean 5:200:5"),
+        ("sweep --snr -10:30:10,-20:0:5 --k 60", "exceeds d"),
         ("sweep --k 2.5", "whole number"),
         ("sweep --k 60", "exceeds d"),
         ("sweep --method sparta,nope", "Unknown method"),
@@ -156,3 +163,66 @@ def test_a_diffraction_pattern_becomes_an_image(run):
     image = np.load("out.npz")["image"]
     assert min(abs(image - x).max(), abs(image[::-1, ::-1] - x).max()) < 1e-6
     assert "at least as long" in run("solve pattern.npy --fourier 64x64")[1]
+
+
+def test_a_poor_fit_names_another_layout_that_fits(run):
+    complex_A, b, _ = problem(is_complex=True, d=10)
+    np.savez("view.npz", A=complex_A.view(float), b=b)
+    status, text = run(f"solve view.npz -k {K}")
+    assert status == 1 and "Pass --complex pairs" in text
+
+
+def test_plots_of_noisy_grids_and_of_nothing(run):
+    result = jplo.load_run(FIXTURE)["sparta"]
+    first, second, third = Figure().subplots(3)
+    jplo.plots.accuracy_curves(result, first, against="snr_db")
+    assert first.get_xticklabels()[-1].get_text() == "no noise"
+    assert first.lines[0].get_xdata().tolist() == first.get_xticks().tolist()
+    mesh = jplo.plots.heat_map(result, second, snr_db=30).collections[0]
+    np.testing.assert_allclose(mesh.get_array()[0], -20 * np.log10(result.error[:, 0, 0]).mean(1))
+    assert (jplo.plots.success_curves(result, third, against="k").get_xticks() % 1 == 0).all()
+    assert (
+        "Nothing to draw: no trial has a recorded time" in run(f"plot {FIXTURE} --cost -o c.png")[1]
+    )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+@pytest.mark.parametrize("moment", ["jaxlib", "compiles"])
+def test_ctrl_c_ends_it_at_once(tmp_path, moment):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A child inherits "ignore".
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "jplo",
+        "sweep",
+        "--no-cache",
+        "--d",
+        "200",
+    ]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        if moment == "jaxlib":
+            next(line for line in process.stderr if moment in line)
+        else:  # The folder is made once the compiler has started.
+            threading.Thread(target=process.stderr.read, daemon=True).start()
+            while not any(tmp_path.glob("runs/*/run.json")) and process.poll() is None:
+                time.sleep(0.01)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(5) == 130
+
+
+def test_a_closed_pipe_is_quiet_and_the_files_are_written(run):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "jplo", "solve", "-", "-k", str(K), "--plot", "-o", "x.npz"]
+    content = Path("problem.npz").read_bytes()
+    done = subprocess.run(command, input=content, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert error(np.load("x.npz")["x"], X) < 1e-10 and Path("answer.png").exists()
+
+
+def test_single_precision_frames_give_no_spurious_entries(run):
+    np.savez("single.npz", A=A, b=B.astype(np.float32))
+    assert json.loads(run("solve single.npz --json")[1])["support"] == np.flatnonzero(X).tolist()

@@ -1,92 +1,24 @@
+"""Binary formats, and which array is which."""
+
+import gzip
 import io
+import os
 import pickle
+import threading
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import tifffile
+from astropy.io import fits
+from files import read_command
 
-from jplo._files.reading import Source
-from jplo._files.text import read_table
-
-TABLE = np.array([[1.5, -0.25], [1234.5, 3e-7], [0, 2]])
-CLEAN = "1.5,-0.25\n1234.5,3e-07\n0,2\n"
-EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-TITLED = "Mesure du 3 décembre, série 2\n\nintensité,déphasage\n" + CLEAN
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        CLEAN.encode("utf-8-sig"),
-        *(
-            TITLED.encode(name)
-            for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850")
-        ),
-        EUROPEAN.encode(),
-        ("sep=;\n" + EUROPEAN.replace("1234", "1.234")).encode(),
-        EUROPEAN.replace(";", "\t").encode(),
-        EUROPEAN.replace(";", "  ").encode(),
-        CLEAN.replace("\n", ",\r\n,,\r\n").encode(),
-        CLEAN.replace("\n", "\r").replace("-", "\u2212").encode(),
-        b'"1.5","-0.25"\n"1,234.5","3E-07"\n"0","2"',
-        b"% saved by MATLAB\n   1.5000000e+00  -2.5000000e-01\n 1234.5 3.0D-07\n# note\n0 2",
-        b",0,1\n0,1.5,-0.25\n1,1234.5,3e-07\n2,0,2\n",
-        b"0,1\n" + CLEAN.encode(),
-        b"p,q,remark\n1.5,-0.25,\n1234.5,3e-07,checked\n0,2,\n",
-        CLEAN.replace("1.5", "\uff11\uff0e\uff15").encode(),
-        b"name,p,q\nHH,1.5,-0.25\nHV,1234.5,3e-07\nVV,0,2\n",
-    ],
-)
-def test_untidy_text_reads_like_clean_text(content):
-    np.testing.assert_array_equal(read_table(content).values, TABLE)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "1.5-2i,0+0.5i",
-        " (1.500e+00-2.000e+00j) (0.000e+00+5.000e-01j)",
-        "(1.5+-2j),0.5j",
-        "   1.5000 - 2.0000i   0.0000 + 0.5000i",
-        "1,5-2i;0,5i",
-        "1.5 - 2.0im\t0.5*I",
-    ],
-)
-def test_complex_numbers(text):
-    np.testing.assert_array_equal(read_table(text.encode()).values, [[1.5 - 2j, 0.5j]])
-
-
-def test_spreadsheet_imaginary_unit():
-    np.testing.assert_array_equal(read_table(b"i,1+i\n2,-i\n").values, [[1j, 1 + 1j], [2, -1j]])
-
-
-def test_one_column_with_decimal_commas():
-    np.testing.assert_array_equal(read_table(b"1,5\n0,05\n").values, [[1.5], [0.05]])
-    np.testing.assert_array_equal(read_table(b"1,5\n2,25\n", ",").values, [[1.5], [2.25]])
-    np.testing.assert_array_equal(read_table(b"1,5\n2,25\n", ".").values, [[1, 5], [2, 25]])
-
-
-@pytest.mark.parametrize(
-    "content, message",
-    [
-        (b"1,5\n2,25\n", "line 1.*--decimal"),
-        (b"1,234;5\n2,500;6\n", "thousands.*--decimal"),
-        (b"1.5,2\n3\n4,5.5\n", "line 2 has 1 cells"),
-        (b"1.5,2,3\n4,,6\n", "line 2, column 2"),
-        (b"1.5,2,oops\n4,5,6\n", "line 1, column 3: 'oops'"),
-        (b"1.5\n#N/A\n2\n", "line 2"),
-        (b"n/a\n1.5\n2\n", "line 1"),
-        (b"only words\n", "no row of numbers"),
-        (b"\x89PNG\r\n\x1a\n\0 and more bytes", "neither text"),
-    ],
-)
-def test_doubtful_text_is_refused_with_its_line(content, message):
-    with pytest.raises(ValueError, match=message):
-        read_table(content)
-
+from jplo._files.budget import Budget
+from jplo._files.files import open_source
 
 A, B = np.arange(6).reshape(3, 2) + 1j, np.array([1.0, 2, 3])
 
@@ -102,29 +34,161 @@ def save_hdf5(path, matlab):
             dataset.attrs["MATLAB_class"] = np.bytes_("double")
 
 
+def save_links(path):
+    with h5py.File("other.h5", "w") as other:
+        other["counts"] = np.int16([0, 2, 4])
+        other["counts"].attrs.update(scale_factor=0.5, add_offset=1.0)
+    with h5py.File(path, "w") as file:
+        file["raw/T"] = np.rec.fromarrays([A.imag, A.real], names="I,R")
+        file["entry/T"], file["entry/loop"] = h5py.SoftLink("/raw/T"), h5py.SoftLink("/")
+        file["entry/y"], file["lost"] = (
+            h5py.ExternalLink("other.h5", "counts"),
+            h5py.SoftLink("/no"),
+        )
+
+
+OCTAVE = """# Created by Octave
+# name: note
+# type: string
+# elements: 1
+# length: 2
+hi
+
+
+# name: data
+# type: scalar struct
+# ndims: 2
+ 1 1
+# length: 2
+# name: A
+# type: complex matrix
+# rows: 3
+# columns: 2
+ (0,1) (1,1)
+ (2,1) (3,1)
+ (4,1) (5,1)
+
+
+# name: b
+# type: int32 matrix
+# ndims: 2
+ 3 1
+  1
+  2
+  3
+
+
+# name: S
+# type: sparse complex matrix
+# nnz: 6
+# rows: 3
+# columns: 2
+""" + "".join(f"{r + 1} {c + 1} ({2 * r + c},1)\n" for c in range(2) for r in range(3))
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_b(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("b.npy", B)
+
+
+@pytest.mark.parametrize(
+    "line, save",
+    [
+        ("p.npz", lambda path: np.savez(path, A=A, b=B, notes=np.array([{}]))),
+        ("other_names.npz", lambda path: np.savez_compressed(path, Phi=A, y=B, a=2.0)),
+        ("basis.npz", lambda path: np.savez(path, A=A, y=B, B=A.real - 3)),
+        ("parts.npz", lambda path: np.savez(path, T_re=A.real, T_im=A.imag, y=B)),
+        ("turned.npz --transpose", lambda path: np.savez(path, T=A.T, y=B)),
+        ("v4.mat", lambda path: scipy.io.savemat(path, {"A": A, "b": B}, format="4")),
+        ("v7.mat", lambda path: scipy.io.savemat(path, {"a": A, "B": B}, do_compression=True)),
+        ("struct.mat", lambda path: scipy.io.savemat(path, {"s": {"t": {"A": A}, "y": B}})),
+        ("v73.mat", lambda path: save_hdf5(path, True)),
+        ("p.h5", lambda path: save_hdf5(path, False)),
+        ("links.h5", save_links),
+        ("links.h5 --a-var /entry/T --b-var entry.y", save_links),
+        ("p.csv", lambda path: np.savetxt(path, np.c_[B, A], header="b p q", comments="")),
+        ("octave.mat", lambda path: Path(path).write_text(OCTAVE)),
+        ("octave.mat --a-var S --b-var data.b", lambda path: Path(path).write_text(OCTAVE)),
+        ("dense.mtx b.npy", lambda path: scipy.io.mmwrite(path, A)),
+        ("sparse.mtx b.npy", lambda path: scipy.io.mmwrite(path, scipy.sparse.coo_array(A))),
+        ("A.txt.gz b.npy", lambda path: np.savetxt(path, A)),
+        ("A.txt.bz2 -k 1 b.npy", lambda path: np.savetxt(path, A)),
+    ],
+)
+def test_formats(line, save):
+    save(line.split()[0])
+    inputs, _ = read_command(line)
+    np.testing.assert_array_equal(inputs.A @ np.eye(2), A)
+    np.testing.assert_array_equal(inputs.b, B)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs named pipes")
+def test_a_pipe_of_any_format():
+    save_hdf5("p.h5", False)
+    os.mkfifo("pipe")
+    content = gzip.compress(Path("p.h5").read_bytes())
+    threading.Thread(target=Path("pipe").write_bytes, args=[content], daemon=True).start()
+    np.testing.assert_array_equal(read_command("pipe")[0].A, A)
+
+
+MASKS, FRAMES = np.arange(24).reshape(2, 3, 4) + 1j, np.arange(24, dtype="u2").reshape(2, 3, 4) ** 2
+
+
 @pytest.mark.parametrize(
     "name, save",
     [
-        ("p.npz", lambda path: np.savez(path, A=A, b=B, notes=np.array([{}]))),
-        ("other_names.npz", lambda path: np.savez_compressed(path, Phi=A, y=B)),
-        ("v4.mat", lambda path: scipy.io.savemat(path, {"A": A, "b": B}, format="4")),
-        ("v7.mat", lambda path: scipy.io.savemat(path, {"a": A, "B": B}, do_compression=True)),
-        ("v73.mat", lambda path: save_hdf5(path, True)),
-        ("p.h5", lambda path: save_hdf5(path, False)),
-        ("p.csv", lambda path: np.savetxt(path, np.c_[B, A], header="b p q", comments="")),
+        ("f.tif", lambda path: tifffile.imwrite(path, FRAMES, photometric="minisblack")),
+        ("pages.tif", lambda path: [tifffile.imwrite(path, one, append=True) for one in FRAMES]),
+        ("f.fits", lambda path: fits.writeto(path, FRAMES)),
+        ("f.fits.gz", lambda path: fits.writeto(path, FRAMES.astype(float))),
+        ("last.npy", lambda path: np.save(path, np.moveaxis(FRAMES, 0, -1))),
+        ("columns.txt", lambda path: np.savetxt(path, FRAMES.reshape(2, -1).T)),
+        ("stacked.txt", lambda path: np.savetxt(path, FRAMES.reshape(6, 4))),
     ],
 )
-def test_formats(tmp_path, name, save):
-    save(tmp_path / name)
-    matrix, vector = Source(tmp_path / name, 2**20).load_pair(None, None, [])
-    np.testing.assert_array_equal(matrix, A)
-    np.testing.assert_array_equal(vector.ravel(), B)
+def test_frames_with_one_detector_mask(name, save):
+    save(name)
+    np.savez("masks.npz", masks=MASKS, seen=FRAMES[0] > 4)
+    inputs, _ = read_command(f"masks.npz {name} --masks --weights seen")
+    np.testing.assert_array_equal(inputs.b, FRAMES.ravel())
+    np.testing.assert_array_equal(inputs.weights.reshape(2, 3, 4), [FRAMES[0] > 4] * 2)
 
 
-def test_an_ambiguous_file_lists_what_it_holds(tmp_path):
-    np.savez(tmp_path / "p.npz", Phi=A, dark=B, light=B)
+def test_a_stack_on_the_last_axis_of_both():
+    np.savez("p.npz", M=np.moveaxis(MASKS, 0, -1), frames=np.moveaxis(FRAMES, 0, -1))
+    inputs, _ = read_command("p.npz --masks --stack last")
+    np.testing.assert_array_equal(inputs.A.masks, MASKS)
+    np.testing.assert_array_equal(inputs.b, FRAMES.ravel())
+
+
+def test_an_ambiguous_file_lists_what_it_holds():
+    np.savez("p.npz", Phi=A, dark=B, light=B)
     with pytest.raises(ValueError, match=r"--b-var.*Phi \(3 × 2 complex128\), dark"):
-        Source(tmp_path / "p.npz", 2**20).load_pair(None, None, [])
+        read_command("p.npz")
+
+
+@pytest.mark.parametrize(
+    "head, advice",
+    [(b"Octave-1-L\0", "save -v7"), (gzip.compress(b"X\n\0\0"), "write.csv"), (b"PAR1", "Parquet")],
+    ids=["octave", "rds", "parquet"],
+)
+def test_an_unsupported_format_is_named(head, advice):
+    Path("file").write_bytes(head)
+    with pytest.raises(ValueError, match=advice):
+        read_command("file")
+
+
+def test_a_sparse_matrix_counts_as_sparse():
+    matrix = scipy.sparse.eye_array(50_000, format="csc")
+    np.save("b.npy", np.ones(50_000))
+    scipy.sparse.save_npz("A.npz", matrix)
+    scipy.io.savemat("A.mat", {"A": matrix}, do_compression=True)
+    scipy.io.mmwrite("A.mtx", matrix)
+    for name in "A.npz", "A.mat", "A.mtx":
+        assert read_command(f"{name} b.npy --max-gib 0.01")[0].A.nnz == 50_000
+        with pytest.raises(ValueError, match="limit"):
+            read_command(f"{name} b.npy --max-gib 0.001")
 
 
 def test_pickles_and_oversized_arrays_are_never_loaded(tmp_path):
@@ -139,16 +203,17 @@ def test_pickles_and_oversized_arrays_are_never_loaded(tmp_path):
     with h5py.File(tmp_path / "huge.h5", "w") as file:
         file.create_dataset("A", (10**6,) * 2, "f8", chunks=(8, 8))
     (tmp_path / "cut.npz").write_bytes((tmp_path / "huge.npz").read_bytes()[:50])
+    (tmp_path / "long.gz").write_bytes(gzip.compress(b"1," * 30_000_000, 1))
     causes = {"objects.npy": "pickled", "A.pkl": "pickle", "huge.npz": "limit", "huge.h5": "limit"}
-    for name, cause in (causes | {"cut.npz": "Cannot read"}).items():
+    for name, cause in (causes | {"cut.npz": "Cannot read", "long.gz": "limit"}).items():
         with pytest.raises(ValueError, match=cause):
-            Source(tmp_path / name, 2**31).load_only("A", "--a-var")
+            read_command(f"{name} b.npy")
 
 
 def test_files_saved_by_matlab(shared):
     def arrays(path):
-        source = Source(path, 2**31)
-        loaded = {name: source.load(name) for name in source.numeric()}
+        readings = open_source(path, Budget()).unnamed("anything")
+        loaded = {reading.name: reading.load() for reading in readings}
         return {n: v.toarray() if scipy.sparse.issparse(v) else v for n, v in loaded.items()}
 
     folder = shared("data/matlab")
@@ -167,5 +232,5 @@ def test_files_saved_by_matlab(shared):
 
 
 def test_measured_counts_as_their_makers_saved_them(shared):
-    counts = Source(shared("data/bell_counts.csv"), 2**31).load("4")
+    counts = open_source(shared("data/bell_counts.csv"), Budget()).named("4")[0].load()
     np.testing.assert_array_equal(counts.ravel(), np.load(shared("data/bell_36.npz"))["b"])

@@ -36,7 +36,10 @@ def test_no_module_reaches_into_anothers_underscored_names():
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 is_own = getattr(node.value, "id", None) in ("self", "cls")
-                assert is_own or node.attr in ("_replace", "_asdict", "_fields"), (path, node.attr)
+                assert is_own or node.attr in ("_replace", "_asdict", "_fields", "_exit"), (
+                    path,
+                    node.attr,
+                )
             if isinstance(node, ast.ImportFrom):
                 assert not any(re.match("_[a-zA-Z]", name.name) for name in node.names), path
 

@@ -103,7 +103,8 @@ def test_a_full_disk_loses_only_the_chunk_in_flight(tmp_path, monkeypatch):
     assert len(list((tmp_path / "chunks").iterdir())) == 1 and sweep(tmp_path)[1] == 7
 
 
-@pytest.mark.parametrize("blow, status", [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+@pytest.mark.parametrize("blow, status", [(signal.SIGINT, 130), (9, -9)])
 def test_a_killed_command_ends_like_an_unbroken_one(tmp_path, blow, status):
     options = "sweep --d 12 --m 16,32 --k 2 --trials 400 --method sparta --chunk-size 4 --cores 2"
     command = [sys.executable, "-m", "jplo", *options.split(), "--out", tmp_path / "broken"]

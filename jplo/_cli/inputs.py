@@ -1,116 +1,152 @@
-"""The files of `jplo solve`, as the arguments of `solve`."""
+"""Which array in the files of `jplo solve` is which."""
 
 import argparse
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jplo._files.reading import Source
-from jplo._operators.coded_diffraction import CodedDiffraction
-from jplo._operators.fourier import Fourier
-from jplo._solve.inputs import as_array, as_operator, as_real
+from jplo._files.budget import Budget
+from jplo._files.files import Hints, open_source
+from jplo._files.opening import STANDARD_INPUT
+from jplo._files.reading import GUESSED, NAMED, NEARLY_NAMED, Reading
+from jplo._files.sources import Source
 
+Stored = dict[str, Reading]
+"""By role: A, b, and any of weights, start, support and imag."""
 
-class Inputs(NamedTuple):
-    """What was read. b, the weights and the start are vectors, or hold a problem in each row."""
-
-    A: Any
-    b: np.ndarray
-    stored_shape: tuple[int, ...]
-    """Of b."""
-    weights: np.ndarray | None
-    start: np.ndarray | None
-    support: np.ndarray | None
-
-
-def _read(options: argparse.Namespace) -> tuple[Any, ...]:
-    """A, b, the weights, the start and the support, as stored."""
-
-    def source(path: Path) -> Source:
-        decimal = {"point": ".", "comma": ",", None: None}[options.decimal]
-        return Source(path, options.max_gib * 2**30, decimal)
-
-    def load_b(file: Source) -> Any:
-        return file.load(options.b_var) if options.b_var else file.load_only("b", "--b-var")
-
-    first = last = source(options.file)
-    a_name = options.a_var or (first.find("masks") if options.masks else None)
-    extras = {"weights": options.weights, "x": options.start, "support": options.support}
-    if options.fourier:
-        A, b = None, load_b(first)
-    elif options.b_file is None:
-        A, b = first.load_pair(a_name, options.b_var, list(filter(None, extras.values())))
-    else:
-        last = source(options.b_file)
-        A, b = first.load(a_name) if a_name else first.load_only("A", "--a-var"), load_b(last)
-
-    def extra(role: str, name: str | None) -> Any:
-        if name is None:
-            return None
-        if Path(name).is_file():
-            return source(Path(name)).load_only(role, "a file of its own")
-        return (last if last.find(name) else first).load(name)
-
-    return A, b, *(extra(*pair) for pair in extras.items())
-
-
-def _by_problem(values: np.ndarray, length: int, layout: str | None) -> np.ndarray:
-    """A vector, or one problem in each row."""
-    if values.size == length:
-        return values.ravel()
-    if values.ndim != 2:
-        return values.reshape(len(values), -1) if values.ndim > 2 else values
-    if values.shape == (length, length) and layout is None:
-        raise ValueError(
-            "b is square. Say where its problems lie: --batch rows or --batch columns."
-        )
-    is_by_column = layout == "columns" if layout else values.shape[0] == length
-    return values.T if is_by_column else values
+_Pair = tuple[Reading, Reading]
+_USUAL_NAMES = {"weights": "weights", "start": "x", "support": "support", "imag": "A"}
+_LEAST_POSITIVE = 0.6
+"""Noise leaves more than this share of intensities above zero."""
 
 
 def _check_options(options: argparse.Namespace) -> None:
     if options.centred and not (options.masks or options.fourier):
         raise ValueError("--centred describes diffraction patterns. Pass --masks or --fourier too.")
-    if options.fourier and (options.b_file or options.masks or options.transpose or options.a_var):
+    if options.stack and not options.masks:
+        raise ValueError("--stack describes masks and their frames. Pass --masks too.")
+    of_A = options.b_file, options.masks, options.transpose, options.a_var, options.imag
+    if options.fourier and (any(of_A) or options.complex):
         raise ValueError("With --fourier there is no A to read. Give one file, with the pattern.")
 
 
-def _operator(A: Any, b: np.ndarray, options: argparse.Namespace) -> Any:
-    if options.fourier:
-        stored = [n for n in b.shape if n > 1]
-        if len(options.fourier) == 1 and len(stored) == 2 and options.batch != "rows":
-            if options.batch is None:
-                raise ValueError(
-                    f"b has shape {b.shape}. For an image give --fourier two sizes, as in 64x64; "
-                    "for many signals, pass --batch rows or --batch columns."
-                )
-            stored.reverse()
-        return Fourier(options.fourier, stored[-len(options.fourier) :], options.centred)
-    # Half precision stays as it is: it tells how exact a fit can be.
-    A = A if hasattr(A, "tocoo") or A.dtype.char in "e" else as_array(A, "A")
-    return (
-        CodedDiffraction(A, options.centred) if options.masks else A.T if options.transpose else A
-    )
+def _is_file(name: str) -> bool:
+    return Path(name) == STANDARD_INPUT or Path(name).exists() and not Path(name).is_dir()
 
 
-def read_inputs(options: argparse.Namespace) -> Inputs:
-    """Read the files, and settle which way b lies."""
+def _size_of(A: Reading, options: argparse.Namespace) -> tuple[int, int] | None:
+    """m and d, if it can be A."""
+    shape = A.shape
+    if options.complex and len(shape) > 1:
+        shape = shape[:-1] + (shape[-1] // 2,) * (len(shape) == 2 or shape[-1] > 2)
+    if options.masks:
+        return (math.prod(shape), math.prod(shape[1:])) if len(shape) > 1 else None
+    if len(shape) != 2 or A.standing != NAMED and min(shape) < 2:
+        return None
+    return (shape[1], shape[0]) if options.transpose else (shape[0], shape[1])
+
+
+def _holds(values: Reading, length: int) -> bool:
+    """Whether it is so many values, or so many for each of several problems."""
+    shape = values.shape
+    is_batch = length in shape if len(shape) == 2 else math.prod(shape[1:]) == length
+    return values.size == length or len(shape) > 1 and is_batch
+
+
+def _fits(pair: _Pair, options: argparse.Namespace) -> bool:
+    A, b = pair
+    if (size := _size_of(A, options)) is None or b.standing != NAMED and not b.is_real:
+        return False
+    if b.standing == GUESSED:
+        return b.size == size[0] and (options.masks or max(b.shape) == b.size)
+    return _holds(b, size[0])
+
+
+def _is_doubtful(b: Reading) -> bool:
+    """Whether it is a matrix B that looks like no batch of intensities."""
+    if b.standing != NEARLY_NAMED or b.size == max(b.shape):
+        return False
+    values = b.load()
+    return hasattr(values, "tocoo") or np.mean(np.real(values) > 0) < _LEAST_POSITIVE
+
+
+def _likeliest(pairs: Sequence[_Pair], options: argparse.Namespace) -> list[_Pair]:
+    """Those that fit and have the best names. If none fits, any that the names alone settle."""
+    fitting = [pair for pair in pairs if _fits(pair, options)]
+    if len({b.identity for _, b in fitting}) > 1 and not options.db:
+        fitting = [p for p in fitting if not _is_doubtful(p[1])]
+    left = fitting or [(A, b) for A, b in pairs if GUESSED not in (A.standing, b.standing)]
+    best = min((A.standing + b.standing for A, b in left), default=0)
+    return [(A, b) for A, b in left if A.standing + b.standing == best]
+
+
+def only(readings: Sequence[Reading], fits: Callable[[Reading], bool], question: str) -> Reading:
+    """The likeliest reading of the one array that could be meant."""
+    best = min((reading.standing for reading in readings), default=NAMED)
+    left = [reading for reading in readings if reading.standing == best]
+    left = [reading for reading in left if fits(reading)] or left
+    if len({reading.identity for reading in left}) != 1:
+        raise ValueError(question)
+    return left[0]
+
+
+def choose_arrays(options: argparse.Namespace) -> Stored:
+    """Open the files, and settle by names and shapes what each array is."""
     _check_options(options)
-    A, b, weights, start, support = _read(options)
-    b = as_real(b, "b")
-    A = _operator(A, b, options)
-    m, d = as_operator(A).shape
-    if not options.fourier and m not in (b.size, *b.shape) and d in (b.size, *b.shape):
-        raise ValueError(
-            f"A is {m} × {d}, but b has shape {b.shape}. If A is transposed, pass --transpose."
-        )
-    layout = options.batch
-    return Inputs(
-        A=A,
-        b=_by_problem(b, m, layout).astype(options.precision),
-        stored_shape=b.shape,
-        weights=None if weights is None else _by_problem(as_real(weights, "weights"), m, layout),
-        start=None if start is None else _by_problem(as_array(start, "start"), d, layout),
-        support=support,
-    )
+    told = {"point": ".", "comma": ",", "yes": True, "no": False, None: None}
+    decimal, header, index = (told[n] for n in (options.decimal, options.header, options.index))
+    budget, a_role = Budget(options.max_gib), "masks" if options.masks else "A"
+
+    @functools.cache
+    def source(path: Path) -> Source:
+        # --header and --index describe the first file alone. Its shape then settles the others.
+        hints: Any = (decimal, header, index) if path == options.file else (decimal,)
+        return open_source(path, budget, Hints(*hints))
+
+    first, last = source(options.file), source(options.b_file or options.file)
+    names = {role: name for role in _USUAL_NAMES if (name := getattr(options, role))}
+
+    def readings_of(role: str) -> list[Reading]:
+        name = names[role]
+        if _is_file(name):
+            return source(Path(name)).unnamed(_USUAL_NAMES[role])
+        return (last if last.named(name) and role != "imag" else first).for_role(role, name)
+
+    extras = {role: readings_of(role) for role in names}
+    if options.fourier:
+        question = f"Which variable is b? Name it with --b-var. {first.contents()}"
+        patterns = first.for_role("b", options.b_var)
+        stored = {"b": only(patterns, lambda b: b.size >= math.prod(options.fourier), question)}
+        m, d = stored["b"].size, math.prod(options.fourier)
+    else:
+        if first is last:
+            others = [name for name in names.values() if not _is_file(name)]
+            pairs = first.pairs(a_role, options.a_var, options.b_var, others)
+        else:
+            vectors = last.for_role("b", options.b_var)
+            pairs = [(A, b) for A in first.for_role(a_role, options.a_var) for b in vectors]
+        pairs = _likeliest(pairs, options)
+        if len({(A.identity, b.identity) for A, b in pairs}) != 1:
+            contents = " ".join(dict.fromkeys(file.contents() for file in (first, last)))
+            raise ValueError(f"Which variables are A and b? Use --a-var and --b-var. {contents}")
+        lengths = {reading.size for reading in extras.get("weights", ())}
+        A, b = min(pairs, key=lambda pair: pair[1].size not in lengths)
+        stored, (m, d) = {"A": A, "b": b}, _size_of(A, options) or (0, 0)
+
+    def suits(role: str, reading: Reading) -> bool:
+        if role == "imag":
+            return reading.shape == stored["A"].shape
+        is_of_a_frame = options.masks and reading.size == d
+        return _holds(reading, m) or is_of_a_frame if role == "weights" else _holds(reading, d)
+
+    for role, readings in extras.items():
+        question = f"Which variable of {names[role]} is --{role}? Save it in a file of its own."
+        stored[role] = only(readings, functools.partial(suits, role), question)
+    for doubt in dict.fromkeys(doubt for reading in stored.values() for doubt in reading.doubts):
+        warnings.warn(doubt, stacklevel=2)
+    return stored

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jplo import plots
+from jplo._cli.terminal import say
 from jplo._files.figures import FIGURE_SUFFIXES, panels, run_figure, save_figure
 from jplo._files.writing import check_destination
 from jplo._runs.store import load_run
@@ -55,7 +56,7 @@ def draw_run(
     else:
         figure = run_figure(results)
     save_figure(figure, path, title)
-    print(f"Figure: {path}")
+    say(f"Figure: {path}")
 
 
 def run(options: argparse.Namespace) -> int:

@@ -20,6 +20,12 @@ def _expand(part: str) -> list[float]:
     first, last, step = (*numbers, 1.0)[:3]
     if step <= 0:
         raise argparse.ArgumentTypeError(f"the step of {part!r} must be positive")
+    # In MATLAB's order, first:step:last, such a range would hold its first value alone.
+    if len(numbers) == 3 and step > last > 0 and first + step > last:
+        raise argparse.ArgumentTypeError(
+            f"the step of {part!r} is larger than its end. A range is first:last:step, so you may "
+            f"mean {first:g}:{step:g}:{last:g}"
+        )
     if last < first:
         raise argparse.ArgumentTypeError(f"the range {part!r} is empty: it is first:last:step")
     count = math.floor((last - first) / step + 1e-9) + 1

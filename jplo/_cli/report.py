@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jplo._cli.inputs import Stored
 from jplo._cli.tables import aligned
 from jplo._foundations.solution import POOR_FIT_VERDICT, Solution, Status
 from jplo._solve.api import message_for
@@ -36,9 +37,12 @@ def summarise(A: Any, solution: Solution, hint: str | None) -> dict[str, Any]:
     }
 
 
-def as_json(summaries: list[dict[str, Any]], is_batch: bool) -> str:
+def as_json(summaries: list[dict[str, Any]], is_batch: bool, stored: Stored) -> str:
     """One object, or a list of them for a batch."""
-    return json.dumps(summaries if is_batch else summaries[0], allow_nan=False)
+    fields = "file", "name", "shape", "passed_over", "doubts"
+    read = {role: {n: getattr(reading, n) for n in fields} for role, reading in stored.items()}
+    objects = [summary | {"read": read} for summary in summaries]
+    return json.dumps(objects if is_batch else objects[0], allow_nan=False)
 
 
 def _support(summary: dict[str, Any]) -> str:
@@ -46,7 +50,7 @@ def _support(summary: dict[str, Any]) -> str:
     return " ".join(map(str, support[:_MOST_SHOWN])) + " …" * (len(support) > _MOST_SHOWN)
 
 
-def as_text(summaries: list[dict[str, Any]], is_batch: bool) -> str:
+def as_text(summaries: list[dict[str, Any]], is_batch: bool, stored: Stored) -> str:
     """A few lines for one answer, or a table for a batch."""
 
     def short(value: float | None) -> str:
@@ -69,4 +73,5 @@ def as_text(summaries: list[dict[str, Any]], is_batch: bool) -> str:
             f"noise       {short(s['noise'])}",
         ]
         lines += [f"background  {short(s['background'])}"] if s["background"] else []
+    lines += [f"read        {role}: {reading}" for role, reading in stored.items()]
     return "\n".join(lines + [f"hint        {s['hint']}" for s in summaries if s["hint"]])

@@ -3,17 +3,20 @@
 import argparse
 import contextlib
 import logging
-import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from jplo._cli.inputs import only
 from jplo._cli.plot import FIGURE_NAME, draw_run
 from jplo._cli.process import add_process_options, key_of_seed, set_up_process
 from jplo._cli.ranges import count_list, number_list
 from jplo._cli.tables import boundary_table, success_table
-from jplo._files.reading import DEFAULT_LIMIT_GIB, Source
+from jplo._cli.terminal import say
+from jplo._files.budget import Budget
+from jplo._files.files import open_source
 from jplo._foundations.extras import import_extra
 from jplo._methods.protocol import Method
 from jplo._methods.registry import METHODS, TAKE_EFFORT, resolve_method
@@ -103,9 +106,13 @@ def _methods(options: argparse.Namespace) -> dict[str, Method]:
 
 
 def _ensemble(name: str) -> Any:
-    if not Path(name).is_file():
+    if not Path(name).exists() or Path(name).is_dir():
         return name
-    return Source(Path(name), DEFAULT_LIMIT_GIB * 2**30).load_only("A", "a file of its own")
+    source = open_source(Path(name), Budget())
+    question = f"Which variable is A? Save it in a file of its own. {source.contents()}"
+    matrix = only(source.unnamed("A"), lambda reading: len(reading.shape) == 2, question)
+    say(*matrix.doubts, f"Rows are drawn from {matrix}")
+    return matrix.load()
 
 
 def _default_folder(options: argparse.Namespace) -> Path:
@@ -169,13 +176,13 @@ def run(options: argparse.Namespace) -> int:
         computed = missing - sum(len(runner.missing()) for runner in runners)
         results = [runner.result() for runner in runners]
 
-    print(boundary_table(boundaries) if boundaries else success_table(results))
+    say(boundary_table(boundaries) if boundaries else success_table(results))
     for result in results:
         if len(mixed := revisions_in(result)) > 1:
-            print(f"{result.method} mixes revisions {mixed}; cells.csv has them apart.")
-    print(f"Computed {computed:,} new trials. All trials: {out / 'trials.csv'}")
+            say(f"{result.method} mixes revisions {mixed}; cells.csv has them apart.")
+    say(f"Computed {computed:,} new trials. All trials: {out / 'trials.csv'}")
     try:
         draw_run(results, out / FIGURE_NAME, boundaries)
     except ImportError as error:
-        print(f"No figure was drawn. {error} Then run: jplo plot {out}", file=sys.stderr)
+        warnings.warn(f"No figure was drawn. {error} Then run: jplo plot {out}", stacklevel=2)
     return 0

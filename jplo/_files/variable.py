@@ -4,19 +4,49 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jplo._files.parts import complex_from, fields_of_pair
+
+_BYTES_OF_A_NONZERO = 40
+"""Its value and its place, as stored and then as the solver holds them."""
+
 
 class Variable(NamedTuple):
     """`load` is None for anything that is not a numeric array."""
 
     shape: tuple[int, ...]
     kind: str
-    load: Callable[[], Any] | None
-    itemsize: int = 16
+    load: Callable[[], Any] | None = None
+    peak_bytes: float = 0
+    """The memory that loading takes, with any conversion to floats."""
 
-    @property
-    def declared_bytes(self) -> int:
-        """What it would take in memory, once it is dense and in double precision."""
-        return math.prod(self.shape) * max(self.itemsize, 8)
+    @classmethod
+    def of(cls, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> "Variable":
+        """A dense array of any dtype. A real and an imaginary field make a complex number."""
+        size = math.prod(shape)
+        if fields := fields_of_pair(dtype):
+
+            def joined() -> np.ndarray:
+                stored = load()
+                return complex_from(*(stored[field] for field in fields))
+
+            return cls(shape, "complex", joined, size * (dtype.itemsize + 16))
+        if dtype.kind not in "biufc":
+            kind = "pickled objects, which are never loaded" if dtype.hasobject else dtype.name
+            return cls(shape, kind)
+        is_ready = dtype.kind in "fc" and dtype.isnative
+        return cls(shape, dtype.name, load, size * (dtype.itemsize + 8 * (not is_ready)))
+
+    @classmethod
+    def sparse(cls, shape: tuple[int, ...], nonzeros: float, load: Callable[[], Any]) -> "Variable":
+        """A sparse matrix."""
+        return cls(shape, "sparse", load, _BYTES_OF_A_NONZERO * nonzeros + 8 * sum(shape))
 
     def __str__(self) -> str:
-        return f"{' × '.join(map(str, self.shape)) or 'scalar'} {self.kind}"
+        return f"{shape_in_words(self.shape)} {self.kind}"
+
+
+def shape_in_words(shape: tuple[int, ...]) -> str:
+    """As in 32 × 16."""
+    return " × ".join(map(str, shape)) or "scalar"

@@ -1,9 +1,7 @@
-"""Real and complex numbers as MATLAB, NumPy and spreadsheets write them."""
+"""Single cells that `numpy.loadtxt` cannot read: other spellings of numbers, and gaps."""
 
 import re
-import unicodedata
 
-_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"})
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
@@ -11,18 +9,19 @@ _GROUPED = {
 _UNIT = re.compile(r"\s*\*?\s*(im|[ij])$")
 _AROUND_SIGN = re.compile(r"\s*([+-])\s*")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d)")
+_MISSING = re.compile(r"|<?n/?a>?|null|none|missing|-+|\.|\?|#.*", re.IGNORECASE)
 
 COULD_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})")
 """1,234 or 1.234: a thousand and more, or a little over one."""
 
 
-def tidy(text: str) -> str:
-    """`text` with typographic minus signs, spaces and digits as plain ones."""
-    return unicodedata.normalize("NFKC", text).translate(_TIDY)
-
-
 def parse_number(cell: str, decimal: str) -> complex | None:
     """The number in a cell, with `decimal` as its decimal mark; None if it holds none."""
+    if decimal == "." and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass
     text = cell.strip().lower().removeprefix("'")
     if _GROUPED[decimal].fullmatch(text):
         text = "".join(c for c in text if c.isdigit() or c in "+-" + decimal)
@@ -43,3 +42,8 @@ def parse_number(cell: str, decimal: str) -> complex | None:
         return complex(_FORTRAN_EXPONENT.sub("e", text))
     except ValueError:
         return None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return bool(_MISSING.fullmatch(cell))

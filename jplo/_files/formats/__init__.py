@@ -1,0 +1,1 @@
+"""One file a format, each listing a file's variables. Nothing is unpickled."""

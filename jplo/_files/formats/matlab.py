@@ -1,0 +1,100 @@
+"""MATLAB files up to v7, with their structs."""
+
+import functools
+import math
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jplo._files.budget import Budget
+from jplo._files.opening import head_of
+from jplo._files.variable import Variable
+
+NUMERIC_CLASSES = {"double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+_COMPRESSED = 15
+_LEAST_BYTES_OF_A_NONZERO = 5
+
+
+def _unpacked_sizes(stream: BinaryIO) -> Iterator[int]:
+    """Of each variable in turn. SciPy tells only shapes, which a sparse matrix does not fill."""
+    header, end = head_of(stream, 128), stream.seek(0, 2)
+    order, place = "<" if header.endswith(b"IM") else ">", 128
+    while 0 in header[:4]:  # v4 is never compressed.
+        yield end
+    while stream.seek(place) < end:
+        kind, size = struct.unpack(order + "II", stream.read(8))
+        place += 8 + size
+        if kind == _COMPRESSED:
+            tag = zlib.decompressobj().decompress(stream.read(min(size, 4096)), 8)
+            _, size = struct.unpack(order + "II", tag)
+        yield size
+
+
+def _field(load: Callable[[str], Any], name: str, *fields: str) -> Any:
+    value = load(name)
+    for field in fields:
+        value = value.flat[0][field]
+    return value
+
+
+def _fields(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    if value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _fields(value.flat[0][field], (*path, field))
+    else:
+        yield path, value
+
+
+def _struct_variables(
+    whole: Callable[[str], Any], name: str, size: int
+) -> Iterator[tuple[str, Variable]]:
+    for path, value in _fields(whole(name), (name,)):
+        load = functools.partial(_field, whole, *path)
+        if hasattr(value, "nnz"):
+            variable = Variable.sparse(value.shape, value.nnz, load)
+        elif value.dtype.kind in "biufc":
+            variable = Variable.of(value.shape, value.dtype, load)
+        else:
+            variable = Variable(value.shape, "text, cells or an array of structs")
+        yield "/".join(path), variable._replace(peak_bytes=max(variable.peak_bytes, size))
+
+
+def mat_variables(stream: BinaryIO, budget: Budget) -> dict[str, Variable]:
+    """Its variables. A struct's fields are named as in data/A."""
+    import scipy.io
+
+    @functools.lru_cache(maxsize=1)  # A struct is read once for all of its fields.
+    def whole(name: str) -> Any:
+        stream.seek(0)
+        return scipy.io.loadmat(stream, variable_names=[name])[name]
+
+    listed, variables = scipy.io.whosmat(stream), {}
+    for (name, shape, kind), size in zip(listed, _unpacked_sizes(stream), strict=False):
+        load, count = functools.partial(whole, name), math.prod(shape)
+        if name.startswith("__"):
+            continue
+        if kind == "struct" and count == 1:
+            try:
+                budget.check("it", size)
+            except ValueError:
+                variables[name] = Variable(shape, "struct, too large for --max-gib")
+            else:
+                variables.update(_struct_variables(whole, name, size))
+        elif kind == "sparse" or kind == "logical" and size < count:
+            variables[name] = Variable.sparse(
+                shape, min(size / _LEAST_BYTES_OF_A_NONZERO, count), load
+            )
+        elif kind in NUMERIC_CLASSES:
+            # A complex one is read as two parts, and then joined. Whole numbers are stored packed.
+            width = np.dtype({"logical": "u1"}.get(kind, kind)).itemsize
+            is_plain = kind in ("double", "single") and 1 <= size / max(width * count, 1) < 1.5
+            peak = size if is_plain else min(size, 16 * count) + 16 * count
+            variables[name] = Variable(shape, kind, load, peak)
+        else:
+            variables[name] = Variable(shape, kind)
+    return variables

@@ -1,0 +1,179 @@
+"""What a file can supply for each role: A, b, the weights and so on."""
+
+import abc
+import contextlib
+import functools
+import re
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from jplo._files.budget import Budget
+from jplo._files.parts import complex_from, pairs_among
+from jplo._files.reading import GUESSED, NAMED, NEARLY_NAMED, Reading
+from jplo._files.variable import Variable
+
+_MOST_LISTED = 40
+
+
+@contextlib.contextmanager
+def naming_the_file(path: Path) -> Iterator[None]:
+    """Each format's library has errors of its own for damage."""
+    try:
+        yield
+    except ImportError:
+        raise
+    except MemoryError as error:
+        raise ValueError(f"Cannot read {path}: this process has too little memory.") from error
+    except Exception as error:
+        cause = str(error).rstrip(".") or type(error).__name__
+        raise ValueError(f"Cannot read {path}: {cause}.") from error
+
+
+def listed(names: Sequence[str]) -> str:
+    """For an error message."""
+    more = f" and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
+    return ", ".join(names[:_MOST_LISTED]) + more or "nothing"
+
+
+class Source(abc.ABC):
+    """A file, and the arrays that it declares."""
+
+    def __init__(self, path: Path, budget: Budget) -> None:
+        self.path, self.budget = path, budget
+
+    def closing(self, stream: Any) -> "Source":
+        """It keeps this stream open for as long as it lives."""
+        weakref.finalize(self, stream.close)
+        return self
+
+    def guarded(self, load: Callable[[], Any]) -> Callable[[], Any]:
+        """`load`, done once, with errors that name the file."""
+        return functools.cache(naming_the_file(self.path)(load))
+
+    @abc.abstractmethod
+    def contents(self) -> str:
+        """What the file holds, for an error message."""
+
+    @abc.abstractmethod
+    def named(self, name: str) -> list[Reading]:
+        """The readings of what the user asked for. Empty if there is no such thing."""
+
+    @abc.abstractmethod
+    def unnamed(self, role: str) -> list[Reading]:
+        """All that could play the role "A", "b", "masks" and so on."""
+
+    def for_role(self, role: str, name: str | None) -> list[Reading]:
+        """Either of those. A name that is not there raises."""
+        if name is None:
+            return self.unnamed(role)
+        if not (readings := self.named(name)):
+            raise ValueError(f"There is no {name!r}. {self.contents()}")
+        return readings
+
+    def pairs(
+        self, a_role: str, a_name: str | None, b_name: str | None, others: Sequence[str]
+    ) -> list[tuple[Reading, Reading]]:
+        """All that could be A and b. `others` names what is in use for something else."""
+        taken = {reading.identity for name in others for reading in self.named(name)}
+        matrices, vectors = (
+            [r for r in self.for_role(*asked) if r.standing == NAMED or r.identity not in taken]
+            for asked in ((a_role, a_name), ("b", b_name))
+        )
+        return [(A, b) for A in matrices for b in vectors if A.identity != b.identity]
+
+
+def _joined(real: Variable, imaginary: Variable) -> Variable:
+    def load() -> Any:
+        assert real.load and imaginary.load
+        return complex_from(real.load(), imaginary.load())
+
+    return Variable(real.shape, "complex", load, 2 * (real.peak_bytes + imaginary.peak_bytes))
+
+
+class Variables(Source):
+    """A file of named arrays."""
+
+    def __init__(self, path: Path, budget: Budget, variables: dict[str, Variable]) -> None:
+        super().__init__(path, budget)
+        self._variables, names = dict(variables), list(variables)
+        self._parts: dict[str, tuple[str, str]] = {}
+        for stem, places in pairs_among(names).items():
+            real, imaginary = (variables[names[place]] for place in places)
+            if real.load and imaginary.load and real.shape == imaginary.shape:
+                stem = stem if stem and stem not in variables else f"{stem}(complex)"
+                self._variables[stem] = _joined(real, imaginary)
+                self._parts[stem] = names[places[0]], names[places[1]]
+
+    def contents(self) -> str:
+        return f"{self.path} holds: {listed([f'{n} ({v})' for n, v in self._variables.items()])}."
+
+    def _reading(self, name: str, standing: int) -> Reading:
+        variable = self._variables[name]
+
+        def load() -> Any:
+            if variable.load is None:
+                raise ValueError(f"{name} is not an array of numbers ({variable})")
+            self.budget.claim(f"{name} ({variable})", variable.peak_bytes)
+            return variable.load()
+
+        shown = " + i·".join(self._parts.get(name, [name])) + " (scaled)" * (
+            "scaled" in variable.kind
+        )
+        is_real = "complex" not in variable.kind
+        return Reading(
+            str(self.path),
+            shown,
+            variable.shape,
+            self.guarded(load),
+            id(variable),
+            standing,
+            is_real,
+        )
+
+    def _distinct(self, names: Sequence[str]) -> list[str]:
+        """One name for each array, however many links lead to it."""
+        return list({id(self._variables[name]): name for name in reversed(names)}.values())[::-1]
+
+    def _matches(self, name: str) -> tuple[list[str], list[str]]:
+        """Those of that name, with or without their groups; and those in another case."""
+        paths = {name, name.lstrip("/"), name.replace(".", "/")}
+        exact = [n for n in self._variables if n in paths]
+        for spelt in str, str.lower:
+            ends = tuple("/" + spelt(path) for path in paths)
+            found = self._distinct([n for n in self._variables if spelt("/" + n).endswith(ends)])
+            if spelt is str:
+                exact = exact or found
+        return exact, found
+
+    def named(self, name: str) -> list[Reading]:
+        exact, alike = self._matches(name)
+        if len(found := exact or alike) == 1:
+            return [self._reading(found[0], NAMED)]
+        match = re.fullmatch(r"(\d+)(?::(\d+))?", name)
+        if not match or len(self._variables) != 1:
+            return []
+        whole, first, last = (
+            self._reading(min(self._variables), NAMED),
+            int(match[1]),
+            int(match[2] or match[1]),
+        )
+        if len(whole.shape) != 2 or not 1 <= first <= last <= whole.shape[1]:
+            return []
+        columns = whole._replace(name=f"columns {name} of {whole.name}", identity=name)
+        shape = whole.shape[0], last - first + 1
+        return [columns._replace(shape=shape, load=lambda: whole.load()[:, first - 1 : last])]
+
+    def unnamed(self, role: str) -> list[Reading]:
+        exact, alike = self._matches(role)
+        if not (exact or alike) and role == "masks":
+            exact, alike = self._matches("A")
+        if len(exact) == 1:
+            return [self._reading(exact[0], NAMED)]
+        parts = {part for pair in self._parts.values() for part in pair}
+        numeric = [n for n, v in self._variables.items() if v.load and 0 not in v.shape]
+        names = self._distinct([n for n in numeric if n not in parts] or list(self._variables))
+        if len(names) == 1:
+            return [self._reading(names[0], NAMED)]
+        return [self._reading(n, NEARLY_NAMED if n in alike else GUESSED) for n in names]

@@ -1,0 +1,1 @@
+"""Tables in text: the layout from the first lines, and the body by `numpy.loadtxt`."""

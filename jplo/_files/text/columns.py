@@ -1,0 +1,114 @@
+"""Which columns of a table are meant: by name, by number, or all that hold data."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jplo._files.text.table import Table
+
+_INDEX_NAME = re.compile(
+    r"\W*(id|index|idx|level_\d|row|rownames|rn|#|no|nr|num|number|pixel|channel|sample|"
+    r"measurement|frame|time|timestamp)(\W*[(\[].*|[\W_]*(id|index|no|number|s|ms))?\W*",
+    re.IGNORECASE,
+)
+_LEAST_RAMP, _LEAST_RISE = 4, 10
+"""Rows from which even steps, and any steady rise, are no accident."""
+
+
+class Choice(NamedTuple):
+    """Columns counted from 0, and what to tell the user about them."""
+
+    columns: list[int]
+    passed_over: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+def name_of(table: Table, column: int) -> str:
+    """Its header, or nothing."""
+    return table.headers[-1][column] if table.headers else ""
+
+
+def in_words(table: Table, columns: Sequence[int]) -> str:
+    """As the file counts them, from 1."""
+    runs = np.split(np.add(columns, 1), np.flatnonzero(np.diff(columns) != 1) + 1)
+    numbers = [f"{run[0]}:{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    names = " to ".join(dict.fromkeys(name_of(table, c) for c in (columns[0], columns[-1])))
+    shown = ", ".join(numbers[:6] + ["…"] * (len(numbers) > 6))
+    is_named = all(name_of(table, c) for c in (columns[0], columns[-1]))
+    return f"column{'s' * (len(columns) > 1)} {shown}" + f" ({names})" * is_named
+
+
+def rises(series: np.ndarray) -> bool:
+    """Whether it rises in every row, as times do."""
+    return len(series) >= _LEAST_RISE and bool((np.diff(series) > 0).all())
+
+
+def is_ramp(series: np.ndarray) -> bool:
+    """Whether it rises in even steps."""
+    steps = np.diff(series)
+    return len(series) >= _LEAST_RAMP and steps.min() > 0 and np.ptp(steps) < 1e-3 * steps.min()
+
+
+def _is_index(table: Table, column: int) -> bool:
+    """Whether its header and its values together leave no doubt."""
+    if not table.headers:
+        return False
+    series, name = table.series(column), name_of(table, column)
+    counts = series[0] in (0, 1) and (np.diff(series) == 1).all()
+    if name:
+        is_named = _INDEX_NAME.fullmatch(name) and (counts or is_ramp(series) or rises(series))
+        return bool(is_named or re.fullmatch(r"Unnamed: \d[.\d]*", name) and not (series % 1).any())
+    if column == 0 and table.has_row_names:
+        return not (series % 1 > 0).any() and len(np.unique(series)) == len(series)
+    return counts or column == 0 and len(table.headers[-1]) > 1 and bool(name_of(table, 1))
+
+
+def with_data(table: Table, has_index: bool | None) -> Choice:
+    """All but labels, remarks, empty margins and an index. `has_index` is the user's word."""
+    body, notes = table.body, []
+    numeric = np.flatnonzero(body.has_numbers)
+    labels = [c for c in sorted(body.faults) if c < len(body.has_numbers) and c not in numeric]
+    columns = sorted(set(range(numeric[0], numeric[-1] + 1)) - set(labels))
+    notes += [f"{in_words(table, labels)} of words"] if labels else []
+    while len(columns) > 1 and has_index is not False:
+        if not (has_index and columns[0] == 0 or _is_index(table, columns[0])):
+            break
+        notes.append(f"{in_words(table, [columns.pop(0)])} as an index")
+    return Choice(columns, tuple(notes))
+
+
+def by_name(table: Table, name: str) -> list[int]:
+    """Those with this header; or else with this header in another case."""
+    for spelt in str, str.lower:
+        for header in table.headers:
+            if found := [c for c, own in enumerate(header) if spelt(own) == spelt(name)]:
+                return found
+    return []
+
+
+def numberings(table: Table) -> list[list[int]]:
+    """The columns that 1, 2, 3… stand for: as release 0.1.0 counted them, and as the file does.
+
+    The first leaves out labels, an empty margin, and an index under an empty header.
+    """
+    body, every = table.body, list(range(len(table.body.has_numbers)))
+    labels = {c for c, fault in body.faults.items() if fault.cell[0].isalpha()}
+    kept = [c for c in every if body.has_numbers[c] or c not in labels]
+    while not body.has_numbers[kept[0]] and kept[0] not in body.faults:
+        kept.pop(0)
+    is_unnamed = table.headers and not table.has_row_names and not table.headers[0][0]
+    kept = (
+        kept[1:] if is_unnamed and kept[0] == 0 and len(kept) > 1 and _is_index(table, 0) else kept
+    )
+    return [every] if kept == every else [kept, every]
+
+
+def selected(table: Table, selector: str, numbering: list[int]) -> list[int]:
+    """By header, or as a range from 1, such as 2:5. Empty if there are no such columns."""
+    if named := by_name(table, selector):
+        return named
+    match = re.fullmatch(r"(\d+)(?::(\d+))?", selector)
+    first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+    return numbering[first - 1 : last] if 1 <= first <= last <= len(numbering) else []

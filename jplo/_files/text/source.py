@@ -1,0 +1,157 @@
+"""A table as a source of A, b and the rest."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jplo._files.budget import Budget
+from jplo._files.parts import complex_from, pairs_among
+from jplo._files.reading import Reading
+from jplo._files.sources import Source, listed
+from jplo._files.text import columns
+from jplo._files.text.columns import Choice
+from jplo._files.text.table import Table
+
+
+class Columns(Source):
+    """A text file, with each way to take its rows. `has_index` is the user's word, if any."""
+
+    def __init__(
+        self, path: Path, budget: Budget, ways: list[Table], has_index: bool | None
+    ) -> None:
+        super().__init__(path, budget)
+        self._ways, self._has_index = ways, has_index
+
+    def contents(self) -> str:
+        table = self._ways[0]
+        if table.headers:
+            names = [name or "(no name)" for name in table.headers[-1]]
+            return f"{self.path} has the columns {listed(names)}."
+        return f"{self.path} has {len(table.body.has_numbers)} columns, and no header."
+
+    def _reading(self, table: Table, choice: Choice) -> Reading:
+        chosen, take = choice.columns, functools.partial(table.take, budget=self.budget)
+        names = [columns.name_of(table, column) for column in chosen] if table.headers else []
+        partner = {chosen[real]: chosen[other] for real, other in pairs_among(names).values()}
+        imaginary = set(partner.values())
+        kept = [column for column in chosen if column not in imaginary]
+
+        def load() -> Any:
+            if not partner:
+                return take(kept)
+            self.budget.claim("its complex numbers", 16 * table.height * len(kept))
+            values = complex_from(take(kept), take([partner.get(c, c) for c in kept]))
+            values.imag[:, [column not in partner for column in kept]] = 0
+            return values
+
+        return Reading(
+            file=str(self.path),
+            name=columns.in_words(table, chosen) + " as real and imaginary parts" * bool(partner),
+            shape=(table.height, len(kept)),
+            load=self.guarded(load),
+            identity=self.path,
+            passed_over=(*table.passed_over, *choice.passed_over),
+            doubts=choice.doubts,
+            line_of=table.line_of,
+        )
+
+    def _select(self, table: Table, selectors: Sequence[str]) -> list[Choice] | None:
+        """Columns for all the selectors, under the first numbering in which they make sense."""
+        data, found = set(columns.with_data(table, self._has_index).columns), []
+        for numbering in columns.numberings(table):
+            picks = [columns.selected(table, selector, numbering) for selector in selectors]
+            every = [column for pick in picks for column in pick]
+            if all(picks):
+                is_odd = len(set(every)) < len(every) or not data >= set(every)
+                has_b = any(
+                    columns.name_of(table, p[0]).lower() == "b" for p in picks if len(p) == 1
+                )
+                found.append(((is_odd, not has_b), picks))
+        if not found:
+            return None
+        standing, picks = min(found, key=lambda pair: pair[0])
+        rivals = [other for rank, other in found if rank == standing and other != picks]
+        doubt = (
+            f"In {self.path}, column numbers were counted without the labels or the index, so "
+            f"{selectors[0]} is {columns.in_words(table, picks[0])} of the file. Name columns by "
+            "their headers to be sure."
+        )
+        return [Choice(pick, (), (doubt,) * bool(rivals)) for pick in picks]
+
+    def _matrix(self, table: Table, taken: Sequence[int]) -> Choice:
+        data = columns.with_data(table, self._has_index)
+        kept = [column for column in data.columns if column not in taken]
+        if not kept:
+            raise ValueError(f"No column is left for A. {self.contents()}")
+        series = table.series(kept[0])
+        if self._has_index is not None or len(kept) == 1 or not columns.is_ramp(series):
+            return data._replace(columns=kept)
+        doubt = (
+            f"In {self.path}, {columns.in_words(table, kept[:1])} rises in even steps "
+            "like a row index, and was read as a column of A. If it is an index, "
+            "the support is off by one: pass --index yes. If not, pass --index no."
+        )
+        return Choice(kept, data.passed_over, (doubt,))
+
+    def _vectors(self, table: Table, role: str) -> list[Choice]:
+        if named := columns.by_name(table, role):
+            return [Choice(named)]
+        data = columns.with_data(table, self._has_index)
+        first, *rest = data.columns
+        if not rest or self._has_index is False:
+            return [data]
+        if columns.is_ramp(table.series(first)):
+            note = f"{columns.in_words(table, [first])} as an index"
+            return [Choice(rest, (*data.passed_over, note)), data]
+        doubt = (
+            f"In {self.path}, {columns.in_words(table, [first])} rises in every row, like a time, "
+            f"and was read as part of {role}. If it is none, pass --index yes, or --b-var."
+        )
+        return [data._replace(doubts=(doubt,) * columns.rises(table.series(first)))]
+
+    def _whole_matrix(self, table: Table) -> Choice:
+        """A in a file of its own, which may yet hold b too."""
+        names = table.headers[-1] if table.headers else []
+        if len(named := columns.by_name(table, "A")) > 1:
+            return Choice(named)
+        b = [c for c, name in enumerate(names) if name == "b" and "a" not in names]
+        choice = self._matrix(table, b)
+        notes = (columns.in_words(table, b),) if b else ()
+        return choice._replace(passed_over=choice.passed_over + notes)
+
+    def named(self, name: str) -> list[Reading]:
+        found = [(table, self._select(table, [name])) for table in self._ways]
+        return [self._reading(table, picks[0]) for table, picks in found if picks]
+
+    def for_role(self, role: str, name: str | None) -> list[Reading]:
+        is_whole = (
+            name is not None and name.lower() == self.path.stem.lower() and not self.named(name)
+        )
+        return super().for_role(role, None if is_whole else name)
+
+    def unnamed(self, role: str) -> list[Reading]:
+        if role in ("A", "masks"):
+            return [self._reading(table, self._whole_matrix(table)) for table in self._ways]
+        return [self._reading(t, choice) for t in self._ways for choice in self._vectors(t, role)]
+
+    def pairs(
+        self, a_role: str, a_name: str | None, b_name: str | None, others: Sequence[str]
+    ) -> list[tuple[Reading, Reading]]:
+        found = []
+        for name in filter(None, (a_name, b_name)):
+            self.for_role("b", name)
+        selectors = [b_name or "b", *filter(self.named, others), *filter(None, [a_name])]
+        for table in self._ways:
+            if picks := self._select(table, selectors):
+                taken = [column for pick in picks for column in pick.columns]
+                A = picks[-1] if a_name else self._matrix(table, taken)
+                if shared := sorted(set(A.columns) & set(picks[0].columns)):
+                    raise ValueError(
+                        f"A and b would share {columns.in_words(table, shared)}. {self.contents()}"
+                    )
+                b = self._reading(table, picks[0])._replace(passed_over=())
+                found.append((self._reading(table, A), b))
+        if not found:
+            raise ValueError(f"Which column is b? Use --b-var, or give b's file. {self.contents()}")
+        return found
