@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._fitting.evidence import Best
-from jplo._foundations.control import fori_loop, unless, while_loop
+from jplo._foundations.control import fori_loop
 from jplo._foundations.numerics import divide, norm, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, check_options, option, pytree, static
@@ -15,12 +15,11 @@ from jplo._methods.lifted.lifted_map import LiftedMap
 from jplo._methods.lifted.paper import PaperDetails, estimate_of, initial_matrix, lifted_map_of
 from jplo._methods.lifted.steps import (
     AdmmState,
-    dca_step,
-    has_converged,
     objective,
     paper_rank_weight,
     paper_sparsity_weight,
 )
+from jplo._methods.lifted.warm import Settings, warm_dca_step
 from jplo._methods.protocol import Estimate, Light
 
 
@@ -34,8 +33,6 @@ class _Tuning(NamedTuple):
     """In units of μ. A higher λ reaches rank one sooner, and more often the wrong one."""
     penalty: float = 30.0
     """In units of μ. A lower δ finds the support sooner; a higher converges faster at the end."""
-    settled_residual: float = 10.0
-    """In tolerances."""
     alone: unrefined.Tuning = unrefined.Tuning()
 
 
@@ -141,88 +138,28 @@ class Lifted(Light):
         best = best if problem.start is None else best.challenged(problem, problem.start)
         return LiftedState(*cast_floats((lifted, admm), jnp.float32), no, best, None)
 
-    def _numbers(self, problem: ScaledProblem, admm: AdmmState) -> tuple[Any, Any, Any]:
-        """b, the weights and the relaxation, in the precision of the state."""
-        numbers = problem.intensities, self._weights(problem), self.relaxation
-        return cast_floats(numbers, admm.penalty.dtype)
-
-    def _is_settled(self, new: AdmmState, old: AdmmState, tolerance: Any) -> Array:
-        # X can rest at zero while the duals build up, so ADMM must have settled too.
-        bound = self._tuning.settled_residual * tolerance * jnp.maximum(old.penalty, 1)
-        return (new.residual <= bound) & has_converged(new.X, old.X, tolerance)
-
-    def _dca_step(
-        self, problem: ScaledProblem, lifted: LiftedMap, old: AdmmState, rank: int | None
-    ) -> tuple[AdmmState, Array]:
-        """The next state, and whether it has settled."""
-        b, (mu, lam), relaxation = self._numbers(problem, old)
-        options: dict[str, Any] = {
-            "iterations": self.admm_iterations,
-            "relaxation": relaxation,
-            "rank": rank,
-        }
-        new = dca_step(lifted, b, old.X, mu, lam, old, **options)
-        return new, self._is_settled(new, old, self.tolerance)
-
-    def _cheap_steps(
-        self, problem: ScaledProblem, stages: unrefined.Stages, admm: AdmmState
-    ) -> tuple[unrefined.Stages, AdmmState, Array]:
-        """A block of them, or fewer if X settles; and whether it has."""
-        by, before = self._tuning.alone, admm.iterations
-        admm, last = cast_floats(admm, jnp.float32), self._budget() - by.exact_iterations
-        b, weights, relaxation = self._numbers(problem, admm)
-
-        def iterate(now: tuple[Any, ...]) -> tuple[Any, ...]:
-            stages, old, _ = now
-            new, guess = unrefined.cheap_dca_step(
-                stages, b, weights, old, self.admm_iterations, relaxation
-            )
-            is_settled = self._is_settled(new, old, jnp.maximum(self.tolerance, by.rough_tolerance))
-            if self.penalty is None:
-                new = unrefined.with_next_penalty(new, old, self._unit(problem), by)
-            return stages._replace(guess=guess), new, is_settled
-
-        # Once the exact steps have disagreed, they would only do so again at once.
-        may_end = ~stages.was_checked
-        stop = jnp.minimum(before + by.rough_iterations, last)
-        stages, admm, is_settled = while_loop(
-            lambda now: ~(now[2] & may_end) & (now[1].iterations < stop),
-            iterate,
-            (stages, admm, jnp.array(False)),
+    def _settings(self, problem: ScaledProblem) -> Settings:
+        return Settings(
+            problem.intensities,
+            *self._weights(problem),
+            self.relaxation,
+            self.admm_iterations,
+            self.tolerance,
         )
-        is_over = (admm.iterations >= last) | is_settled & (self.tolerance < by.rough_tolerance)
-        is_due = is_settled | (admm.iterations >= by.checks_rank_from)
-        is_full = unrefined.fills_rank(admm.X, self._rank(problem.d), is_due, by)
-        # The high δ suits an X of rank one. Any other still has far to go.
-        penalty = jnp.where(is_full, self._first_penalty(problem), admm.penalty)
-        admm, is_over = admm._replace(penalty=penalty), is_over | is_full
-        return (
-            stages._replace(is_rough=~is_over, was_checked=is_settled),
-            cast_floats(admm, problem.m.dtype),
-            is_settled,
-        )
-
-    def _step_unrefined(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
-        first = state.stages
-        assert first is not None
-        stages, admm, is_settled = unless(
-            ~first.is_rough,
-            (first, state.admm, jnp.array(False)),
-            lambda: self._cheap_steps(problem, first, state.admm),
-        )
-        count = self._tuning.alone.exact_iterations * (is_settled | ~stages.is_rough)
-        last = jnp.minimum(admm.iterations + count, self._budget())
-        admm, converged = while_loop(
-            lambda now: ~now[1] & (now[0].iterations < last),
-            lambda now: self._dca_step(problem, state.lifted, now[0], None),
-            (admm, jnp.array(False)),
-        )
-        return LiftedState(state.lifted, admm, converged, None, stages)
 
     def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
+        settings, rank = self._settings(problem), self._rank(problem.d)
         if state.best is None:
-            return self._step_unrefined(problem, state)
-        admm, converged = self._dca_step(problem, state.lifted, state.admm, self._rank(problem.d))
+            assert state.stages is not None
+            unit = self._unit(problem) if self.penalty is None else None
+            plan = unrefined.Plan(
+                self._budget(), self._first_penalty(problem), unit, self._tuning.alone
+            )
+            stages, admm, converged = unrefined.step(
+                state.lifted, state.stages, state.admm, settings, plan
+            )
+            return LiftedState(state.lifted, admm, converged, None, stages)
+        admm, converged = warm_dca_step(state.lifted, state.admm, settings, rank)
         best = state.best.challenged(problem, problem.to_field(_leading_factor_by_powers(admm.X)))
         return LiftedState(state.lifted, admm, converged, best, None)
 

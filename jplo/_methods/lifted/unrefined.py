@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.control import fori_loop, unless
+from jplo._foundations.control import fori_loop, unless, while_loop
 from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import norm
@@ -13,6 +13,7 @@ from jplo._foundations.proximal import project_near_span, project_psd
 from jplo._foundations.pytree import cast_floats
 from jplo._methods.lifted.lifted_map import LiftedMap
 from jplo._methods.lifted.steps import AdmmState, admm_step_by, linearise
+from jplo._methods.lifted.warm import Settings, has_settled, warm_dca_step
 
 
 class Tuning(NamedTuple):
@@ -58,23 +59,32 @@ class Stages(NamedTuple):
         return cls(*single, jnp.array(True), jnp.array(False))
 
 
-def cheap_dca_step(
-    stages: Stages, b: Array, weights: Any, admm: AdmmState, iterations: Any, relaxation: Any
-) -> tuple[AdmmState, Array]:
-    """`dca_step` from the last X, with a projection that tracks its eigenvectors; and the guess."""
-    W = linearise(admm.X, weights[1])
+class Plan(NamedTuple):
+    """The schedule of one solve."""
+
+    budget: Any
+    first_penalty: Any
+    unit: Array | None
+    """μ. None if the caller fixed δ."""
+    by: Tuning
+
+
+def _cheap_dca_step(stages: Stages, admm: AdmmState, settings: Settings) -> tuple[AdmmState, Array]:
+    """With a projection that tracks its eigenvectors. It also returns the next guess at them."""
+    b, mu, lam, relaxation, iterations, _ = cast_floats(settings, jnp.float32)
+    W = linearise(admm.X, lam)
 
     def iterate(_: Array, now: tuple[AdmmState, Array]) -> tuple[AdmmState, Array]:
         def project(mean: Array) -> tuple[Array, Array]:
             is_small = 2 * now[1].shape[1] >= len(mean)
             return (project_psd(mean), now[1]) if is_small else project_near_span(mean, now[1])
 
-        return admm_step_by(project, stages.rough, b, W, weights[0], now[0], relaxation)
+        return admm_step_by(project, stages.rough, b, W, mu, now[0], relaxation)
 
     return fori_loop(iterations, iterate, (admm, stages.guess))
 
 
-def with_next_penalty(new: AdmmState, old: AdmmState, unit: Array, by: Tuning) -> AdmmState:
+def _with_next_penalty(new: AdmmState, old: AdmmState, unit: Array, by: Tuning) -> AdmmState:
     """δ only rises. That changes the path, and not the stationary points."""
     count = (new.iterations - old.iterations).astype(new.penalty.dtype)
     is_calm = norm(new.X - old.X) < by.calm_below * count * norm(new.X)
@@ -84,7 +94,7 @@ def with_next_penalty(new: AdmmState, old: AdmmState, unit: Array, by: Tuning) -
     return new._replace(penalty=penalty.astype(count.dtype))
 
 
-def fills_rank(X: Array, rank: int, is_due: Array, by: Tuning) -> Any:
+def _fills_rank(X: Array, rank: int, is_due: Array, by: Tuning) -> Any:
     """Whether the cheap projection may be cutting something off. It only looks when `is_due`."""
 
     def is_full() -> Array:
@@ -92,3 +102,50 @@ def fills_rank(X: Array, rank: int, is_due: Array, by: Tuning) -> Any:
         return values[-rank] > by.empty_eigenvalue * values[-1]
 
     return 2 * rank < len(X) and unless(~is_due, jnp.array(False), is_full)
+
+
+def _cheap_steps(
+    stages: Stages, given: AdmmState, settings: Settings, plan: Plan
+) -> tuple[Stages, AdmmState, Array]:
+    """A block of them, or fewer if X settles; and whether it has."""
+    by, last = plan.by, plan.budget - plan.by.exact_iterations
+
+    def iterate(now: tuple[Array, AdmmState, Array]) -> tuple[Array, AdmmState, Array]:
+        guess, old, _ = now
+        new, guess = _cheap_dca_step(stages._replace(guess=guess), old, settings)
+        is_settled = has_settled(new, old, jnp.maximum(settings.tolerance, by.rough_tolerance))
+        new = new if plan.unit is None else _with_next_penalty(new, old, plan.unit, by)
+        return guess, new, is_settled
+
+    stop = jnp.minimum(given.iterations + by.rough_iterations, last)
+    guess, admm, is_settled = while_loop(
+        # Once the exact steps have disagreed, they would only do so again at once.
+        lambda now: (~now[2] | stages.was_checked) & (now[1].iterations < stop),
+        iterate,
+        (stages.guess, cast_floats(given, jnp.float32), jnp.array(False)),
+    )
+    is_due = is_settled | (admm.iterations >= by.checks_rank_from)
+    is_full = _fills_rank(admm.X, guess.shape[1], is_due, by)
+    is_over = (admm.iterations >= last) | is_settled & (settings.tolerance < by.rough_tolerance)
+    # The high δ suits an X of rank one. Any other still has far to go.
+    admm = admm._replace(penalty=jnp.where(is_full, plan.first_penalty, admm.penalty))
+    stages = Stages(stages.rough, guess, ~(is_over | is_full), is_settled)
+    return stages, cast_floats(admm, given.penalty.dtype), is_settled
+
+
+def step(
+    lifted: LiftedMap, before: Stages, given: AdmmState, settings: Settings, plan: Plan
+) -> tuple[Stages, AdmmState, Array]:
+    """Cheap steps while they serve, then any exact ones; and whether those have converged."""
+    stages, admm, is_settled = unless(
+        ~before.is_rough,
+        (before, given, jnp.array(False)),
+        lambda: _cheap_steps(before, given, settings, plan),
+    )
+    count = plan.by.exact_iterations * (is_settled | ~stages.is_rough)
+    last = jnp.minimum(admm.iterations + count, plan.budget)
+    return stages, *while_loop(
+        lambda now: ~now[1] & (now[0].iterations < last),
+        lambda now: warm_dca_step(lifted, now[0], settings, None),
+        (admm, jnp.array(False)),
+    )
