@@ -84,6 +84,7 @@ def test_one_column_with_decimal_commas():
         (b"1.5,2\n3\n4,5.5\n", "line 2 has 1 cells"),
         (b"1.5,2,oops\n4,5,6\n", "line 1, column 3: 'oops'"),
         (b"1.5\noops\n2\n3\n", "line 2: 'oops'"),
+        (b"1.5,2.5-,3.5-\n(2.5),1,2-\n1,(2.0),3\n", "line 2, column 1"),
         (b"only words\n", "no row of numbers"),
         (b"\x07\0 and more bytes", "neither text"),
     ],
@@ -136,7 +137,7 @@ SHUFFLED = RNG.permutation(40)[:12]
         ("A.csv b.csv", {"b": lines(COUNT / 10, B, header="t,counts")}, "column 1 (t) as an index"),
         (
             "A.csv b.csv",
-            {"b": "Messung 3\n" + lines(B, header="Zählrate").replace(".", ",")},
+            {"b": "Messung 3\n" + lines(B, header="I").replace(".", ",")},
             "Messung 3",
         ),
         ("A.csv b.csv", {"b": lines(TIMES, B, header="when,b")}, "column 2 (b)"),
@@ -148,6 +149,9 @@ SHUFFLED = RNG.permutation(40)[:12]
         ("A.csv", {"A": lines(COUNT + 1, A, B, header="id,A,B,C,b")}, "column 5 (b)"),
         ("A.csv", {"A": lines(A, B, header="# p,q,r,b")}, "(p to r)"),
         ("A.csv", {"A": lines(A, B, header="p,q,r,b\nV,V,V,W")}, "line 2 (a header)"),
+        ("A.csv", {"A": lines(A, B, COUNT, header="Run 7,,,,\np,q,r,b,ID")}, "(ID) as an index"),
+        ("A.csv b.csv", {"b": lines(B, ["", *COUNT[1:]], header="I,t\n-,-")}, "(t) as an index"),
+        ("A.csv b.csv", {"A": lines(QUOTED, A, [""] * 12, header="p,q,r,")}, "as an index"),
         ("A.csv --a-var 2:4", {"A": lines(NAMES, A, B, header="n,p,q,r,b")}, "columns 2:4"),
         ("A.csv --a-var 2:4 --b-var 5", {"A": lines(NAMES, A, B)}, "columns 2:4"),
         ("A.csv --a-var 1:3 --b-var 4", {"A": lines(NAMES, A, B)}, "columns 2:4"),  # As in 0.1.0.

@@ -13,6 +13,7 @@ _INDEX_NAME = re.compile(
     r"measurement|frame|time|timestamp)(\W*[(\[].*|[\W_]*(id|index|no|number|s|ms))?\W*",
     re.IGNORECASE,
 )
+_UNNAMED = re.compile(r"unnamed\W* ?_?\d[.\d]*", re.IGNORECASE)
 _LEAST_RAMP, _LEAST_RISE = 4, 10
 """Rows from which even steps, and any steady rise, are no accident."""
 
@@ -40,15 +41,22 @@ def in_words(table: Table, columns: Sequence[int]) -> str:
     return f"column{'s' * (len(columns) > 1)} {shown}" + f" ({names})" * is_named
 
 
+def _steps(series: np.ndarray) -> np.ndarray:
+    """From each row to the next, across any gaps."""
+    rows = np.flatnonzero(~np.isnan(series))
+    return np.diff(series[rows]) / np.diff(rows)
+
+
 def rises(series: np.ndarray) -> bool:
     """Whether it rises in every row, as times do."""
-    return len(series) >= _LEAST_RISE and bool((np.diff(series) > 0).all())
+    steps = _steps(series)
+    return len(steps) + 1 >= _LEAST_RISE and bool((steps > 0).all())
 
 
 def is_ramp(series: np.ndarray) -> bool:
     """Whether it rises in even steps."""
-    steps = np.diff(series)
-    return len(series) >= _LEAST_RAMP and steps.min() > 0 and np.ptp(steps) < 1e-3 * steps.min()
+    steps = _steps(series)
+    return len(steps) + 1 >= _LEAST_RAMP and bool(np.ptp(steps) < 1e-3 * steps.min())
 
 
 def _is_index(table: Table, column: int) -> bool:
@@ -56,10 +64,13 @@ def _is_index(table: Table, column: int) -> bool:
     if not table.headers:
         return False
     series, name = table.series(column), name_of(table, column)
-    counts = series[0] in (0, 1) and (np.diff(series) == 1).all()
+    if name and _UNNAMED.fullmatch(name):
+        return not (series % 1 > 0).any()
+    if name and not _INDEX_NAME.fullmatch(name):
+        return False
+    counts = series[0] in (0, 1) and (_steps(series) == 1).all()
     if name:
-        is_named = _INDEX_NAME.fullmatch(name) and (counts or is_ramp(series) or rises(series))
-        return bool(is_named or re.fullmatch(r"Unnamed: \d[.\d]*", name) and not (series % 1).any())
+        return counts or is_ramp(series) or rises(series)
     if column == 0 and table.has_row_names:
         return not (series % 1 > 0).any() and len(np.unique(series)) == len(series)
     return counts or column == 0 and len(table.headers[-1]) > 1 and bool(name_of(table, 1))
@@ -71,12 +82,14 @@ def with_data(table: Table, has_index: bool | None) -> Choice:
     numeric = np.flatnonzero(body.has_numbers)
     labels = [c for c in sorted(body.faults) if c < len(body.has_numbers) and c not in numeric]
     columns = sorted(set(range(numeric[0], numeric[-1] + 1)) - set(labels))
-    notes += [f"{in_words(table, labels)} of words"] if labels else []
-    while len(columns) > 1 and has_index is not False:
-        if not (has_index and columns[0] == 0 or _is_index(table, columns[0])):
-            break
-        notes.append(f"{in_words(table, [columns.pop(0)])} as an index")
-    return Choice(columns, tuple(notes))
+    empty = [c for c in range(numeric[-1] + 1, len(body.has_numbers)) if c not in labels]
+    indices = [c for c in columns if (c == 0 or name_of(table, c)) and _is_index(table, c)]
+    indices = [] if has_index is False else sorted({*indices, *[0] * bool(has_index)} & {*columns})
+    indices = indices[: len(columns) - 1]
+    empty = [c for c in empty if name_of(table, c)]
+    for found, why in (labels, "of words"), (indices, "as an index"), (empty, "with no values"):
+        notes += [f"{in_words(table, found)} {why}"] if found else []
+    return Choice([c for c in columns if c not in indices], tuple(notes))
 
 
 def by_name(table: Table, name: str) -> list[int]:

@@ -12,6 +12,8 @@ from jplo._files.text.spelling import is_missing, parse_number
 _PROFILED_ROWS, _SEARCHED_ROWS = 30, 25
 _EDGE_COLUMNS = 24
 """At each end. They tell a row's kind as well as all would."""
+_LIKE_A_NUMBER = re.compile(r"[\W_]*\d[\d\Weij]*", re.IGNORECASE)
+"""In a spelling that may be wrong, such as (1.5) or 1.5-."""
 
 
 class Preamble(NamedTuple):
@@ -22,7 +24,7 @@ class Preamble(NamedTuple):
     width: int
     """Of the data."""
     headers: list[list[str]]
-    """Each row of names, the last first."""
+    """Each row of names. The last is the fullest, or else the highest."""
     has_row_names: bool
     """Whether the header leaves out the first column, as R does."""
     passed_over: list[str]
@@ -64,6 +66,7 @@ class _Shape:
     def __init__(self, rows: _Rows, dialect: Dialect) -> None:
         self.dialect, last = dialect, rows[len(rows) // 2 :][-_PROFILED_ROWS:]
         last = list(map(_with_edges_alone, last))
+        self._has_unit = any(re.fullmatch(r".*[\d+-]i", cell) for row in last for cell in row)
         last = [row for row in last if any(map(self.is_number, row[-_EDGE_COLUMNS:]))] or last
         lengths = collections.Counter(map(len, last))
         self.width = max(lengths, key=lambda length: (lengths[length], length))
@@ -75,7 +78,9 @@ class _Shape:
         self.numeric = self.numeric or [c for c in edges if any(self.is_number(r[c]) for r in full)]
 
     def is_number(self, cell: str) -> bool:
-        return parse_number(cell, self.dialect.decimal or ".") is not None
+        """A lone I is a header, unless the data are complex."""
+        is_name = cell.lower() == "i" and not self._has_unit
+        return not is_name and parse_number(cell, self.dialect.decimal or ".") is not None
 
     def _cells(self, row: list[str]) -> list[str]:
         return [row[column] for column in self.numeric if column < len(row)]
@@ -95,21 +100,23 @@ class _Shape:
         if is_title or len(cells) < len(self.numeric) or self.is_numbered_header(row):
             return False
         values = [cell for cell in cells if self.is_number(cell)]
-        if not values and any(c and not is_missing(c) for c in row):
+        is_units = self.width > 1 and set(row) == {"-"}
+        if not values and (is_units or any(not is_missing(cell) for cell in row)):
             return False
-        is_header = len(cells) == 1 < self.width and cells[0].lower() == "i"
-        return not is_header and len(values) + sum(map(is_missing, cells)) == len(cells)
+        return len(values) + sum(map(is_missing, cells)) == len(cells)
 
     def is_faulty_data(self, row: list[str]) -> bool:
         """Whether it holds values rather than a title or names, though it is not clean."""
         filled = [cell for cell in row if cell]
         if self.is_numbered_header(row):
             return False
-        if all(map(self.is_number, filled)):
+        if filled and all(map(self.is_number, filled)):
             return True
-        are_numbers = [self.is_number(c) and c.lower() != "i" for c in self._cells(row)]
+        are_numbers = [bool(_LIKE_A_NUMBER.fullmatch(cell)) for cell in self._cells(row)]
         surplus = 2 * sum(are_numbers) - len(are_numbers)
-        return len(row) == self.width and (surplus > 0 or surplus == 0 and any(are_numbers[:1]))
+        is_title = len(filled) == 1 < self.width
+        is_mostly = surplus > 0 or surplus == 0 and any(are_numbers[:1])
+        return len(row) == self.width and is_mostly and not is_title
 
     def is_names(self, row: list[str]) -> bool:
         """Whether it is as wide as the data, and has words wherever they have numbers."""
@@ -125,6 +132,8 @@ def _first_row(rows: _Rows, shape: _Shape) -> int:
         if shape.is_names(row) and row not in head[:index]:
             start = index
     first = next((i for i in range(start, len(rows)) if shape.is_clean(rows[i])), None)
+    if first is None:
+        first = next((i for i, row in enumerate(rows) if shape.is_faulty_data(row)), None)
     if first is None or not shape.numeric:
         raise ValueError("it holds no row of numbers")
     while first and shape.is_faulty_data(rows[first - 1]):
@@ -151,7 +160,8 @@ def preamble_of(lines: Sequence[Line], comments: Sequence[Line], dialect: Dialec
     if above and len(above[-1]) > width and len(above[-1]) in map(len, rows[first:]):
         width = len(above[-1])  # Most rows leave out their last cells.
     needed = max((c + 1 for c, cell in enumerate(rows[first]) if cell), default=width)
-    has_row_names = bool(above) and len(above[-1]) == width - 1 == needed - 1 > 0
+    named = max((c + 1 for c, cell in enumerate(above[-1]) if cell), default=0) if above else 0
+    has_row_names = bool(above) and len(above[-1]) == width - 1 and named == needed - 1 > 0
     headers = [["", *above[-1]]] if has_row_names else []
     for row in [] if has_row_names else reversed(above):
         if len(row) < min(needed, width) or any(row[width:]):
@@ -163,6 +173,7 @@ def preamble_of(lines: Sequence[Line], comments: Sequence[Line], dialect: Dialec
 
     notes = [f"line {n} ({_short(text)})" for n, text in lines[: first - len(headers)]]
     notes += [f"line {n} (a header)" for n, _ in lines[first - len(headers) : first]]
+    headers.sort(key=lambda row: sum(map(bool, row)))  # A title may be padded to the full width.
     headers = headers or _names_in_comment(comments, lines[first].number, shape)
     numbers = [
         cell for cell in rows[first] if cell and (cell[0].isdigit() or shape.is_number(cell))

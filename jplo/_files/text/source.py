@@ -98,17 +98,20 @@ class Columns(Source):
         if named := columns.by_name(table, role):
             return [Choice(named)]
         data = columns.with_data(table, self._has_index)
-        first, *rest = data.columns
-        if not rest or self._has_index is False:
+        first, last = data.columns[0], data.columns[-1]
+        if self._has_index is False:
             return [data]
-        if columns.is_ramp(table.series(first)):
-            note = f"{columns.in_words(table, [first])} as an index"
-            return [Choice(rest, (*data.passed_over, note)), data]
+        for end in (first, last) if first != last else ():
+            if columns.is_ramp(table.series(end)):
+                note = f"{columns.in_words(table, [end])} as an index"
+                rest = [column for column in data.columns if column != end]
+                return [Choice(rest, (*data.passed_over, note)), data]
+        is_time = (columns.is_ramp if first == last else columns.rises)(table.series(first))
         doubt = (
             f"In {self.path}, {columns.in_words(table, [first])} rises in every row, like a time, "
             f"and was read as part of {role}. If it is none, pass --index yes, or --b-var."
         )
-        return [data._replace(doubts=(doubt,) * columns.rises(table.series(first)))]
+        return [data._replace(doubts=(doubt,) * is_time)]
 
     def _whole_matrix(self, table: Table) -> Choice:
         """A in a file of its own, which may yet hold b too."""
