@@ -152,6 +152,7 @@ SHUFFLED = RNG.permutation(40)[:12]
         ("A.csv", {"A": lines(A, B, COUNT, header="Run 7,,,,\np,q,r,b,ID")}, "(ID) as an index"),
         ("A.csv b.csv", {"b": lines(B, ["", *COUNT[1:]], header="I,t\n-,-")}, "(t) as an index"),
         ("A.csv b.csv", {"A": lines(QUOTED, A, [""] * 12, header="p,q,r,")}, "as an index"),
+        ("A.csv b.csv --weights w", {"A": lines(A, B, header="p,q,r,w")}, "column 4 (w)"),
         ("A.csv --a-var 2:4", {"A": lines(NAMES, A, B, header="n,p,q,r,b")}, "columns 2:4"),
         ("A.csv --a-var 2:4 --b-var 5", {"A": lines(NAMES, A, B)}, "columns 2:4"),
         ("A.csv --a-var 1:3 --b-var 4", {"A": lines(NAMES, A, B)}, "columns 2:4"),  # As in 0.1.0.

@@ -124,12 +124,12 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
         stored = {"b": only(patterns, lambda b: b.size >= math.prod(options.fourier), question)}
         m, d = stored["b"].size, math.prod(options.fourier)
     else:
+        others = [name for name in names.values() if not _is_file(name)]
         if first is last:
-            others = [name for name in names.values() if not _is_file(name)]
             pairs = first.pairs(a_role, options.a_var, options.b_var, others)
         else:
-            vectors = last.for_role("b", options.b_var)
-            pairs = [(A, b) for A in first.for_role(a_role, options.a_var) for b in vectors]
+            vectors = last.for_role("b", options.b_var, others)
+            pairs = [(A, b) for A in first.for_role(a_role, options.a_var, others) for b in vectors]
         pairs = _likeliest(pairs, options)
         if len({(A.identity, b.identity) for A, b in pairs}) != 1:
             contents = " ".join(dict.fromkeys(file.contents() for file in (first, last)))

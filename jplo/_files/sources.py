@@ -61,13 +61,16 @@ class Source(abc.ABC):
         """The readings of what the user asked for. Empty if there is no such thing."""
 
     @abc.abstractmethod
-    def unnamed(self, role: str) -> list[Reading]:
-        """All that could play the role "A", "b", "masks" and so on."""
+    def unnamed(self, role: str, others: Sequence[str] = ()) -> list[Reading]:
+        """All that could play the role "A", "b", "masks" and so on.
 
-    def for_role(self, role: str, name: str | None) -> list[Reading]:
+        `others` names what is in use for something else.
+        """
+
+    def for_role(self, role: str, name: str | None, others: Sequence[str] = ()) -> list[Reading]:
         """Either of those. A name that is not there raises."""
         if name is None:
-            return self.unnamed(role)
+            return self.unnamed(role, others)
         if not (readings := self.named(name)):
             raise ValueError(f"There is no {name!r}. {self.contents()}")
         return readings
@@ -75,11 +78,10 @@ class Source(abc.ABC):
     def pairs(
         self, a_role: str, a_name: str | None, b_name: str | None, others: Sequence[str]
     ) -> list[tuple[Reading, Reading]]:
-        """All that could be A and b. `others` names what is in use for something else."""
-        taken = {reading.identity for name in others for reading in self.named(name)}
+        """All that could be A and b."""
         matrices, vectors = (
-            [r for r in self.for_role(*asked) if r.standing == NAMED or r.identity not in taken]
-            for asked in ((a_role, a_name), ("b", b_name))
+            self.for_role(a_role, a_name, others),
+            self.for_role("b", b_name, others),
         )
         return [(A, b) for A in matrices for b in vectors if A.identity != b.identity]
 
@@ -165,14 +167,16 @@ class Variables(Source):
         shape = whole.shape[0], last - first + 1
         return [columns._replace(shape=shape, load=lambda: whole.load()[:, first - 1 : last])]
 
-    def unnamed(self, role: str) -> list[Reading]:
+    def unnamed(self, role: str, others: Sequence[str] = ()) -> list[Reading]:
         exact, alike = self._matches(role)
         if not (exact or alike) and role == "masks":
             exact, alike = self._matches("A")
         if len(exact) == 1:
             return [self._reading(exact[0], NAMED)]
         parts = {part for pair in self._parts.values() for part in pair}
-        numeric = [n for n, v in self._variables.items() if v.load and 0 not in v.shape]
+        taken = {reading.identity for name in others for reading in self.named(name)}
+        free = {n: v for n, v in self._variables.items() if id(v) not in taken}
+        numeric = [n for n, v in free.items() if v.load and 0 not in v.shape]
         names = self._distinct([n for n in numeric if n not in parts] or list(self._variables))
         if len(names) == 1:
             return [self._reading(names[0], NAMED)]

@@ -30,7 +30,7 @@ class _Program:
 
 
 def _with_numbers_apart(traced: Any) -> tuple[Any, list[Any]]:
-    """The jaxpr and its constants, which now include each plain float of its top level."""
+    """A jaxpr of its constants and then x; and those constants, with each top-level float."""
     variables, values = list(traced.jaxpr.constvars), list(traced.consts)
 
     def as_variable(atom: Any) -> Any:
@@ -43,7 +43,8 @@ def _with_numbers_apart(traced: Any) -> tuple[Any, list[Any]]:
 
     eqns = [eqn.replace(invars=list(map(as_variable, eqn.invars))) for eqn in traced.jaxpr.eqns]
     old = traced.jaxpr
-    return Jaxpr(variables, old.invars, old.outvars, eqns, old.effects, old.debug_info), values
+    names = old.debug_info.with_unknown_names()
+    return Jaxpr([], [*variables, *old.invars], old.outvars, eqns, old.effects, names), values
 
 
 def _needs_values(error: BaseException | None) -> bool:
@@ -116,7 +117,7 @@ class Function(Operator):
 
     @property
     def _input(self) -> Any:
-        return self.program.jaxpr.invars[0].aval
+        return self.program.jaxpr.invars[-1].aval
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -133,10 +134,10 @@ class Function(Operator):
             if generator is None
             else jax.random.wrap_key_data(array, impl=generator)
             for array, variable, generator in zip(
-                self.arrays, jaxpr.constvars, self.program.generators, strict=True
+                self.arrays, jaxpr.invars[:-1], self.program.generators, strict=True
             )
         ]
-        return jax.core.eval_jaxpr(jaxpr, arrays, jnp.asarray(x, self._input.dtype))[0]
+        return jax.core.eval_jaxpr(jaxpr, [], *arrays, jnp.asarray(x, self._input.dtype))[0]
 
     def _transpose(self, y: Array) -> Array:
         example = varying(jnp.zeros(self._input.shape, self._input.dtype))

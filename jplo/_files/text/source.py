@@ -113,13 +113,15 @@ class Columns(Source):
         )
         return [data._replace(doubts=(doubt,) * is_time)]
 
-    def _whole_matrix(self, table: Table) -> Choice:
-        """A in a file of its own, which may yet hold b too."""
+    def _whole_matrix(self, table: Table, others: Sequence[str]) -> Choice:
+        """A in a file of its own, which may yet hold b or the weights too."""
         names = table.headers[-1] if table.headers else []
         if len(named := columns.by_name(table, "A")) > 1:
             return Choice(named)
         b = [c for c, name in enumerate(names) if name == "b" and "a" not in names]
-        choice = self._matrix(table, b)
+        choice = self._matrix(
+            table, b + [c for name in others for c in columns.by_name(table, name)]
+        )
         notes = (columns.in_words(table, b),) if b else ()
         return choice._replace(passed_over=choice.passed_over + notes)
 
@@ -127,15 +129,15 @@ class Columns(Source):
         found = [(table, self._select(table, [name])) for table in self._ways]
         return [self._reading(table, picks[0]) for table, picks in found if picks]
 
-    def for_role(self, role: str, name: str | None) -> list[Reading]:
+    def for_role(self, role: str, name: str | None, others: Sequence[str] = ()) -> list[Reading]:
         is_whole = (
             name is not None and name.lower() == self.path.stem.lower() and not self.named(name)
         )
-        return super().for_role(role, None if is_whole else name)
+        return super().for_role(role, None if is_whole else name, others)
 
-    def unnamed(self, role: str) -> list[Reading]:
+    def unnamed(self, role: str, others: Sequence[str] = ()) -> list[Reading]:
         if role in ("A", "masks"):
-            return [self._reading(table, self._whole_matrix(table)) for table in self._ways]
+            return [self._reading(table, self._whole_matrix(table, others)) for table in self._ways]
         return [self._reading(t, choice) for t in self._ways for choice in self._vectors(t, role)]
 
     def pairs(
