@@ -12,7 +12,7 @@ from experiments.common import FIELDS, KEY, outside, panels, publish, run_parts,
 
 MODEL = "Sparse PhaseLiftOff"
 OTHERS = ("auto", "lifted", "sparta", "swf", "sprsf")
-PAPER_TRIALS = 5
+PAPER_TRIALS = 4
 """As printed, the algorithm takes up to a minute for each."""
 
 
@@ -31,7 +31,7 @@ def _compare(
         draw([*results[field], printed], ax)
         ax.lines[0].set(linewidth=3.2, markersize=5, zorder=3)
         ax.lines[-1].set(linestyle="none", marker="*", markersize=11, zorder=4)
-        for band in ax.collections[-2:]:  # Five trials would give one as high as the axes.
+        for band in ax.collections[-2:]:  # So few trials would give one as high as the axes.
             band.remove()
         ax.get_legend().remove()
     figure.set_figheight(4.2)
@@ -57,14 +57,14 @@ def _publish_edges(name: str, results: dict[str, list[jplo.SweepResult]], values
 
 def example_1() -> None:
     """Success against m at k = 5."""
-    m, few = np.arange(5, 201, 5), {"real": {"m": [30, 40, 70]}, "complex": {"m": [40, 70]}}
+    m, few = np.arange(5, 201, 5), {"real": {"m": [40, 70]}, "complex": {"m": [70]}}
     results = _compare("example_1", jplo.plots.success_curves, 40, {"m": m, "k": 5}, few)
     _publish_edges("example-1", results, m[::-1])
 
 
 def example_2() -> None:
     """Success against k at m = 100."""
-    k, few = np.arange(2, 51, 2), {"real": {"k": [10, 24]}, "complex": {"k": [6, 14]}}
+    k, few = np.arange(2, 51, 2), {"real": {"k": [6, 16]}, "complex": {"k": [6]}}
     results = _compare("example_2", jplo.plots.success_curves, 40, {"m": 100, "k": k}, few)
     _publish_edges("example-2", results, k)
 
@@ -72,7 +72,7 @@ def example_2() -> None:
 def example_3() -> None:
     """Accuracy against SNR. The unrefined model takes μ and λ by the paper's rule."""
     grid, rows = {"m": 100, "k": 5, "snr_db": np.arange(10, 51, 5)}, []
-    few = {"real": {"snr_db": [20, 40]}, "complex": {"snr_db": [40]}}
+    few = {"real": {"snr_db": [40]}, "complex": {"snr_db": [40]}}
     for field, results in _compare("example_3", jplo.plots.accuracy_curves, 20, grid, few).items():
         for result in results:
             decibels = -20 * np.log10(result.error[0, 0, ::4]).mean(1)

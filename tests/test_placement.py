@@ -30,6 +30,21 @@ def test_a_sweep_runs_on_the_given_devices_wherever_its_key_lies(usual):
         np.testing.assert_allclose(found, usual)
 
 
+def test_devices_never_wait_for_each_other_inside_a_program(monkeypatch):
+    """XLA aborts the process if one has waited for 40 s."""
+    texts, original = [], jplo._solve.compiling.programs.Program.wait
+
+    def wait(program):
+        texts.append(original(program).as_text())
+        return original(program)
+
+    monkeypatch.setattr(jplo._solve.compiling.programs.Program, "wait", wait)
+    jplo.sweep(KEY, **GRID)
+    jplo.sweep(KEY, **GRID, chunk_size=3)
+    assert len(texts) == 2 and all("num_partitions=2" in text for text in texts)
+    assert not re.search(r"all-reduce|all-gather|all-to-all|collective-permute", "".join(texts))
+
+
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 def test_a_sweep_runs_in_the_callers_mesh(usual, kind):
     with jax.set_mesh(jax.make_mesh((1, 2), ("i", "j"), (kind, kind))):

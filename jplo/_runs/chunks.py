@@ -12,7 +12,7 @@ from jplo._solve.compiling.programs import program_for
 from jplo._solve.compiling.rows import OneStage, runs_in_stages
 from jplo._solve.data import Seed
 from jplo._sweeps.cost import seconds_of_each
-from jplo._sweeps.devices import free_to_move
+from jplo._sweeps.devices import collect, free_to_move
 from jplo._sweeps.lanes import lanes_to_fill
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
@@ -80,7 +80,8 @@ def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
     """Solve up to `LARGEST_CHUNK` trials."""
     began = time.perf_counter()
     table, arguments = _table_of(program, trials)
-    outcome, seconds = _solve_table.timed(*arguments)
+    dealt, seconds = _solve_table.timed(*arguments)
+    outcome = collect(dealt, np.arange(LARGEST_CHUNK), program.layout.devices)
     columns = {name: table[name] for name in TRIAL_COLUMNS} | jax.device_get(outcome)._asdict()
     columns |= {"revision": revision_of(program.method), "seconds": np.nan}
     records, layout = from_columns(columns, RECORD)[LARGEST_CHUNK - len(trials) :], program.layout

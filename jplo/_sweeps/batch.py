@@ -35,7 +35,7 @@ from jplo._solve.inputs import (
 )
 from jplo._solve.padding import pad_rows, padded_height, with_rounded_k, with_rounded_m
 from jplo._solve.stages import end_of_search, prepare
-from jplo._sweeps.devices import choose_devices, deal_out, free_to_move
+from jplo._sweeps.devices import choose_devices, collect, deal_out, free_to_move
 from jplo._sweeps.lanes import check_lanes, default_lanes
 from jplo._sweeps.scheduler import Job, SizeClass, schedule
 
@@ -194,4 +194,5 @@ def solve_batch(
         if is_small and runs_in_stages((shared, own, chosen, seed)):
             own |= pad_rows(own, shared.operator.shape[0], padded_height(shared))
             shared = with_rounded_m(shared)
-    return _solve_batch(shared, own, chosen, traits, seed, spread)
+    dealt = _solve_batch(shared, own, chosen, traits, seed, spread)
+    return collect(dealt, np.arange(len(b)), spread.devices)

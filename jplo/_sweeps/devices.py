@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jplo._solve.inputs import whole_number
 
@@ -68,6 +68,7 @@ def deal_out(
     """`work(shared, rows)` over `devices`, each taking every n-th row, which evens their load.
 
     `work` gets `(its rows, which of them are real)`, and returns arrays with one entry a row.
+    They stay in the order of the deal, for `collect`.
     """
     count = len(jax.tree.leaves(rows)[0])
     mesh: Any = jax.sharding.get_abstract_mesh()
@@ -87,5 +88,23 @@ def deal_out(
     results = jax.shard_map(
         work, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False
     )(shared, laid_out(dealt, spread))
-    back = jnp.arange(count) % n * each + jnp.arange(count) // n
-    return jax.tree.map(lambda a: a[back], laid_out(results, whole))
+    return laid_out(results, whole)
+
+
+def collect(results: T, rows: np.ndarray, devices: tuple[Any, ...]) -> T:
+    """What `deal_out` gave for these rows. Call it outside the program, if that is concrete.
+
+    Inside, the devices would wait for each other, and XLA aborts after 40 s of that on a CPU.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    n = len(devices) if mesh.empty or len(devices) == 1 else mesh.size
+
+    def collected(array: Any) -> Any:
+        places = rows % n * (len(array) // n) + rows // n
+        if isinstance(array, jax.core.Tracer):
+            return array[places]
+        layout = getattr(array.sharding, "mesh", None)
+        home = None if layout is None else NamedSharding(layout, PartitionSpec())
+        return jax.device_put(np.asarray(array)[places], home)
+
+    return jax.tree.map(collected, results)

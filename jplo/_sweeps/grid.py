@@ -1,6 +1,6 @@
 """A whole grid as one call of the compiled program."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jplo._solve.compiling.rows import OneStage
 from jplo._solve.data import Seed
 from jplo._solve.inputs import is_traced
 from jplo._sweeps.cost import seconds_of_each
-from jplo._sweeps.devices import free_to_move
+from jplo._sweeps.devices import collect, free_to_move
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.program import Outcome, solve_table
@@ -20,23 +20,15 @@ from jplo._sweeps.result import SweepResult
 from jplo._sweeps.trials import Cell
 
 
-class _Grid(NamedTuple):
-    axes: Cell
-    """With m rising."""
-    places: Any
-    """Where each of the caller's m stands among those."""
-
-
 @OneStage
-def _solve_grid(seed: Seed, recipe: Recipe, method: Method, grid: _Grid, layout: Layout) -> Outcome:
-    shape = tuple(1 if axis is None else len(axis) for axis in grid.axes)
+def _solve_grid(seed: Seed, recipe: Recipe, method: Method, axes: Cell, layout: Layout) -> Outcome:
+    shape = tuple(1 if axis is None else len(axis) for axis in axes)
 
     def column(number: int, axis: Any) -> Any:
         return None if axis is None else jax.lax.broadcast_in_dim(axis, shape, [number]).ravel()
 
-    table = Cell(*(column(*pair) for pair in enumerate(grid.axes)))
-    outcome = solve_table(seed, recipe, method, table, layout)
-    return jax.tree.map(lambda values: values.reshape(shape)[grid.places], outcome)
+    table = Cell(*(column(*pair) for pair in enumerate(axes)))
+    return solve_table(seed, recipe, method, table, layout)
 
 
 def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
@@ -46,10 +38,11 @@ def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
     snr_db = (jnp if is_traced(plan.snr_db) else np).asarray(plan.snr_db, real)
     noise_axis = None if plan.is_noiseless and len(snr_db) == 1 else snr_db
     axes = Cell(m[rising], k, noise_axis, np.arange(plan.trials, dtype=np.int32))
-    grid = _Grid(axes, np.argsort(rising).astype(np.int32))
     devices = plan.layout.devices
-    inputs = free_to_move((Seed.of(plan.key), plan.recipe, method, grid), devices)
-    outcome, seconds = _solve_grid.timed(*inputs, plan.layout_for(method))
+    inputs = free_to_move((Seed.of(plan.key), plan.recipe, method, axes), devices)
+    dealt, seconds = _solve_grid.timed(*inputs, plan.layout_for(method))
+    numbers = np.arange(np.prod(plan.shape), dtype=np.int32).reshape(plan.shape)
+    outcome = collect(dealt, numbers[np.argsort(rising)], devices)
     rows, by_cell = m[:, None, None, None], None
     if seconds is not None:
         by_cell = seconds_of_each(seconds, len(devices), rows, outcome.iterations).mean(-1)

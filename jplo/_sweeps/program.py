@@ -39,7 +39,10 @@ class Outcome(NamedTuple):
 
 @usual_randomness()
 def solve_table(seed: Seed, recipe: Recipe, method: Method, table: Cell, layout: Layout) -> Outcome:
-    """Draw and solve each trial of `table`, whose rows rise in m. Rows with m = 0 are skipped."""
+    """Draw and solve each trial of `table`, whose rows rise in m. Rows with m = 0 are skipped.
+
+    The outcomes come as `deal_out` leaves them.
+    """
     real = jax.dtypes.canonicalize_dtype(float)
     shared = seed.key(), recipe, cast_floats(method, real)
     work = functools.partial(_solve_share, layout=layout)
