@@ -108,3 +108,6 @@ def test_a_sampler_that_changes_draws_anew():
     for shifted.mean in np.zeros(4), np.ones(4):
         drawn.append(jplo.draw_trial(KEY, 4, 6, 2, ensemble=shifted).A)
     np.testing.assert_allclose(drawn[1] - drawn[0], 1)
+    for transform, plain in (jax.numpy.fft.fft, np.fft.fft), (jax.numpy.fft.ifft, np.fft.ifft):
+        trial = jplo.draw_trial(KEY, 4, 4, 2, ensemble=lambda *_, f=transform: jplo.Function(f, 4))
+        np.testing.assert_allclose(trial.b, abs(plain(trial.x)) ** 2, atol=1e-12)

@@ -34,7 +34,8 @@ def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> 
 def _cells(records: np.ndarray) -> Iterator[tuple[Any, ...]]:
     cells, which, trials = np.unique(records[_OF_CELL], return_inverse=True, return_counts=True)
     successes = np.bincount(which, records["error"] < RECOVERY_ERROR).astype(int)
-    seconds = np.bincount(which, records["seconds"]) / trials
+    timed = np.bincount(which, np.isfinite(records["seconds"]))  # Format 1 kept no times.
+    seconds = np.bincount(which, np.nan_to_num(records["seconds"])) / np.where(timed, timed, np.nan)
     for cell, *counts, mean in zip(cells.tolist(), trials, successes, seconds, strict=True):
         yield *cell, *counts, f"{mean:.3g}"
 

@@ -4,6 +4,7 @@ Each draws `height` rows whose first m do not depend on `height`, so that paddin
 size class leaves its problem as it is. Draws are in float32, and so alike in both precisions.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -104,7 +105,12 @@ class Sampler:
     def of(cls, function: Callable[[Array, int, int], Any], m: Sequence[int], d: int) -> "Sampler":
         """For use at these m."""
         unchecked = cls(Recognised(function, None))
-        uses = [lambda n=n: unchecked.draw(jax.random.key(0), n, d, False) for n in sorted(set(m))]
+
+        def use(height: int) -> Array:
+            # Applied, since an operator's arrays alone do not show what it does.
+            return unchecked.draw(jax.random.key(0), height, d, False).apply(jnp.ones(d))
+
+        uses = [functools.partial(use, height) for height in sorted(set(m))]
         with usual_randomness():
             return cls(Recognised.of(function, uses))
 
