@@ -133,7 +133,8 @@ def _connect(address: str | None) -> Any:
         return contextlib.nullcontext()
     distributed = import_extra("distributed", "cluster")
     # The client logs a traceback for each fault that the sweep then reports in one line.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in "distributed", "distributed.client", "asyncio", "tornado":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     return distributed.Client(address, timeout=15)
 
 
