@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from problems import error, problem
+from test_stages import programs_used
 
 import jplo
 from jplo._foundations import linalg
@@ -30,17 +31,12 @@ def test_a_sweep_runs_on_the_given_devices_wherever_its_key_lies(usual):
         np.testing.assert_allclose(found, usual)
 
 
-def test_devices_never_wait_for_each_other_inside_a_program(monkeypatch):
+def test_devices_never_wait_for_each_other_inside_a_program():
     """XLA aborts the process if one has waited for 40 s."""
-    texts, original = [], jplo._solve.compiling.programs.Program.wait
-
-    def wait(program):
-        texts.append(original(program).as_text())
-        return original(program)
-
-    monkeypatch.setattr(jplo._solve.compiling.programs.Program, "wait", wait)
-    jplo.sweep(KEY, **GRID)
-    jplo.sweep(KEY, **GRID, chunk_size=3)
+    with programs_used() as used:
+        jplo.sweep(KEY, **GRID)
+        jplo.sweep(KEY, **GRID, chunk_size=3)
+    texts = [program.as_text() for program in used]
     assert len(texts) == 2 and all("num_partitions=2" in text for text in texts)
     assert not re.search(r"all-reduce|all-gather|all-to-all|collective-permute", "".join(texts))
 

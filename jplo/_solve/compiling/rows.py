@@ -61,10 +61,14 @@ class Performance:
             driver(_Rehearsal(expects_more), *arguments)
         return driver(self, *arguments)
 
-    def __call__(self, stage: Stage, *arguments: Any) -> Any:
+    def compiled(self, stage: Stage, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+        """The stage's machine code, once it is there."""
         if stage not in self._compiled:
             self._compiled[stage] = program_for(stage, arguments).wait()
-        return self._compiled[stage](*arguments)
+        return self._compiled[stage]
+
+    def __call__(self, stage: Stage, *arguments: Any) -> Any:
+        return self.compiled(stage, arguments)(*arguments)
 
     def unless(self, is_done: Any, done: T, more: Callable[[Run], T]) -> T:
         if np.asarray(is_done):
@@ -128,6 +132,8 @@ class OneStage(Generic[T]):
         """The result, and its seconds without the compiling; None where that cannot be told."""
         if not runs_in_stages(arguments):
             return self._traced(*arguments), None
-        compiled = program_for(self.stage, arguments).wait()
+        performance = performance_for(self, arguments)
+        performance.compiled(self.stage, arguments)
         began = time.perf_counter()
-        return jax.block_until_ready(compiled(*arguments)), time.perf_counter() - began
+        result = jax.block_until_ready(performance(self.stage, *arguments))
+        return result, time.perf_counter() - began
