@@ -226,3 +226,8 @@ def test_a_closed_pipe_is_quiet_and_the_files_are_written(run):
 def test_single_precision_frames_give_no_spurious_entries(run):
     np.savez("single.npz", A=A, b=B.astype(np.float32))
     assert json.loads(run("solve single.npz --json")[1])["support"] == np.flatnonzero(X).tolist()
+
+
+def test_single_precision_frames_from_a_detector(run, shared):
+    masks, frames = (shared(f"cases/files/{name}") for name in ("masks.npy", "frames.tif"))
+    assert json.loads(run(f"solve {masks} {frames} --masks --json")[1])["support"] == [3, 10]

@@ -144,6 +144,9 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
     inliers = _inliers(rescaled, found) if data.robust else rescaled.problem.used
     problem = on_inliers(rescaled, inliers)
     misfit = misfit_of(problem, found)
+    if problem.resolution:  # An entry as small as the data's rounding may only be fitting that.
+        is_rounding = (misfit < problem.resolution) & (abs2(x) < (2 * problem.resolution) ** 2)
+        found = _settled_background(rescaled, jnp.where(is_rounding, 0, x))
     is_exact = misfit < rounding_level(x.dtype)
     compares = (~data.noise_is_given | data.is_poisson) & (misfit > _TUNING.slight_misfit)
 
