@@ -242,6 +242,12 @@ def test_a_method_is_recognised_by_what_it_computes(tmp_path):
         assert sweep(tmp_path, method=own_method(np.arange(12.0), 2), trials=7)[1] == 2
 
 
+@pytest.mark.parametrize("number", ["r7", 0, 1.5, None, 20260101120000])
+def test_a_revision_attribute_with_another_meaning_counts_as_one(tmp_path, number):
+    sweep(tmp_path, method=own_method(np.ones(12), number))
+    assert {row["revision"] for row in rows_of(tmp_path)} == {"1"}
+
+
 def test_boundary_agrees_with_the_full_grid_from_a_fifth_of_its_trials(tmp_path):
     grid = GRID | {"m": range(2, 33), "k": [1, 2], "trials": 100, "out": tmp_path}
     found = jplo.find_boundary(KEY, **grid)

@@ -1,5 +1,6 @@
 """The one protocol that every method follows, and the one driver that runs it."""
 
+from numbers import Integral
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -36,8 +37,9 @@ class Method(Protocol):
       derivatives. The default is false: x is returned as the method left it.
     - `scaling` is "balanced" (the default: rows and columns evened out), "units" (one factor
       for A and one for b) or "none".
-    - `revision` is a whole number, 1 by default, that each trial of a sweep records. Raise it when
-      you change what the method computes, and a stored run takes the new trials beside the old.
+    - `revision` is a positive integer that each trial of a sweep records; anything else counts
+      as 1. Raise it when you change what the method computes, and a stored run takes the new
+      trials beside the old.
     """
 
     def init(self, problem: ScaledProblem, key: Array) -> Any:
@@ -149,11 +151,9 @@ def name_of(method: Method) -> str:
 
 
 def revision_of(method: Method) -> int:
-    """The method's `revision`."""
-    revision = getattr(method, "revision", 1)
-    if not isinstance(revision, int) or revision < 1:
-        raise ValueError(f"revision must be a class attribute of at least 1, not {revision!r}.")
-    return revision
+    """The method's `revision`, or 1. A caller's class may use that name for something else."""
+    revision: Any = getattr(method, "revision", None)
+    return int(revision) if isinstance(revision, Integral) and 1 <= int(revision) < 2**31 else 1
 
 
 def is_finished(method: Method, problem: ScaledProblem, state: Any, steps: Array) -> Array:
