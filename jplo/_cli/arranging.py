@@ -78,7 +78,7 @@ def _stack_first(masks: np.ndarray, b: np.ndarray, stack: str | None) -> np.ndar
 
 
 def _as_frames(values: np.ndarray, masks: tuple[int, ...], stack: str | None) -> np.ndarray:
-    """Frames or their weights, with the stack first. One frame's weights serve all."""
+    """Frames or their weights, with the stack first."""
     count, frame = masks[0], masks[1:]
     is_last = values.shape in ((*frame, count), (math.prod(frame), count))
     is_first = values.shape in (masks, (count, math.prod(frame)))
@@ -129,9 +129,10 @@ def arrange(stored: Stored, options: argparse.Namespace) -> Inputs:
             weights = _as_frames(weights, masks, options.stack)
     elif options.transpose:
         A = A.T
-    (m, d), layout = as_operator(A).shape, options.batch
+    operator = as_operator(A)
+    (m, d), layout = operator.shape, options.batch
     # One of A and b may keep a lower precision, which tells how exact a fit can be.
-    if np.finfo(as_operator(A).dtype).dtype != options.precision:
+    if np.finfo(operator.dtype).dtype != options.precision:
         b = b.astype(options.precision)
     problems = _by_problem(b, m, layout)
     _check_sizes(stored, m, d, problems)

@@ -38,12 +38,7 @@ def project_psd(matrix: Array) -> Array:
 
 
 def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
-    """Roughly the nearest PSD matrix of at most this rank, given a previous answer `near`.
-
-    It is Rayleigh–Ritz on the range of `near` and its image, so it factors only 2·rank columns.
-    """
-    if 2 * rank >= len(matrix):
-        return project_psd(matrix)
+    """Roughly the nearest PSD matrix of at most this rank, given a previous answer `near`."""
     sketch = jnp.asarray(np.random.default_rng(0).standard_normal((len(near), rank)), near.dtype)
     # A little of the sketch itself keeps the columns independent when `near` has a lower rank.
     guess = near @ sketch + 1e-5 * sketch
@@ -51,8 +46,13 @@ def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
 
 
 def project_near_span(matrix: Array, guess: Array) -> tuple[Array, Array]:
-    """Roughly the nearest PSD matrix of the rank of `guess`, and a better guess at its range."""
+    """Roughly the nearest PSD matrix of the rank of `guess`, and a better guess at its range.
+
+    It is Rayleigh–Ritz on `guess` and its image. Where those would span everything, it is exact.
+    """
     rank = guess.shape[1]
+    if 2 * rank >= len(matrix):
+        return project_psd(matrix), guess
     basis = orthonormal_basis(jnp.concatenate([guess, matrix @ guess], axis=1))
     values, vectors = eigh(basis.conj().T @ matrix @ basis)
     leading = basis @ vectors[:, rank:]

@@ -146,7 +146,8 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
     misfit = misfit_of(problem, found)
     if problem.resolution:  # An entry as small as the data's rounding may only be fitting that.
         is_rounding = (misfit < problem.resolution) & (abs2(x) < (2 * problem.resolution) ** 2)
-        found = _settled_background(rescaled, jnp.where(is_rounding, 0, x))
+        trimmed = Fit.at(rescaled.problem, jnp.where(is_rounding, 0, x))
+        found = trimmed._replace(background=found.background)
     is_exact = misfit < rounding_level(x.dtype)
     compares = (~data.noise_is_given | data.is_poisson) & (misfit > _TUNING.slight_misfit)
 

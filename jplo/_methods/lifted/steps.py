@@ -82,9 +82,9 @@ def admm_step(
     """
 
     def project(mean: Array) -> tuple[Array, None]:
-        return project_psd(mean) if rank is None else project_low_rank_psd(
-            mean, state.X, rank
-        ), None
+        if rank is None:
+            return project_psd(mean), None
+        return project_low_rank_psd(mean, state.X, rank), None
 
     return admm_step_by(project, lifted, b, W, sparsity_weight, state, relaxation, adaptive)[0]
 

@@ -1,5 +1,6 @@
 """The model's own answer: cheap steps get near it, and only exact ones may declare it reached."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jplo._foundations.control import fori_loop, unless, while_loop
 from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import norm
-from jplo._foundations.proximal import project_near_span, project_psd
+from jplo._foundations.proximal import project_near_span
 from jplo._foundations.pytree import cast_floats
 from jplo._methods.lifted.lifted_map import LiftedMap
 from jplo._methods.lifted.steps import AdmmState, admm_step_by, linearise
@@ -75,10 +76,7 @@ def _cheap_dca_step(stages: Stages, admm: AdmmState, settings: Settings) -> tupl
     W = linearise(admm.X, lam)
 
     def iterate(_: Array, now: tuple[AdmmState, Array]) -> tuple[AdmmState, Array]:
-        def project(mean: Array) -> tuple[Array, Array]:
-            is_small = 2 * now[1].shape[1] >= len(mean)
-            return (project_psd(mean), now[1]) if is_small else project_near_span(mean, now[1])
-
+        project = functools.partial(project_near_span, guess=now[1])
         return admm_step_by(project, stages.rough, b, W, mu, now[0], relaxation)
 
     return fori_loop(iterations, iterate, (admm, stages.guess))
