@@ -1,4 +1,4 @@
-"""Speed and success against their targets. Run it on an idle Linux machine.
+"""Speed and success. Run it on an idle Linux machine.
 
 Each probe runs in a fresh process, pinned to one core or two. All are warm; see `start_up`.
 """
@@ -30,28 +30,28 @@ def reference() -> None:
     """The 80 reference problems, against the NumPy loop."""
     outside("reference")
     found = probe(1, "reference_problems")
-    rows = [["NumPy baseline", f"{found['baseline']:.0f} s", "1×", 74, ""]]
-    for method, target in (("auto", "≥ 10,000×, 80"), ("lifted", "≥ 500×, ≥ 74")):
+    rows = [["NumPy baseline", f"{found['baseline']:.0f} s", "1×", 74]]
+    for method in "auto", "lifted":
         seconds, recovered = found[method]
         ratio = f"{found['baseline'] / seconds:,.0f}×"
-        rows.append([f"`{method}`", f"{1e3 * seconds:.0f} ms", ratio, recovered, target])
-    publish("reference", ["method", "time", "speed", "recovered of 80", "target"], rows)
+        rows.append([f"`{method}`", f"{1e3 * seconds:.0f} ms", ratio, recovered])
+    publish("reference", ["method", "time", "speed", "recovered of 80"], rows)
 
 
 def success() -> None:
     """Success rates of `auto` with default options."""
     rows = []
-    for field, d, k, m, target in [
-        ("real", 50, 5, 25, 0.8),
-        ("complex", 50, 5, 30, 0.8),
-        ("real", 1000, 10, 130, 0.5),
-        ("real", 1000, 10, 200, 0.9),
-        ("real", 3000, 30, 600, 0.6),
+    for field, d, k, m in [
+        ("real", 50, 5, 25),
+        ("complex", 50, 5, 30),
+        ("real", 1000, 10, 130),
+        ("real", 1000, 10, 200),
+        ("real", 3000, 30, 600),
     ]:
         trials = 200 if d < 1000 else 50
         rate = jplo.sweep(KEY, d, m, k, None, trials, field).success_rate.item()
-        rows.append([field, d, k, m, trials, f"{rate:.2f}", f"≥ {target}"])
-    publish("success", ["field", "d", "k", "m", "trials", "success", "target"], rows)
+        rows.append([field, d, k, m, trials, f"{rate:.2f}"])
+    publish("success", ["field", "d", "k", "m", "trials", "success"], rows)
 
 
 def scheduler() -> None:
@@ -59,24 +59,15 @@ def scheduler() -> None:
     one = probe(1, "scheduling")
     sweep = one.pop("sweep")
     rows = [
-        [
-            f"a sweep against {name}",
-            f"{seconds / sweep:.2f}× as fast: {sweep:.2f} s, against {seconds:.2f} s",
-            "",
-        ]
+        [f"against {name}", f"{seconds / sweep:.2f}× as fast: {sweep:.2f} s, not {seconds:.2f} s"]
         for name, seconds in one.items()
     ]
-    rows[0][2] = "≥ 1×"
-    few, many = (probe(2, "transition_sweep", trials) for trials in (100, 1000))
-    rows.append(
-        [
-            "ten times the trials",
-            f"{many[0] / few[0]:.1f}× the time: {many[0]:.2f} s, against {few[0]:.2f} s",
-            "≤ 11×",
-        ]
-    )
-    rows.append(["ten times the trials", f"{many[1] / few[1]:.2f}× the peak memory", "≤ 1.2×"])
-    publish("scheduler", ["what", "measured", "target"], rows)
+    (few, less), (many, more) = (probe(2, "transition_sweep", trials) for trials in (100, 1000))
+    time = f"{many / few:.1f}× the time: {many:.2f} s, not {few:.2f} s"
+    rows.append(["with ten times the trials", f"{time}; {more / less:.2f}× the peak memory"])
+    alone, both = probe(2, "core_scaling").values()
+    rows.append(["on two devices", f"{alone / both:.2f}× as fast: {both:.2f} s, not {alone:.2f} s"])
+    publish("scheduler", ["a sweep", "measured"], rows)
 
 
 def lanes() -> None:
@@ -96,13 +87,6 @@ def lanes() -> None:
         rows.append([f"`{method}`", field, d, f"{m[0]} to {m[-1]}", k, *times])
     header = ["method", "field", "d", "m", "k", "1 lane", "4 lanes", "8 lanes", "default"]
     publish("lanes", header, rows)
-
-
-def cores() -> None:
-    """Two devices against one, on two cores."""
-    one, two = probe(2, "core_scaling").values()
-    row = [f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}× as fast"]
-    publish("cores", ["one device", "two devices", "two against one"], [row])
 
 
 def heat_map() -> None:
@@ -145,4 +129,4 @@ def inner_step() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(reference, success, scheduler, lanes, cores, inner_step, heat_map, effort)
+    run_parts(reference, success, scheduler, lanes, inner_step, heat_map, effort)

@@ -49,7 +49,7 @@ def save(figure: Figure, name: str) -> None:
 
 
 def publish(name: str, header: Sequence[object], rows: Sequence[Sequence[object]]) -> None:
-    """Print a table, and put it between its markers in the docs."""
+    """Print a table, and put it between its markers if the docs have them."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{name}\n{table}", flush=True)

@@ -1,4 +1,4 @@
-"""Many nonzeros, equal moduli and dense x. `targets` needs git and an idle Linux machine."""
+"""Many nonzeros, equal moduli and dense x. `known_k` needs git and an idle Linux machine."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -37,7 +37,7 @@ def _rate_and_time(
     return run_script(package, "hard_rows.py", row, trials, SEED, tell_k)
 
 
-def targets() -> None:
+def known_k() -> None:
     """`auto` on 100 trials a row, in turns with release 0.1.0 on the first 25 of them."""
     lines = []
     with installed() as (release, checkout):
@@ -108,4 +108,4 @@ def halfway() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(targets, unknown_k, halfway)
+    run_parts(known_k, unknown_k, halfway)

@@ -10,13 +10,13 @@ from experiments.common import KEY, SEED, outside, panels, publish, run_parts, s
 def states() -> None:
     """Fidelity to the state that each experiment aimed at."""
     sets = {
-        "bell_36": ("Bell counts", "≥ 0.995", "QuantumMeasurements.jl"),
-        "ions3_d8": ("3 ions", "≥ 0.99", "gme-activation-experiment"),
-        "ions6_d64": ("6 ions", "≥ 0.90", "gme-activation-experiment"),
+        "bell_36": ("Bell counts", "QuantumMeasurements.jl"),
+        "ions3_d8": ("3 ions", "gme-activation-experiment"),
+        "ions6_d64": ("6 ions", "gme-activation-experiment"),
     }
     figure, axes = panels(3, width=3.6)
     rows = []
-    for (name, (title, target, credit)), ax in zip(sets.items(), axes, strict=True):
+    for (name, (title, credit)), ax in zip(sets.items(), axes, strict=True):
         data = np.load(outside(f"data/{name}.npz"))
         b, x = np.atleast_2d(data["b"], data["x"])
         rows.append([title, len(b)])
@@ -27,7 +27,6 @@ def states() -> None:
             fidelity = jplo.fidelity(jplo.solve_batch(data["A"], b, k).x, x)
             ax.plot(fidelity, marker, markersize=4, label=f"auto, {label}")
             rows[-1].append(f"{fidelity.mean():.4f}")
-        rows[-1].append(target)
         ax.set(
             xlabel="state", ylabel="fidelity", ylim=(0.8, 1.005), title=f"{title}\ndata: {credit}"
         )
@@ -35,7 +34,7 @@ def states() -> None:
         ax.title.set_fontsize("medium")
     axes[0].legend()
     save(figure, "states")
-    publish("states", ["data", "states", "k given", "k unknown", "target, k given"], rows)
+    publish("states", ["data", "states", "k given", "k unknown"], rows)
 
 
 def ten_ions() -> None:
@@ -90,11 +89,10 @@ def fibre_and_hubble() -> None:
             "150 random rows of the fibre's matrix, k = 5",
             200,
             f"{fibre.success_rate[-1].item():.3f}",
-            "≥ 0.9",
         ],
-        ["Hubble patches, 10 ≤ k ≤ 40, m = 512", len(k), f"{recovered:.3f}", "≥ 0.9"],
+        ["Hubble patches, 10 ≤ k ≤ 40, m = 512", len(k), f"{recovered:.3f}"],
     ]
-    publish("fibre-and-hubble", ["problem", "trials", "recovered", "target"], rows)
+    publish("fibre-and-hubble", ["problem", "trials", "recovered"], rows)
 
 
 if __name__ == "__main__":

@@ -53,8 +53,8 @@ def coverage() -> None:
         inside = [(abs(gaps.real) <= 1.96 * solutions.standard_error.real)[x != 0]]
         if field == "complex":
             inside.append((abs(gaps.imag) <= 1.96 * solutions.standard_error.imag)[is_free])
-        rows.append([field, f"{np.concatenate(inside).mean():.1%}", "92% to 98%"])
-    publish("coverage", ["field", "covered", "target"], rows)
+        rows.append([field, f"{np.concatenate(inside).mean():.1%}"])
+    publish("coverage", ["field", "covered"], rows)
 
 
 def _solve_cells(
