@@ -99,6 +99,7 @@ def in_a_folder_with_b(tmp_path, monkeypatch):
         ("other_names.npz", lambda path: np.savez_compressed(path, Phi=A, y=B, a=2.0)),
         ("basis.npz", lambda path: np.savez(path, A=A, y=B, B=A.real - 3)),
         ("parts.npz", lambda path: np.savez(path, T_re=A.real, T_im=A.imag, y=B)),
+        ("initials.npz", lambda path: np.savez(path, Ar=A.real, Ai=A.imag, y=B)),
         ("turned.npz --transpose", lambda path: np.savez(path, T=A.T, y=B)),
         ("v4.mat", lambda path: scipy.io.savemat(path, {"A": A, "b": B}, format="4")),
         ("v7.mat", lambda path: scipy.io.savemat(path, {"a": A, "B": B}, do_compression=True)),
@@ -142,11 +143,13 @@ MASKS, FRAMES = np.arange(24).reshape(2, 3, 4) + 1j, np.arange(24, dtype="u2").r
         ("pages.tif", lambda path: [tifffile.imwrite(path, one, append=True) for one in FRAMES]),
         ("f.fits", lambda path: fits.writeto(path, FRAMES)),
         ("f.fits.gz", lambda path: fits.writeto(path, FRAMES.astype(float))),
+        ("each.fits", lambda path: [fits.append(path, one) for one in (np.ones(1), *FRAMES)]),
         ("last.npy", lambda path: np.save(path, np.moveaxis(FRAMES, 0, -1))),
         ("columns.txt", lambda path: np.savetxt(path, FRAMES.reshape(2, -1).T)),
         ("stacked.txt", lambda path: np.savetxt(path, FRAMES.reshape(6, 4))),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*like an index")
 def test_frames_with_one_detector_mask(name, save):
     save(name)
     np.savez("masks.npz", masks=MASKS, seen=FRAMES[0] > 4)

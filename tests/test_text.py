@@ -1,6 +1,7 @@
 """Tables in text, as people and their programs write them."""
 
 import io
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -44,6 +45,7 @@ TITLED = "Mesure du 3 décembre, série 2\n\nintensité,déphasage\n" + CLEAN
         b"0,1\n" + CLEAN.encode(),
         b"p,q,remark\n1.5,-0.25,\n1234.5,3e-07,checked\n0,2,\n",
         CLEAN.replace("1.5", "\uff11\uff0e\uff15").encode(),
+        b"[[1.5, -0.25],\n [1234.5, 3.0e-07],\n [0.0, 2.0]]",
         b"name,p,q\nHH,1.5,-0.25\nHV,1234.5,3e-07\nVV,0,2\n",
     ],
 )
@@ -129,6 +131,9 @@ SHUFFLED = RNG.permutation(40)[:12]
         ("A.csv b.csv", {"A": lines(QUOTED, A, header='"V1" "V2" "V3"', sep=" ")}, "as an index"),
         ("A.csv b.csv", {"A": lines(SHUFFLED, A, header=" 0 1 2", sep=" ")}, "as an index"),
         ("A.csv b.csv", {"A": lines(SHUFFLED, A, header=",0,1,2")}, "as an index"),
+        ("A.csv", {"A": lines(COUNT // 4, COUNT % 4, A, B, header=",,p,q,r,b")}, "1:2 as an index"),
+        ("A.csv b.csv", {"A": lines(COUNT[::-1], A, header="id,p,q,r")}, "(id) as an index"),
+        ("A.csv b.csv", {"A": lines(SHUFFLED, A, header="...1,p,q,r")}, "as an index"),
         ("A.csv b.csv", {"A": lines(A, header="1,2,3")}, "line 1 (a header)"),
         ("A.csv b.csv --index yes", {"A": lines(COUNT, A)}, "column 1 as an index"),
         ("A.csv b.csv", {"A": lines(A, B, header="p,q,r,b")}, "column 4 (b)"),
@@ -181,7 +186,44 @@ def test_data_that_look_like_an_index_or_a_header_are_kept(files):
     np.testing.assert_array_equal(files("A.csv b.csv", b=lines(batch))[0].b, batch)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        lines(SHUFFLED, A),
+        lines(COUNT % 6, A),
+        lines(COUNT // 4, COUNT % 4, A),
+        lines(A, COUNT),
+        lines(np.geomspace(400, 700, 12), A),
+        lines(COUNT // 4, COUNT % 4, A, header="mask,pixel,p,q,r"),
+        lines(COUNT, A, B, header=",a0,a1,a2,sigma"),
+        lines(COUNT, A, B, header=",0,1,2,sigma"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_column_unlike_the_others_gets_a_warning_whose_remedy_works(files, text):
+    with pytest.warns(UserWarning, match="unlike the others") as caught:
+        doubtful, _ = files("A.csv b.csv", A=text)
+    remedy = re.search(r"pass (--\S+ \S+)\.", str(caught[0].message))[1]
+    np.testing.assert_array_equal(files(f"A.csv b.csv {remedy}", A=text)[0].A, A)
+    assert doubtful.A.shape[1] > 3
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constant_column_or_whole_numbers_throughout_get_no_warning(files):
+    for matrix in np.c_[np.ones(12), A], np.c_[A, np.zeros(12)], (A > 0) * 1, (9 * A).round():
+        np.testing.assert_array_equal(files("A.csv b.csv", A=lines(matrix))[0].A, matrix)
+
+
+def test_a_summary_row_and_a_header_of_numbers_are_pointed_out(files):
+    with pytest.warns(UserWarning, match="line 13 has 'mean' for an index"):
+        files("A.csv", A=lines([*COUNT[:-1], "mean"], A, B, header=",p,q,r,b"))
+    with pytest.raises(ValueError, match="--header yes"):
+        files("A.csv b.csv", A=(text := lines(A, header="0.5,1.0,1.5")))
+    np.testing.assert_array_equal(files("A.csv b.csv --header yes", A=text)[0].A, A)
+
+
 @pytest.mark.parametrize("gap", ['""', "", "NA", "#N/A"])
+@pytest.mark.filterwarnings("ignore:.*unlike the others")
 def test_a_gap_is_left_out_under_zero_weight_and_else_named(files, gap):
     b, w = [*B[:4], gap, *B[5:]], COUNT != 4
     for line, texts in [

@@ -14,6 +14,8 @@ from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.fourier import Fourier
 from jplo._solve.inputs import as_array, as_operator, as_real
 
+_MOST_HEADER_ROWS = 3
+
 
 class Inputs(NamedTuple):
     """b, the weights and the start are vectors, or hold a problem in each row."""
@@ -108,6 +110,11 @@ def _check_sizes(stored: Stored, m: int, d: int, b: np.ndarray) -> None:
     if b.shape[-1:] == (m,):
         return
     hint = " If A is transposed, pass --transpose." * (d in (b.size, *b.shape))
+    if any(0 < abs(n - m) <= _MOST_HEADER_ROWS for n in b.shape):
+        hint += (
+            " If a table has a header of numbers, begin that line with #, or for the first file "
+            "pass --header yes."
+        )
     read = "".join(f"\n{role}: {reading}" for role, reading in stored.items())
     raise ValueError(f"A has {m} rows and {d} columns, but b has shape {b.shape}.{hint}{read}")
 

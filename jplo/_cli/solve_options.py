@@ -47,7 +47,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--background", action="store_true", help="fit a constant background")
     add("--seed", type=int, default=0, help="of the random starts (default: 0)")
     add = parser.add_argument_group("reading").add_argument
-    add("--a-var", metavar="NAME", help="the variable that is A; in a table, columns such as 2:9")
+    add("--a-var", metavar="NAME", help="the variable that is A; in a table, columns: 2:9, a0:a7")
     add("--b-var", metavar="NAME", help="the variable or column that is b")
     add("--imag", metavar="NAME", help="a variable, columns or file with A's imaginary part")
     add(

@@ -15,7 +15,7 @@ from jplo._cli.process import add_process_options, key_of_seed, set_up_process
 from jplo._cli.ranges import count_list, number_list
 from jplo._cli.tables import boundary_table, success_table
 from jplo._cli.terminal import say
-from jplo._files.budget import Budget
+from jplo._files.budget import DEFAULT_LIMIT_GIB, Budget
 from jplo._files.files import open_source
 from jplo._foundations.extras import import_extra
 from jplo._methods.protocol import Method
@@ -64,6 +64,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default="gaussian",
         help="gaussian, coded-diffraction, fourier, or a file whose matrix A supplies rows",
     )
+    add("--max-gib", type=float, default=DEFAULT_LIMIT_GIB, help="the most memory for that file")
     add("--signal", choices=SIGNALS, default="gaussian", help="the nonzeros (default: gaussian)")
     add("--noise", choices=NOISES, default="gaussian", help="at those SNRs (default: gaussian)")
     add("--outliers", type=float, default=0.0, metavar="SHARE", help="of rows with wild values")
@@ -105,10 +106,10 @@ def _methods(options: argparse.Namespace) -> dict[str, Method]:
     return methods
 
 
-def _ensemble(name: str) -> Any:
+def _ensemble(name: str, max_gib: float) -> Any:
     if not Path(name).exists() or Path(name).is_dir():
         return name
-    source = open_source(Path(name), Budget())
+    source = open_source(Path(name), Budget(max_gib))
     question = f"Which variable is A? Save it in a file of its own. {source.contents()}"
     matrix = only(source.unnamed("A"), lambda reading: len(reading.shape) == 2, question)
     say(*matrix.doubts, f"Rows are drawn from {matrix}")
@@ -152,7 +153,7 @@ def run(options: argparse.Namespace) -> int:
         lanes=options.lanes,
         devices=None,
         client=options.scheduler,
-        ensemble=_ensemble(options.ensemble),
+        ensemble=_ensemble(options.ensemble, options.max_gib),
         signal=options.signal,
         noise=options.noise,
         outliers=options.outliers,

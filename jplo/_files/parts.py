@@ -12,6 +12,7 @@ _NAMES = [
     re.compile(rf"(?P<before>(.*/)?){_PART}[\W_]*(?P<after>.*?)\W*", re.IGNORECASE),
     re.compile(rf"(?P<before>.*?)[\W_]{_PART}(?P<after>[\W_]*\d+\W*)", re.IGNORECASE),
 ]
+_INITIAL = re.compile(r"(?P<before>.*?)[\W_]*(?P<part>[ri])(?P<after>)", re.IGNORECASE)
 
 
 def complex_from(real: Any, imaginary: Any) -> Any:
@@ -29,10 +30,13 @@ def complex_from(real: Any, imaginary: Any) -> Any:
     return joined
 
 
-def pairs_among(names: Sequence[str]) -> dict[str, tuple[int, int]]:
-    """For names such as A_re and A_im, or re0 and im0: their stem, and where the two stand."""
+def pairs_among(names: Sequence[str], by_initial: bool = False) -> dict[str, tuple[int, int]]:
+    """For names such as A_re and A_im, or re0 and im0: their stem, and where the two stand.
+
+    `by_initial` adds Ar and Ai, which among a table's headers could mean anything.
+    """
     pairs: dict[str, tuple[int, int]] = {}
-    for pattern in _NAMES:
+    for pattern in _NAMES + [_INITIAL] * by_initial:
         taken = {place for pair in pairs.values() for place in pair}
         halves: dict[str, dict[str, int]] = {}
         for place, name in enumerate(names):
@@ -48,8 +52,7 @@ def fields_of_pair(dtype: np.dtype) -> tuple[str, str] | None:
     names = dtype.names or ()
     if len(names) != 2 or any(dtype[name].kind not in "iuf" for name in names):
         return None
-    in_full = [{"r": "re", "i": "im"}.get(name.lower(), name) for name in names]
-    return next(((names[r], names[i]) for r, i in pairs_among(in_full).values()), None)
+    return next(((names[r], names[i]) for r, i in pairs_among(names, True).values()), None)
 
 
 def from_side_by_side(values: np.ndarray, order: str) -> np.ndarray:

@@ -101,7 +101,7 @@ class Variables(Source):
         super().__init__(path, budget)
         self._variables, names = dict(variables), list(variables)
         self._parts: dict[str, tuple[str, str]] = {}
-        for stem, places in pairs_among(names).items():
+        for stem, places in pairs_among(names, by_initial=True).items():
             real, imaginary = (variables[names[place]] for place in places)
             if real.load and imaginary.load and real.shape == imaginary.shape:
                 stem = stem if stem and stem not in variables else f"{stem}(complex)"

@@ -34,7 +34,7 @@ class Variable(NamedTuple):
             return cls(shape, "complex", joined, size * (dtype.itemsize + 16))
         if dtype.kind not in "biufc":
             kind = "pickled objects, which are never loaded" if dtype.hasobject else dtype.name
-            return cls(shape, kind)
+            return cls(shape, "records; save them as plain arrays" if dtype.names else kind)
         is_ready = dtype.kind in "fc" and dtype.isnative
         return cls(shape, dtype.name, load, size * (dtype.itemsize + 8 * (not is_ready)))
 

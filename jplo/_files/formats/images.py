@@ -1,6 +1,6 @@
 """Detector frames in TIFF and FITS files. They need the extra `images`."""
 
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -8,31 +8,49 @@ from jplo._files.variable import Variable
 from jplo._foundations.extras import import_extra
 
 
+def _stacked(frames: list[Variable]) -> Variable:
+    def load() -> np.ndarray:
+        return np.stack([frame.load() for frame in frames if frame.load])
+
+    peak = 2 * sum(frame.peak_bytes for frame in frames)
+    return Variable((len(frames), *frames[0].shape), frames[0].kind, load, peak)
+
+
+def _are_alike(frames: list[Variable]) -> bool:
+    return len(frames) > 1 and len(set(map(str, frames))) == 1 and frames[0].load is not None
+
+
 def tiff_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
     """Its pages as one stack, or each series by itself if they differ."""
     # Without a name of its own, tifffile would ask the stream, which a pipe cannot answer.
     series = import_extra("tifffile", "images").TiffFile(stream, name=stem).series
-    if len(series) > 1 and len({(one.shape, one.dtype) for one in series}) == 1:
-        shape, dtype = (len(series), *series[0].shape), series[0].dtype
-        stack = Variable.of(shape, dtype, lambda: np.stack([one.asarray() for one in series]))
-        return {stem: stack._replace(peak_bytes=2 * stack.peak_bytes)}
+    frames = [Variable.of(one.shape, one.dtype, one.asarray) for one in series]
+    if _are_alike(frames):
+        return {stem: _stacked(frames)}
     names = [f"series{n + 1}" for n in range(len(series))] if len(series) > 1 else [stem]
-    return {
-        name: Variable.of(one.shape, one.dtype, one.asarray)
-        for name, one in zip(names, series, strict=True)
-    }
+    return dict(zip(names, frames, strict=True))
+
+
+def _fits_variable(unit: Any) -> Variable:
+    if not unit.is_image:
+        return Variable((), "table; export it as CSV")
+    bits = unit.header["BITPIX"]
+    stored = np.dtype(f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}")
+    return Variable.of(unit.shape, stored, lambda: unit.data)
 
 
 def fits_variables(stream: BinaryIO) -> dict[str, Variable]:
-    """Each image, by the name of its extension."""
-    variables: dict[str, Variable] = {}
+    """Each image, by the name of its extension. Those of one name and shape also form a stack."""
+    by_name: dict[str, dict[int, Variable]] = {}
     units = import_extra("astropy.io.fits", "images").open(stream, memmap=False)
     for number, unit in enumerate(units):
-        name = unit.name if unit.name and unit.name not in variables else f"extension{number}"
-        if not unit.is_image:
-            variables[name] = Variable((), "table; export it as CSV")
-        elif unit.shape:
-            bits = unit.header["BITPIX"]
-            stored = np.dtype(f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}")
-            variables[name] = Variable.of(unit.shape, stored, lambda unit=unit: unit.data)  # type: ignore[misc]
+        if not unit.is_image or unit.shape:
+            by_name.setdefault(unit.name, {})[number] = _fits_variable(unit)
+    variables = {}
+    for name, numbered in by_name.items():
+        if name and len(numbered) == 1:
+            variables[name] = numbered.popitem()[1]
+        elif _are_alike(frames := list(numbered.values())):
+            variables[name or "extensions"] = _stacked(frames)
+        variables |= {f"extension{number}": frame for number, frame in numbered.items()}
     return variables

@@ -13,7 +13,7 @@ _INDEX_NAME = re.compile(
     r"measurement|frame|time|timestamp)(\W*[(\[].*|[\W_]*(id|index|no|number|s|ms))?\W*",
     re.IGNORECASE,
 )
-_UNNAMED = re.compile(r"unnamed\W* ?_?\d[.\d]*", re.IGNORECASE)
+_UNNAMED = re.compile(r"(unnamed\W* ?_?|\.\.\.)\d[.\d]*", re.IGNORECASE)
 _LEAST_RAMP, _LEAST_RISE = 4, 10
 """Rows from which even steps, and any steady rise, are no accident."""
 
@@ -59,21 +59,35 @@ def is_ramp(series: np.ndarray) -> bool:
     return len(steps) + 1 >= _LEAST_RAMP and bool(np.ptp(steps) < 1e-3 * steps.min())
 
 
+def is_whole(series: np.ndarray) -> bool:
+    """Whether it has no fractions."""
+    return not (np.modf(series)[0] ** 2 > 0).any()
+
+
+def _unnamed_levels(table: Table) -> int:
+    """How many first columns lack a header where most have one, as the levels of an index do."""
+    names = table.headers[-1] if table.headers else []
+    count = next((column for column, name in enumerate(names) if name), 0)
+    return count if count == 1 or 2 * count < len(names) else 0
+
+
 def _is_index(table: Table, column: int) -> bool:
     """Whether its header and its values together leave no doubt."""
     if not table.headers:
         return False
     series, name = table.series(column), name_of(table, column)
     if name and _UNNAMED.fullmatch(name):
-        return not (series % 1 > 0).any()
+        return is_whole(series)
     if name and not _INDEX_NAME.fullmatch(name):
         return False
     counts = series[0] in (0, 1) and (_steps(series) == 1).all()
+    tells_rows_apart = is_whole(series) and len(np.unique(series)) == len(series)
     if name:
-        return counts or is_ramp(series) or rises(series)
+        is_shuffled = tells_rows_apart and is_ramp(np.sort(series))
+        return counts or is_shuffled or is_ramp(series) or rises(series)
     if column == 0 and table.has_row_names:
-        return not (series % 1 > 0).any() and len(np.unique(series)) == len(series)
-    return counts or column == 0 and len(table.headers[-1]) > 1 and bool(name_of(table, 1))
+        return tells_rows_apart
+    return counts or column < _unnamed_levels(table)
 
 
 def with_data(table: Table, has_index: bool | None) -> Choice:
@@ -83,13 +97,20 @@ def with_data(table: Table, has_index: bool | None) -> Choice:
     labels = [c for c in sorted(body.faults) if c < len(body.has_numbers) and c not in numeric]
     columns = sorted(set(range(numeric[0], numeric[-1] + 1)) - set(labels))
     empty = [c for c in range(numeric[-1] + 1, len(body.has_numbers)) if c not in labels]
-    indices = [c for c in columns if (c == 0 or name_of(table, c)) and _is_index(table, c)]
+    levels = max(_unnamed_levels(table), 1)
+    indices = [c for c in columns if (c < levels or name_of(table, c)) and _is_index(table, c)]
     indices = [] if has_index is False else sorted({*indices, *[0] * bool(has_index)} & {*columns})
     indices = indices[: len(columns) - 1]
     empty = [c for c in empty if name_of(table, c)]
     for found, why in (labels, "of words"), (indices, "as an index"), (empty, "with no values"):
         notes += [f"{in_words(table, found)} {why}"] if found else []
-    return Choice([c for c in columns if c not in indices], tuple(notes))
+    doubts = [
+        f"line {line} has {cell[:40]!r} for an index, and was read as a measurement. If it is a "
+        "summary, begin it with #."
+        for line, cell in (body.faults[c] for c in indices if c in body.faults)
+        if line > body.lines_with_gaps[0]
+    ]
+    return Choice([c for c in columns if c not in indices], tuple(notes), tuple(doubts))
 
 
 def by_name(table: Table, name: str) -> list[int]:
@@ -119,9 +140,12 @@ def numberings(table: Table) -> list[list[int]]:
 
 
 def selected(table: Table, selector: str, numbering: list[int]) -> list[int]:
-    """By header, or as a range from 1, such as 2:5. Empty if there are no such columns."""
+    """By header; or as a range, of numbers from 1 or of headers. Empty if there are none such."""
     if named := by_name(table, selector):
         return named
     match = re.fullmatch(r"(\d+)(?::(\d+))?", selector)
     first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
-    return numbering[first - 1 : last] if 1 <= first <= last <= len(numbering) else []
+    if first:
+        return numbering[first - 1 : last] if first <= last <= len(numbering) else []
+    ends = [by_name(table, name) for name in selector.split(":") if name]
+    return list(range(ends[0][0], ends[1][-1] + 1)) if len(ends) == 2 and all(ends) else []

@@ -11,6 +11,7 @@ from jplo._files.reading import Reading
 from jplo._files.sources import Source, listed
 from jplo._files.text import columns
 from jplo._files.text.columns import Choice
+from jplo._files.text.strangers import doubt_of_matrix, doubt_of_vectors
 from jplo._files.text.table import Table
 
 
@@ -52,7 +53,7 @@ class Columns(Source):
             load=self.guarded(load),
             identity=self.path,
             passed_over=(*table.passed_over, *choice.passed_over),
-            doubts=choice.doubts,
+            doubts=tuple(f"In {self.path}, {doubt}" for doubt in choice.doubts),
             line_of=table.line_of,
         )
 
@@ -73,7 +74,7 @@ class Columns(Source):
         standing, picks = min(found, key=lambda pair: pair[0])
         rivals = [other for rank, other in found if rank == standing and other != picks]
         doubt = (
-            f"In {self.path}, column numbers were counted without the labels or the index, so "
+            "column numbers were counted without the labels or the index, so "
             f"{selectors[0]} is {columns.in_words(table, picks[0])} of the file. Name columns by "
             "their headers to be sure."
         )
@@ -84,15 +85,8 @@ class Columns(Source):
         kept = [column for column in data.columns if column not in taken]
         if not kept:
             raise ValueError(f"No column is left for A. {self.contents()}")
-        series = table.series(kept[0])
-        if self._has_index is not None or len(kept) == 1 or not columns.is_ramp(series):
-            return data._replace(columns=kept)
-        doubt = (
-            f"In {self.path}, {columns.in_words(table, kept[:1])} rises in even steps "
-            "like a row index, and was read as a column of A. If it is an index, "
-            "the support is off by one: pass --index yes. If not, pass --index no."
-        )
-        return Choice(kept, data.passed_over, (doubt,))
+        doubt = None if self._has_index is False else doubt_of_matrix(table, kept)
+        return Choice(kept, data.passed_over, (*data.doubts, *filter(None, [doubt])))
 
     def _vectors(self, table: Table, role: str) -> list[Choice]:
         if named := columns.by_name(table, role):
@@ -105,13 +99,9 @@ class Columns(Source):
             if columns.is_ramp(table.series(end)):
                 note = f"{columns.in_words(table, [end])} as an index"
                 rest = [column for column in data.columns if column != end]
-                return [Choice(rest, (*data.passed_over, note)), data]
-        is_time = (columns.is_ramp if first == last else columns.rises)(table.series(first))
-        doubt = (
-            f"In {self.path}, {columns.in_words(table, [first])} rises in every row, like a time, "
-            f"and was read as part of {role}. If it is none, pass --index yes, or --b-var."
-        )
-        return [data._replace(doubts=(doubt,) * is_time)]
+                return [Choice(rest, (*data.passed_over, note), data.doubts), data]
+        doubt = doubt_of_vectors(table, data.columns, role)
+        return [data._replace(doubts=(*data.doubts, *filter(None, [doubt])))]
 
     def _whole_matrix(self, table: Table, others: Sequence[str]) -> Choice:
         """A in a file of its own, which may yet hold b or the weights too."""

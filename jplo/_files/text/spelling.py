@@ -23,6 +23,7 @@ def parse_number(cell: str, decimal: str) -> complex | None:
         except ValueError:
             pass
     text = cell.strip().lower().removeprefix("'")
+    text = text.strip("[]{} ") if "." in text else text  # Of a printed list. R's [1] is a label.
     if _GROUPED[decimal].fullmatch(text):
         text = "".join(c for c in text if c.isdigit() or c in "+-" + decimal)
     if decimal == ",":
