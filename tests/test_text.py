@@ -134,6 +134,8 @@ SHUFFLED = RNG.permutation(40)[:12]
         ("A.csv", {"A": lines(COUNT // 4, COUNT % 4, A, B, header=",,p,q,r,b")}, "1:2 as an index"),
         ("A.csv b.csv", {"A": lines(COUNT[::-1], A, header="id,p,q,r")}, "(id) as an index"),
         ("A.csv b.csv", {"A": lines(SHUFFLED, A, header="...1,p,q,r")}, "as an index"),
+        ("A.csv", {"A": lines(COUNT, A, B, header="id,p,q,r,b\n,-,-,-,-")}, "line 2 (a header)"),
+        ("A.csv", {"A": lines(SHUFFLED, A, B, header=",p,q,r,b\n-,-,-,-,-")}, "as an index"),
         ("A.csv b.csv", {"A": lines(A, header="1,2,3")}, "line 1 (a header)"),
         ("A.csv b.csv --index yes", {"A": lines(COUNT, A)}, "column 1 as an index"),
         ("A.csv b.csv", {"A": lines(A, B, header="p,q,r,b")}, "column 4 (b)"),

@@ -100,7 +100,7 @@ class _Shape:
         if is_title or len(cells) < len(self.numeric) or self.is_numbered_header(row):
             return False
         values = [cell for cell in cells if self.is_number(cell)]
-        is_units = self.width > 1 and set(row) == {"-"}
+        is_units = self.width > 1 and set(row) - {""} == {"-"}
         if not values and (is_units or any(not is_missing(cell) for cell in row)):
             return False
         return len(values) + sum(map(is_missing, cells)) == len(cells)
@@ -173,7 +173,8 @@ def preamble_of(lines: Sequence[Line], comments: Sequence[Line], dialect: Dialec
 
     notes = [f"line {n} ({_short(text)})" for n, text in lines[: first - len(headers)]]
     notes += [f"line {n} (a header)" for n, _ in lines[first - len(headers) : first]]
-    headers.sort(key=lambda row: sum(map(bool, row)))  # A title may be padded to the full width.
+    # A title may be padded to the full width, and a row of units filled with dashes.
+    headers.sort(key=lambda row: sum(bool(cell.strip("-")) for cell in row))
     headers = headers or _names_in_comment(comments, lines[first].number, shape)
     numbers = [
         cell for cell in rows[first] if cell and (cell[0].isdigit() or shape.is_number(cell))
