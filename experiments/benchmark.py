@@ -9,8 +9,6 @@ import subprocess
 import sys
 from typing import Any
 
-import numpy as np
-
 import jplo
 from experiments.common import KEY, outside, panels, publish, run_parts, save
 
@@ -95,8 +93,6 @@ def heat_map() -> None:
     figure, (ax,) = panels(1, width=6.0)
     jplo.plots.heat_map(result, ax)
     save(figure, "heat_map")
-    row = [f"{result.error.size:,}", f"{np.mean(result.success_rate):.0%}"]
-    publish("heat-map", ["trials", "recovered"], [row])
 
 
 def effort() -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 import jplo
 from experiments.benchmark import probe
-from experiments.common import SEED, panels, peak_mib, publish, save, timed
+from experiments.common import SEED, panels, peak_mib, publish, run_parts, save, timed
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.tuning import DescentTuning
 from jplo._methods.space import OperatorSpace
@@ -61,12 +61,17 @@ def costs(side: int) -> list[float]:
     return [(long - short) / 10, timed(lambda: transforms(fields), 4)[0] / 10, allocated / 2**20]
 
 
-if __name__ == "__main__":
+def picture() -> None:
+    """The field recovered, with k given and unknown."""
     rows = []
     for k in (300, None):
         error, seconds, peak = probe(2, "recover", k, module="experiments.star_field")
         rows.append([k or "unknown", f"{error:.0e}", f"{seconds:.1f} s", f"{peak:,.0f} MiB"])
     publish("star-field", ["k", "error", "time, warm", "peak memory"], rows)
+
+
+def growth() -> None:
+    """An iteration and the memory, at ten times the pixels."""
     small, large = (
         np.array(probe(1, "costs", n, module="experiments.star_field")) for n in (256, 810)
     )
@@ -76,3 +81,7 @@ if __name__ == "__main__":
     ]
     rows.append(["growth, for 10.0× the pixels", *(f"{ratio:.1f}×" for ratio in large / small)])
     publish("star-growth", ["pixels", "an iteration", "its FFTs alone", "memory of `solve`"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(picture, growth)

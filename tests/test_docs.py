@@ -7,7 +7,7 @@ import pytest
 
 import jplo
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = {
     page: page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,10 +32,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
         jax.config.update("jax_enable_x64", True)
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", PAGES[page.resolve()].lower(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
 def test_links_resolve_and_no_table_is_empty():
     for page, text in PAGES.items():
-        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            assert not anchor or anchor in anchors_of(target), f"{page.name} links to #{anchor}"
         assert "-->\n<!-- end" not in text, page.name
 
 
