@@ -91,3 +91,10 @@ def test_small_sparse_problems_get_the_factored_search_whatever_the_grid():
     beside_large_k = jplo.sweep(key, k=[3, 14], **cell)
     assert alone.iterations.max() > 1000
     np.testing.assert_array_equal(alone.error[0, 0] < 1e-3, beside_large_k.error[0, 0] < 1e-3)
+
+
+def test_real_data_far_below_the_transition_get_few_rounds():
+    """At d = 20 and k = 14, one round is given below m = 15.5, and four below m = 19."""
+    method = jplo.MessagePassing(steps=1)
+    result = jplo.sweep(jax.random.key(0), 20, [15, 17, 21], 14, trials=2, method=method, devices=1)
+    assert result.iterations.max((1, 2, 3)).tolist() == [1, 4, 40]

@@ -143,9 +143,9 @@ def test_a_cpu_gets_lanes_only_where_they_win(monkeypatch):
     monkeypatch.setattr(
         jplo._sweeps.program, "default_lanes", lambda *a: chosen.append(original(*a)) or chosen[-1]
     )
-    for d, method in [(49, "auto"), (499, "auto"), (49, "paper")]:
-        jax.eval_shape(lambda: jplo.sweep(KEY, d, [20, 200], method=method).error)  # noqa: B023
-    assert chosen == [4, 1, 1, 1, 1, 1]
+    for d, k, method in [(49, 5, "auto"), (499, 5, "auto"), (49, 5, "paper"), (49, 20, "auto")]:
+        jax.eval_shape(lambda: jplo.sweep(KEY, d, [20, 200], k, method=method).error)  # noqa: B023
+    assert chosen == [4] + [1] * 7
 
 
 def test_memory_follows_the_lanes_and_not_the_trials():

@@ -116,11 +116,14 @@ class Traits:
         is_candidate = not is_gaussian and self.tries_frame(*operator.shape, given_k)
         return self.projects or self.may_project and isinstance(operator, Fourier) or is_candidate
 
+    def may_switch(self, d: int, given_k: int) -> bool:
+        """Whether it chooses among several searches as it goes, on a problem of this size."""
+        return self.may_project and (d >= DENSE_FROM or given_k > FEW_ENTRIES)
+
     def tries_frame(self, m: int, d: int, given_k: int) -> bool:
         """Whether it probes an A of this shape, of which it knows nothing."""
-        is_large = d >= DENSE_FROM or given_k > FEW_ENTRIES
         # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
-        return self.may_project and is_large and d <= 2 * m <= 2 * _MOST_OVERSAMPLING * d
+        return self.may_switch(d, given_k) and d <= 2 * m <= 2 * _MOST_OVERSAMPLING * d
 
     def may_be_dense(self, d: int) -> bool:
         """Whether an unknown k may exceed what m makes unique. That would slow small problems."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jplo._foundations.problem import Problem
+from jplo._foundations.problem import ScaledProblem
 from jplo._methods.protocol import Traits
 from jplo._operators.dense import Dense
 from jplo._solve.inputs import whole_number
@@ -29,7 +29,7 @@ def check_lanes(lanes: int | None) -> int | None:
     return None if lanes is None else whole_number(lanes, "lanes")
 
 
-def default_lanes(traits: Traits, problem: Problem, device: Any) -> int:
+def default_lanes(traits: Traits, problem: ScaledProblem, device: Any) -> int:
     """The lanes that measure fastest for this method on problems of this shape."""
     if device.platform != "cpu":
         return ACCELERATOR_LANES
@@ -37,7 +37,9 @@ def default_lanes(traits: Traits, problem: Problem, device: Any) -> int:
     has_two_parts = problem.is_complex or jnp.issubdtype(operator.dtype, jnp.complexfloating)
     entries = math.prod(operator.shape) * (1 + has_two_parts) * (1 + problem.is_complex)
     is_small = isinstance(operator, Dense) and entries <= _TUNING.most_entries
-    return _TUNING.cpu_lanes if traits.has_light_steps and is_small else 1
+    # Lanes that are in different searches would each pay for all of them.
+    switches = traits.may_switch(problem.d, 0 if problem.seeks_k else problem.max_k)
+    return _TUNING.cpu_lanes if traits.has_light_steps and is_small and not switches else 1
 
 
 def lanes_to_fill(lanes: int | None, devices: tuple[Any, ...]) -> int:

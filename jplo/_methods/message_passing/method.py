@@ -67,6 +67,8 @@ class Tuning(NamedTuple):
     most_rounds: int = 40
     hopeless_per_log: float = 0.3
     """Below m = unknowns·(1 + this·log(d/k)) there is one round."""
+    unlikely_per_log: float = 1.0
+    """The same for the least rounds, with real data and nothing known of x but k."""
 
 
 class Memory(NamedTuple):
@@ -110,9 +112,14 @@ class MessagePassing(Search, FindsDense):
         size *= jnp.where(is_longer, by.longer_factor, 1)
         rounds = jnp.clip(by.rounds * size, by.least_rounds, by.most_rounds)
         rounds *= jnp.where(is_longer & (space.parts_out == 1), by.longer_real_factor, 1)
-        needed = space.parts_in * k * (1 + by.hopeless_per_log * jnp.log(problem.d / k))
-        is_hopeless = problem.k_is_given & (problem.m < needed)
-        return jnp.ceil(self.effort * jnp.where(is_hopeless, 1, rounds))
+
+        def is_below(per_log: float) -> Array:
+            needed = space.parts_in * k * (1 + per_log * jnp.log(problem.d / k))
+            return problem.k_is_given & (problem.m < needed)
+
+        if space.parts_out == 1 and not problem.nonnegative and problem.support is None:
+            rounds = jnp.where(is_below(by.unlikely_per_log), by.least_rounds, rounds)
+        return jnp.ceil(self.effort * jnp.where(is_below(by.hopeless_per_log), 1, rounds))
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         by, space, memory = self._tuning, given.space, given.memory
