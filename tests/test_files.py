@@ -124,6 +124,18 @@ def test_formats(line, save):
     np.testing.assert_array_equal(inputs.b, B)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "real, imaginary", [("A", "A_imag"), ("A", "Ai"), ("T", "imag_T"), ("T_re", "T_im")]
+)
+def test_an_imaginary_part_is_not_left_out_in_silence(real, imaginary):
+    np.savez("p.npz", b=B, **{real: A.real, imaginary: A.imag})
+    with pytest.warns(UserWarning, match=f"--imag {imaginary}"):
+        np.testing.assert_array_equal(read_command(f"p.npz --a-var {real}")[0].A, A.real)
+    joined, _ = read_command(f"p.npz --a-var {real} --imag {imaginary}")
+    np.testing.assert_array_equal(joined.A, A)
+
+
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs named pipes")
 def test_a_pipe_of_any_format():
     save_hdf5("p.h5", False)

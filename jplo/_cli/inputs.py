@@ -95,6 +95,17 @@ def only(readings: Sequence[Reading], fits: Callable[[Reading], bool], question:
     return left[0]
 
 
+def _warn_of_doubts(stored: Stored) -> None:
+    doubts = [doubt for reading in stored.values() for doubt in reading.doubts]
+    if "A" in stored and "imag" not in stored and (part := stored["A"].find_imaginary_part()):
+        doubts.append(
+            f"A was read as real, but {stored['A'].file} also holds {part}. If that is its "
+            f"imaginary part, pass --imag {part}."
+        )
+    for doubt in dict.fromkeys(doubts):
+        warnings.warn(doubt, stacklevel=3)
+
+
 def choose_arrays(options: argparse.Namespace) -> Stored:
     """Open the files, and settle by names and shapes what each array is."""
     _check_options(options)
@@ -147,6 +158,5 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
     for role, readings in extras.items():
         question = f"Which variable of {names[role]} is --{role}? Save it in a file of its own."
         stored[role] = only(readings, functools.partial(suits, role), question)
-    for doubt in dict.fromkeys(doubt for reading in stored.values() for doubt in reading.doubts):
-        warnings.warn(doubt, stacklevel=2)
+    _warn_of_doubts(stored)
     return stored

@@ -47,6 +47,12 @@ def pairs_among(names: Sequence[str], by_initial: bool = False) -> dict[str, tup
     return pairs
 
 
+def names_imaginary_part(name: str, other: str) -> bool:
+    """Whether `other` is named as the imaginary part of `name`, as A_im is of A or of A_re."""
+    spellings = name, f"{name}_re", f"re_{name}", f"{name}r"
+    return any((0, 1) in pairs_among([real, other], True).values() for real in spellings)
+
+
 def fields_of_pair(dtype: np.dtype) -> tuple[str, str] | None:
     """The real and the imaginary field of a compound type, if it is a complex number."""
     names = dtype.names or ()

@@ -26,6 +26,8 @@ class Reading(NamedTuple):
     """What the user must hear if this reading is taken."""
     line_of: Callable[[int], int | None] = lambda row: None
     """Where in the file a row with an empty cell stands."""
+    find_imaginary_part: Callable[[], str | None] = lambda: None
+    """Another array of the file, of the same shape, that is named as that."""
 
     @property
     def size(self) -> int:

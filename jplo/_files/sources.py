@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jplo._files.budget import Budget
-from jplo._files.parts import complex_from, pairs_among
+from jplo._files.parts import complex_from, names_imaginary_part, pairs_among
 from jplo._files.reading import GUESSED, NAMED, NEARLY_NAMED, Reading
 from jplo._files.variable import Variable
 
@@ -120,6 +120,10 @@ class Variables(Source):
             self.budget.claim(f"{name} ({variable})", variable.peak_bytes)
             return variable.load()
 
+        def find_imaginary_part() -> str | None:
+            alike = (n for n, other in self._variables.items() if other.shape == variable.shape)
+            return next((n for n in alike if is_real and names_imaginary_part(name, n)), None)
+
         shown = " + i·".join(self._parts.get(name, [name])) + " (scaled)" * (
             "scaled" in variable.kind
         )
@@ -132,6 +136,7 @@ class Variables(Source):
             id(variable),
             standing,
             is_real,
+            find_imaginary_part=find_imaginary_part,
         )
 
     def _distinct(self, names: Sequence[str]) -> list[str]:
