@@ -2,7 +2,8 @@
 
 import io
 import re
-import tracemalloc
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -264,19 +265,33 @@ def test_what_first_shows_far_below_the_first_lines():
         read(plain + b"1;x\n")
 
 
-def test_memory_is_that_of_the_numbers_and_the_limit_holds():
-    content, size = (b"name," + b"0.25," * 499 + b"7\n") * 2000, 8 * 1_000_000
-    tracemalloc.start()
+GROWTH_OF_MEMORY = r"""
+import re, sys
+from jplo._files.budget import Budget
+from jplo._files.text.table import read_table
+
+def resident(name):
+    return 1024 * int(re.findall(name + r":\s*(\d+)", open("/proc/self/status").read())[0])
+
+before = resident("VmRSS")
+for limit in map(float, sys.argv[2:]):
     try:
-        assert (
-            read(content).shape == (2000, 500) and tracemalloc.get_traced_memory()[1] < 1.5 * size
-        )
-        tracemalloc.reset_peak()
-        with pytest.raises(ValueError, match="--max-gib"):
-            read_table(io.BytesIO(content), Budget(size / 4 / 2**30))
-        assert tracemalloc.get_traced_memory()[1] < size / 1.5
-    finally:
-        tracemalloc.stop()
+        outcome = read_table(open(sys.argv[1], "rb"), Budget(limit / 2**30))[0].body.values.shape
+    except ValueError as error:
+        outcome = error
+    print(resident("VmHWM") - before, outcome)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_memory_is_that_of_the_numbers_and_the_limit_holds(tmp_path):
+    """In a new process, since tracemalloc counts a resized array twice under newer NumPy."""
+    path, size = tmp_path / "t.csv", 8 * 5_000_000
+    path.write_bytes((b"name," + b"0.25," * 499 + b"7\n") * 10_000)
+    command = [sys.executable, "-c", GROWTH_OF_MEMORY, path, str(size / 4), str(2 * size)]
+    refused, whole = subprocess.check_output(command, text=True).splitlines()
+    assert "--max-gib" in refused and int(refused.split()[0]) < size / 1.5
+    assert whole.endswith("(10000, 501)") and size / 2 < int(whole.split()[0]) < 1.5 * size
 
 
 def test_a_table_wider_than_a_block():
