@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +18,8 @@ if version("jaxlib").startswith("0.10."):
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jplo._solve.compiling.mappings import mappings  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
@@ -28,6 +31,15 @@ def compile_cache(tmp_path_factory):
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Those under the tests' own `jit` are held by JAX, where jplo cannot let go of them."""
+    count, limit = mappings()
+    if count > 0.8 * limit:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

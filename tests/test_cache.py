@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import numpy as np
 import pytest
 
 import jplo
-from jplo._solve.compiling import cache, programs
+from jplo._solve import calls
+from jplo._solve.compiling import cache, mappings, programs
 from jplo._solve.compiling.description import describe
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME sets the folder")
@@ -111,6 +113,23 @@ def test_the_entry_used_longest_ago_makes_room(folder, monkeypatch):
     assert [compiles(), compiles(np.arange(4.0))] == [False, True]
     assert len(list(folder.glob("*.program"))) == 2 and (folder / "notes.txt").exists()
     assert [compiles(), compiles(X[:2])] == [False, True]
+
+
+def test_a_crowded_process_lets_go_of_programs_but_not_at_every_call(monkeypatch):
+    A = np.random.default_rng(0).standard_normal((100, 50))
+    answer = jplo.solve(A, A[:, 0] ** 2, 5).x
+    kept = [call.performance._compiled.values() for call in calls._kept.values()]
+    held = [weakref.ref(program) for each in kept for program in each]
+    del kept
+    (count, limit), heard = mappings.mappings(), []
+    assert 0 < count < limit and held
+
+    monkeypatch.setattr(mappings, "mappings", lambda: (limit, limit))
+    monkeypatch.setattr(mappings, "_left_last_time", 0)
+    monkeypatch.setattr(mappings, "_forgetters", [*mappings._forgetters, lambda: heard.append(1)])
+    assert compiles(np.ones(17)) and not any(program() for program in held)
+    np.testing.assert_array_equal(jplo.solve(A, A[:, 0] ** 2, 5).x, answer)
+    assert heard == [1]
 
 
 def test_a_users_code_is_never_keyed():

@@ -15,6 +15,7 @@ from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Method, Traits
 from jplo._operators.dense import unchecked_dense
+from jplo._solve.compiling.mappings import when_crowded
 from jplo._solve.compiling.options import SMALL_UP_TO
 from jplo._solve.compiling.programs import settings_in_force
 from jplo._solve.compiling.rows import Performance, performance_for, runs_in_stages
@@ -26,6 +27,7 @@ _MOST_KEPT = 32
 _PLAIN_TYPES = frozenset({type(None), bool, int, float, str})
 _kept: collections.OrderedDict[Hashable, "Call"] = collections.OrderedDict()
 _keeping = threading.Lock()
+when_crowded(_kept.clear)
 
 
 class Call(NamedTuple):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jplo._foundations.control import standard_numerics
 from jplo._solve.compiling import cache
 from jplo._solve.compiling.description import describe
+from jplo._solve.compiling.mappings import make_room_for_a_program, when_crowded
 from jplo._solve.compiling.options import options_for
 from jplo._solve.compiling.parcels import packed, unpacked
 
@@ -92,6 +93,7 @@ def program_for(stage: Stage, arguments: tuple[Any, ...]) -> Program:
 
 @functools.lru_cache(maxsize=MOST_IN_MEMORY)
 def _program(stage: Stage, tree: Any, types: tuple[Any, ...], settings: Any) -> Program:
+    make_room_for_a_program()
     arguments, future = tree.unflatten(types), Future[jax.stages.Compiled]()
     name = f"{stage.function.__module__}.{stage.function.__qualname__}"
     description = describe(tree, types)
@@ -114,6 +116,9 @@ def _program(stage: Stage, tree: Any, types: tuple[Any, ...], settings: Any) -> 
     work = lowered, options_for(_size_of(arguments), stage.runs_once), entry, future
     threading.Thread(target=_compile, args=work, name=f"jplo compiles {name}").start()
     return Program(lowered.out_info, future)
+
+
+when_crowded(_program.cache_clear)
 
 
 def _size_of(arguments: tuple[Any, ...]) -> int:

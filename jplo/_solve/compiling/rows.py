@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jplo._foundations.control import standard_numerics, unless
+from jplo._solve.compiling.mappings import when_crowded
 from jplo._solve.compiling.programs import MOST_IN_MEMORY, Stage, program_for, settings_in_force
 
 T = TypeVar("T")
@@ -82,6 +83,9 @@ class Performance:
 @functools.lru_cache(maxsize=MOST_IN_MEMORY // 4)
 def _performance(*signature: Any) -> Performance:
     return Performance()
+
+
+when_crowded(_performance.cache_clear)
 
 
 def is_tracing() -> bool:
