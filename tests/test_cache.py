@@ -161,7 +161,7 @@ m, k = map(int, sys.argv[1:])
 A = np.random.default_rng(0).standard_normal((m, 8))
 x = np.asarray(jplo.solve(A, (2 * A[:, 1] + A[:, 5]) ** 2, k).x)
 error = np.asarray(jplo.sweep(key, 8, m, k, trials=2, method="swf").error)
-assert before == dict(jax.config.values) and np.isfinite(error).all()
+assert before.items() <= jax.config.values.items() and np.isfinite(error).all()
 np.testing.assert_allclose(x, [0, 2, 0, 0, 0, 1, 0, 0], atol=1e-9)
 print(json.dumps([name for name in events if "/compile/" in name]))
 """

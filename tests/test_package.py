@@ -47,9 +47,10 @@ def test_no_module_reaches_into_anothers_underscored_names():
 def test_importing_changes_nothing():
     program = """
 import os, sys, jax
-before = dict(os.environ), dict(jax.config.values)
+environment, settings = dict(os.environ), dict(jax.config.values)
 import jplo
-assert before == (dict(os.environ), dict(jax.config.values))
+# Some of JAX's own modules declare further settings when they are imported.
+assert environment == dict(os.environ) and settings.items() <= jax.config.values.items()
 assert not {"matplotlib", "h5py", "xarray", "distributed"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # This raises once any array exists.
 print(len(jax.devices("cpu")))
