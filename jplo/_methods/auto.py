@@ -1,7 +1,7 @@
 """The default method: the searches that measure best on a kind of problem, taking turns."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.method import Factored
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.projections.method import Projections
-from jplo._methods.protocol import DENSE_FROM, FEW_ENTRIES, FindsDense, MayProject
+from jplo._methods.protocol import FEW_ENTRIES, FindsDense, MayProject, passes_messages
 from jplo._methods.rounds import InRounds, RoundsState, Search
 from jplo._operators.fourier import Fourier
 
@@ -25,11 +25,6 @@ class _Tuning(NamedTuple):
 
 
 _TUNING = _Tuning()
-
-
-def passes_messages(d: int, given_k: Any) -> Any:
-    """Whether message passing joins the factored search. `given_k` is 0 if k is unknown."""
-    return (d >= DENSE_FROM) | (given_k > FEW_ENTRIES)
 
 
 @pytree

@@ -118,7 +118,7 @@ class Traits:
 
     def may_switch(self, d: int, given_k: int) -> bool:
         """Whether it chooses among several searches as it goes, on a problem of this size."""
-        return self.may_project and (d >= DENSE_FROM or given_k > FEW_ENTRIES)
+        return self.may_project and passes_messages(d, given_k)
 
     def tries_frame(self, m: int, d: int, given_k: int) -> bool:
         """Whether it probes an A of this shape, of which it knows nothing."""
@@ -128,6 +128,11 @@ class Traits:
     def may_be_dense(self, d: int) -> bool:
         """Whether an unknown k may exceed what m makes unique. That would slow small problems."""
         return self.finds_dense and d >= DENSE_FROM
+
+
+def passes_messages(d: int, given_k: Any) -> Any:
+    """Whether message passing joins the factored search. `given_k` is 0 if k is unknown."""
+    return (d >= DENSE_FROM) | (given_k > FEW_ENTRIES)
 
 
 def traits_of(method: Method) -> Traits:
