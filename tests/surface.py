@@ -73,13 +73,25 @@ DRAWS = {
     "2-D masks": (1, 4, 8, 2, None, 1, "complex", jplo.RandomMasks((2, 2))),
     "rows": (3, 3, 4, 2, None, 5, "real", np.arange(30.0).reshape(10, 3)),
     "sampler": (4, 3, 4, 1, 5.0, 3, "real", _sampler),
+    "fourier": (6, 4, 8, 2, None, 0, "real", "fourier"),
+    "flat": (7, 6, 4, 3, None, 1, "complex", "gaussian"),
+    "decaying": (8, 6, 4, 3, None, 2, "real", "gaussian"),
+    "non-negative counts": (9, 6, 9, 3, 15.0, 3, "real", "gaussian"),
+    "own signal, outliers": (10, 6, 12, 2, 25.0, 4, "real", "gaussian"),
+}
+OPTIONS = {
+    "flat": {"signal": "flat"},
+    "decaying": {"signal": "decaying"},
+    "non-negative counts": {"signal": "nonnegative", "noise": "poisson"},
+    "own signal, outliers": {"signal": lambda key, k: _sampler(key, 1, k)[0], "outliers": 0.25},
 }
 
 
 def draw(name):
     """Up to twelve numbers from each part of a trial, with its support and its method's key."""
     seed, *cell, ensemble = DRAWS[name]
-    A, b, x, noise, key = jplo.draw_trial(jax.random.key(seed), *cell, ensemble=ensemble)
+    options = {"ensemble": ensemble, **OPTIONS.get(name, {})}
+    A, b, x, noise, key = jplo.draw_trial(jax.random.key(seed), *cell, **options)
     A = A.to_dense() if isinstance(A, jplo.Operator) else A
     parts = {"A": A, "b": b, "x": np.asarray(x)[np.asarray(x) != 0], "noise": noise}
     parts = {n: np.ravel(v)[:: -(-np.size(v) // 12)] for n, v in parts.items()}

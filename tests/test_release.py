@@ -1,4 +1,4 @@
-"""What 0.1.0 promised. The fixture was printed by that release, and is never edited."""
+"""What each release promised. Its fixture was printed by that release, and is never edited."""
 
 import json
 from pathlib import Path
@@ -10,31 +10,39 @@ import surface
 
 import jplo
 
-RELEASE = json.loads((Path(__file__).parent / "fixtures" / "release_0.1.0.json").read_text())
+RELEASES = {
+    path.stem: json.loads(path.read_text())
+    for path in sorted((Path(__file__).parent / "fixtures").glob("release_*.json"))
+}
 METHOD_NAMES = (
     "auto factored lifted lifted-unrefined paper phaselift phaseliftoff l1-trace "
-    "sparta swf sprsf thwf"
+    "sparta swf sprsf thwf message-passing projections"
 )
 
 
-def test_every_released_call_still_binds():
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return RELEASES[request.param]
+
+
+def test_every_released_call_still_binds(release):
     today = surface.signatures()
-    assert sorted(RELEASE["signatures"].keys() - today.keys()) == []
-    for name, released in RELEASE["signatures"].items():
+    assert sorted(release["signatures"].keys() - today.keys()) == []
+    for name, released in release["signatures"].items():
         positional = [p for p in released if p[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
         assert [p for p in released if p not in today[name]] == [], name
         assert all(p[2] is not None for p in today[name] if p not in released), name
 
 
-def test_every_released_flag_keeps_its_default_and_choices():
+def test_every_released_flag_keeps_its_default_and_choices(release):
     today = surface.flags()
-    for flag, (count, default, choices) in RELEASE["flags"].items():
+    for flag, (count, default, choices) in release["flags"].items():
         assert today[flag][:2] == [count, default] and set(choices) <= set(today[flag][2]), flag
 
 
-def test_statuses_keep_their_numbers():
-    assert {name: jplo.Status[name].value for name in RELEASE["statuses"]} == RELEASE["statuses"]
+def test_statuses_keep_their_numbers(release):
+    assert {name: jplo.Status[name].value for name in release["statuses"]} == release["statuses"]
 
 
 @pytest.mark.parametrize("name", METHOD_NAMES.split())
@@ -46,11 +54,13 @@ def test_released_method_names_are_known(name):
 
 
 @pytest.mark.parametrize("double", [True, False])
-@pytest.mark.parametrize("name", RELEASE["draws"])
+@pytest.mark.parametrize("name", surface.DRAWS)
 def test_a_key_draws_the_same_problems(name, double):
     with jax.enable_x64(double):
         today = surface.draw(name)
-    for part, released in RELEASE["draws"][name].items():
+    records = [release["draws"][name] for release in RELEASES.values() if name in release["draws"]]
+    assert records
+    for part, released in (item for record in records for item in record.items()):
         if part in ("support", "key"):
             assert today[part] == released, part
         else:
