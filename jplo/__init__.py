@@ -28,7 +28,7 @@ from jplo._operators.kronecker import Kronecker
 from jplo._runs.api import find_boundary, sweep
 from jplo._runs.store import load_run
 from jplo._solve.api import solve
-from jplo._sweeps.batch import solve_batch
+from jplo._solve.batching.solve_batch import solve_batch
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.ensembles import RandomMasks
 from jplo._sweeps.result import SweepResult

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.linalg import orthonormal_basis
 from jplo._foundations.metrics import is_complex_field, unique_count
@@ -15,7 +16,7 @@ from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.proximal import project_psd
 from jplo._methods.lifted.lifted_map import LiftedMap, lift
 from jplo._methods.lifted.steps import AdmmState, dca_step, linearise
-from jplo._solve.inputs import as_key, is_traced, whole_number
+from jplo._solve.inputs.convert import as_key, whole_number
 
 __all__ = [
     "KktResiduals",

@@ -18,7 +18,7 @@ if version("jaxlib").startswith("0.10."):
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jplo._solve.compiling.mappings import mappings  # noqa: E402
+from jplo._compile.mappings import mappings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

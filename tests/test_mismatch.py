@@ -113,7 +113,7 @@ def test_the_diagnosis_waits_for_a_reader_and_changes_nothing(monkeypatch):
 
 def test_no_suspect_is_what_the_caller_already_did():
     A, b, _ = problem(is_complex=True)
-    data = jplo._solve.gather.gather(A, b, measured="db", robust=True, background=True)
+    data = jplo._solve.inputs.arguments.gather(A, b, measured="db", robust=True, background=True)
     advice = " ".join(s.advice.in_python for s in diagnosis.suspects(data, (M,), False))
     assert "amplitude" in advice
     assert not any(word in advice for word in ("db", "robust", "background", "complex", " k"))

@@ -10,7 +10,7 @@ import scipy.sparse
 from problems import error, gaussian, sparse_signal
 
 import jplo
-from jplo._solve.inputs import as_operator
+from jplo._solve.inputs.convert import as_operator
 
 RNG = np.random.default_rng(0)
 MASKS, FACTORS = gaussian(RNG, (2, 3, 4), True), gaussian(RNG, (2, 3, 3, 2), True)

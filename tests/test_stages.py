@@ -10,7 +10,7 @@ from problems import D, K, M, error, problem
 import jplo
 from jplo._solve import calls
 from jplo._solve.compiling import programs, rows
-from jplo._solve.padding import round_up_k, round_up_m
+from jplo._solve.inputs.padding import round_up_k, round_up_m
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from jplo._files.budget import Budget
 from jplo._files.parts import complex_from, from_side_by_side
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.fourier import Fourier
-from jplo._solve.inputs import as_array, as_operator, as_real
+from jplo._solve.inputs.convert import as_array, as_operator, as_real
 
 _MOST_HEADER_ROWS = 3
 

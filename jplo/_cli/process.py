@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from jplo._solve.compiling import cache
-from jplo._solve.compiling.programs import on_compiling
-from jplo._solve.data import Seed
-from jplo._solve.inputs import whole_number
+from jplo._compile import disk_cache
+from jplo._compile.programs import on_compiling
+from jplo._solve.inputs.convert import whole_number
+from jplo._solve.inputs.data import Seed
 
 _COMPILING = "compiling"
 
@@ -48,7 +48,7 @@ def set_up_process(options: argparse.Namespace) -> None:
     threadpoolctl.threadpool_limits(1, user_api="blas")
     if options.no_cache:
         os.environ["JPLO_NO_CACHE"] = "1"
-    if cache.is_off():
+    if disk_cache.is_off():
         jax.config.update("jax_enable_compilation_cache", False)
 
 

@@ -19,8 +19,10 @@ from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
 from jplo._foundations.solution import Solution, Status
 from jplo._operators.structure import image_shape_of
-from jplo._solve.api import case_of, solve
-from jplo._sweeps.batch import solve_batch
+from jplo._solve.api import solve
+from jplo._solve.batching.solve_batch import solve_batch
+from jplo._solve.diagnosis.diagnose import PoorFit
+from jplo._solve.inputs.arguments import gather
 
 _MOST_PANELS = 12
 _TRIAL_EFFORT = 0.3
@@ -73,8 +75,8 @@ def _hint(
             if _solve(_one_of(arrange(stored, other), index), other).success:
                 return f"{finding} Pass --{option} {value}."
     one = _one_of(inputs, index)
-    given = one.A, one.b.reshape(one.stored_shape), options.k, options.method
-    advice = case_of(*given, _settings(one, options), poor).advice()
+    data = gather(one.A, one.b, options.k, **_settings(one, options))
+    advice = PoorFit.of(data, one.b.reshape(one.stored_shape), options.method, poor).advice()
     return f"{advice.finding} {advice.in_shell}"
 
 

@@ -15,13 +15,13 @@ from jplo._cli.process import add_process_options, key_of_seed, set_up_process
 from jplo._cli.ranges import count_list, number_list
 from jplo._cli.tables import boundary_table, success_table
 from jplo._cli.terminal import say
+from jplo._compile.programs import on_compiling
 from jplo._files.budget import DEFAULT_LIMIT_GIB, Budget
 from jplo._files.files import open_source
 from jplo._foundations.extras import import_extra
 from jplo._methods.protocol import Method
 from jplo._methods.registry import METHODS, TAKE_EFFORT, resolve_method
 from jplo._runs.api import label_of, open_runners
-from jplo._solve.compiling.programs import on_compiling
 from jplo._sweeps.boundary import budget_per_k, search_boundary
 from jplo._sweeps.noise import NOISES
 from jplo._sweeps.plan import make_plan

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jplo._foundations.control import standard_numerics
+from jplo._foundations.control import standard_numerics, varying
 from jplo._foundations.numerics import divide
 
 
@@ -27,7 +27,11 @@ def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @jax.custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The rising eigenvalues and the eigenvectors of a Hermitian matrix."""
+    """The rising eigenvalues and the eigenvectors of a Hermitian matrix.
+
+    Only the vector of a simple eigenvalue has a derivative. A function of the whole matrix takes
+    its own from `solve_hermitian` or `matrix_sign`, which hold at repeated eigenvalues too.
+    """
     values, vectors = _one_at_a_time(jnp.linalg.eigh)(matrix)
     return values, vectors
 
@@ -39,6 +43,43 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     turned = vectors.conj().T @ ((change + change.conj().T) / 2) @ vectors
     rates = divide(1, values - values[:, None])
     return (values, vectors), (jnp.diagonal(turned).real, vectors @ (rates * turned))
+
+
+def solve_hermitian(
+    times: Callable[[Array], Array], right: Array, inverse: Callable[[Array], Array]
+) -> Array:
+    """`inverse(right)`, differentiated as the solution of `times(x) = right` and not through it."""
+    return lax.custom_linear_solve(
+        times, varying(right), lambda _, r: inverse(r), lambda _, r: inverse(r.conj()).conj()
+    )
+
+
+def _signs(values: Array) -> Array:
+    """With 0 for those that are only rounding."""
+    rounding = len(values) * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    return jnp.where(jnp.abs(values) > rounding, jnp.sign(values), 0)
+
+
+@jax.custom_jvp
+def matrix_sign(matrix: Array) -> Array:
+    """Q sign(Λ) Q*, for a Hermitian matrix Q Λ Q*."""
+    values, vectors = eigh(matrix)
+    return (vectors * _signs(values)) @ vectors.conj().T
+
+
+@matrix_sign.defjvp
+@standard_numerics
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Along E the sign G changes by the D with |X| D + D |X| = E − G E G. No gap is divided by.
+    sign, (change,) = matrix_sign(*primals), tangents
+    modulus, (values, Q) = sign @ primals[0], eigh(lax.stop_gradient(primals[0]))
+    sizes = values * _signs(values)
+    rates = divide(1, sizes + sizes[:, None])
+    return sign, solve_hermitian(
+        lambda D: modulus @ D + D @ modulus,
+        change - sign @ change @ sign,
+        lambda R: Q @ (rates * (Q.conj().T @ R @ Q)) @ Q.conj().T,
+    )
 
 
 @jax.custom_jvp

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2, divide, phase, sqrt
 
@@ -14,7 +15,7 @@ RECOVERY_ERROR = 1e-3
 
 
 def _signals(estimate: ArrayLike, truth: ArrayLike) -> tuple[Array, Array]:
-    estimate, truth = jnp.asarray(estimate), jnp.asarray(truth)
+    estimate, truth = inexact_array(estimate), inexact_array(truth)
     if estimate.ndim == 0 or estimate.shape[-1:] != truth.shape[-1:]:
         raise ValueError(
             f"The estimate has shape {estimate.shape} and the truth {truth.shape}: "

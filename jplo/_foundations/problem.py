@@ -78,7 +78,7 @@ class ScaledProblem(Problem):
         background_shape: how a constant background shows in each row, if one is fitted.
         robust: whether some rows may be outliers.
         resolution: the relative rounding of A or b, if it is above that of the dtype; else 0.
-        is_zero_mean: whether A is known to have no direction that dominates.
+        is_random: whether A is known to be random, with no direction that dominates.
         seeks_k: that k is not given, as a static fact.
         may_be_dense: whether `k` is then d, once m exceeds the unknowns of a dense x.
         nonnegative: whether x ≥ 0.
@@ -93,7 +93,7 @@ class ScaledProblem(Problem):
     background_shape: Array | None = field()
     robust: bool = static()
     resolution: float = static()
-    is_zero_mean: bool = static()
+    is_random: bool = static()
     seeks_k: bool = static()
     may_be_dense: bool = static()
     nonnegative: bool = static()

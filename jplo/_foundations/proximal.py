@@ -1,12 +1,17 @@
 """Proximal maps and projections."""
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
-from jplo._foundations.linalg import eigh, orthonormal_basis
+from jplo._foundations.linalg import eigh, matrix_sign, orthonormal_basis
 from jplo._foundations.numerics import divide, sqrt
 
 
@@ -30,11 +35,37 @@ def keep_first(x: Array, largest: Array, k: ArrayLike) -> Array:
     return jnp.zeros_like(x).at[largest].set(kept, unique_indices=True)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _leading_part(dropped: int, matrix: Array, basis: Array | None) -> tuple[Array, Array]:
+    """The PSD part of a matrix in a basis, without its lowest eigenvalues; and the kept vectors."""
+    values, vectors = eigh(matrix)
+    leading = vectors[:, dropped:] if basis is None else basis @ vectors[:, dropped:]
+    return (leading * jnp.maximum(values[dropped:], 0)) @ leading.conj().T, leading
+
+
+@_leading_part.defjvp
+@standard_numerics
+def _(dropped: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    values = eigh(lax.stop_gradient(primals[0]))[0]
+    cut = jnp.maximum((values[dropped - 1] + values[dropped]) / 2, 0) if dropped else 0
+
+    def without_eigenvectors(matrix: Array, basis: Array | None) -> Array:
+        X = (matrix + matrix.conj().T) / 2
+        part = (X + X @ matrix_sign(X - cut * jnp.eye(len(X), dtype=X.dtype))) / 2
+        return part if basis is None else basis @ part @ basis.conj().T
+
+    part, leading = _leading_part(dropped, *primals)
+    change = jax.jvp(without_eigenvectors, primals, tangents)[1]
+    return (part, leading), (change, jnp.zeros_like(leading))  # The vectors only serve as a guess.
+
+
 @standard_numerics
 def project_psd(matrix: Array) -> Array:
-    """The nearest positive semidefinite matrix to a Hermitian one: the paper's 𝒫."""
-    values, vectors = eigh(matrix)
-    return (vectors * jnp.maximum(values, 0)) @ vectors.conj().T
+    """The nearest positive semidefinite matrix to a Hermitian one: the paper's 𝒫.
+
+    Its derivative holds at repeated eigenvalues. At a zero one, it is the mean of the two sides.
+    """
+    return _leading_part(0, inexact_array(matrix), None)[0]
 
 
 def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
@@ -54,9 +85,7 @@ def project_near_span(matrix: Array, guess: Array) -> tuple[Array, Array]:
     if 2 * rank >= len(matrix):
         return project_psd(matrix), guess
     basis = orthonormal_basis(jnp.concatenate([guess, matrix @ guess], axis=1))
-    values, vectors = eigh(basis.conj().T @ matrix @ basis)
-    leading = basis @ vectors[:, rank:]
-    return (leading * jnp.maximum(values[rank:], 0)) @ leading.conj().T, leading
+    return _leading_part(rank, basis.conj().T @ matrix @ basis, basis)
 
 
 @standard_numerics

@@ -1,5 +1,6 @@
 """Frozen dataclasses that are pytrees, and option fields that check themselves."""
 
+import ast
 import dataclasses
 import math
 import numbers
@@ -63,11 +64,16 @@ def _getter(names: tuple[str, ...]) -> Callable[[Any], tuple[Any, ...]]:
     return (lambda node: (getattr(node, names[0]),)) if names else lambda _: ()
 
 
+def unchecked(cls: type[T], **fields: Any) -> T:
+    """A `pytree` made without its `__init__`: no checks, no copy to the device, any batch axes."""
+    node = object.__new__(cls)
+    vars(node).update(fields)
+    return node
+
+
 def with_fields(node: T, **changes: Any) -> T:
     """`dataclasses.replace` for a `pytree`, without its `__init__`, which takes far longer."""
-    copy = object.__new__(type(node))
-    vars(copy).update(vars(node), **changes)
-    return copy
+    return unchecked(type(node), **(vars(node) | changes))
 
 
 @dataclass_transform(frozen_default=True)
@@ -91,8 +97,25 @@ def pytree(cls: type[T]) -> type[T]:
         vars(node).update(zip(names, (*children, *values), strict=True))
         return node
 
-    jax.tree_util.register_pytree_node(built, flatten, unflatten)
+    def flatten_with_names(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        keys = map(jax.tree_util.GetAttrKey, traced)
+        return list(zip(keys, leaves_of(node), strict=True)), statics_of(node)
+
+    jax.tree_util.register_pytree_with_keys(built, flatten_with_names, unflatten, flatten)
     return built
+
+
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise a NamedTuple, or a `pytree` whose static fields are literals."""
+    name = f"jplo.{cls.__name__}"  # Stored files hold it, so it must not follow the module.
+    if issubclass(cls, tuple):
+        return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+    return jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=name,
+        serialize_auxdata=lambda statics: repr(statics).encode(),
+        deserialize_auxdata=lambda text: ast.literal_eval(text.decode()),
+    )
 
 
 def cast_floats(tree: T, real_dtype: Any) -> T:

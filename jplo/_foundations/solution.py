@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array
 
-from jplo._foundations.pytree import pytree
+from jplo._foundations.pytree import exportable, pytree
 
 
 class Status(enum.IntEnum):
@@ -49,6 +49,7 @@ _MESSAGES = {
 }
 
 
+@exportable
 @pytree
 class Solution:
     """An answer and the evidence for it. Under `vmap` each field gains the batch axes.

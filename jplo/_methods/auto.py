@@ -1,7 +1,7 @@
 """The default method: the searches that measure best on a kind of problem, taking turns."""
 
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,13 +10,19 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.method import Factored
 from jplo._methods.message_passing.method import MessagePassing
-from jplo._methods.projections.method import Projections
-from jplo._methods.protocol import FEW_ENTRIES, FindsDense, MayProject, passes_messages
-from jplo._methods.rounds import InRounds, RoundsState, Search
+from jplo._methods.projections.method import Projections, Tuning, is_small
+from jplo._methods.rounds import DENSE_FROM, InRounds, RoundsState, Search, choices_in_rounds
+from jplo._methods.traits import Shapes, choices_of, gains_from_lanes, needs_frame, seeks_dense
 from jplo._operators.fourier import Fourier
 
 
 class _Tuning(NamedTuple):
+    few_entries: int = 12
+    """Up to this k the factored search leads. It is one of the rounded bounds on k."""
+    long_from: int = 128
+    """From this d on, the other searches join it whatever k is."""
+    most_oversampling: int = 8
+    """With more rows for each unknown, as in tomography, descent needs no projections."""
     turns_of_leader: int = 3
     factored_share: float = 0.3
     """Of its rounds, where another search leads: it seldom finds what that one has missed."""
@@ -28,7 +34,7 @@ _TUNING = _Tuning()
 
 
 @pytree
-class Auto(InRounds, FindsDense, MayProject):
+class Auto(InRounds):
     """`Factored` alone on a small sparse problem. On others, `MessagePassing` joins it.
 
     Where A is like a Fourier transform, `Projections` goes first.
@@ -50,9 +56,7 @@ class Auto(InRounds, FindsDense, MayProject):
         # The other two have no model of outliers or of a background.
         if not problem.robust and problem.background_shape is None:
             is_fourier = problem.frame is not None and isinstance(problem.frame.operator, Fourier)
-            if not is_fourier and passes_messages(
-                problem.d, 0 if problem.seeks_k else problem.max_k
-            ):
+            if not is_fourier and _may_be_large(problem):
                 searches.append(MessagePassing())
             if problem.frame is not None:
                 searches.append(Projections())
@@ -63,7 +67,7 @@ class Auto(InRounds, FindsDense, MayProject):
         passes = jnp.array(False)
         if len(searches) > 1 and isinstance(searches[1], MessagePassing):
             passes = _is_large(problem) & ~projects & (state.memories[1].divergences == 0)
-        follows = projects | passes & problem.k_is_given & (problem.k > FEW_ENTRIES)
+        follows = projects | passes & problem.k_is_given & (problem.k > _TUNING.few_entries)
         shares = {
             Factored: jnp.where(follows, _TUNING.factored_share, 1) if len(searches) > 1 else 1,
             MessagePassing: passes,
@@ -72,7 +76,7 @@ class Auto(InRounds, FindsDense, MayProject):
         return [search.budget(problem, state.space) * shares[type(search)] for search in searches]
 
     def _queue(self, problem: ScaledProblem, state: RoundsState) -> Array:
-        is_many = problem.k_is_given & (problem.k > FEW_ENTRIES)
+        is_many = problem.k_is_given & (problem.k > _TUNING.few_entries)
         is_blind = ~problem.k_is_given & (not problem.nonnegative and problem.support is None)
 
         def place(search: Search, rounds: Array) -> Array:
@@ -98,6 +102,39 @@ class Auto(InRounds, FindsDense, MayProject):
         return problem.frame.is_fourier_like & (is_fourier | _is_large(problem))
 
 
+def _needs_more_searches(d: int, given_k: Any) -> Any:
+    return (d >= _TUNING.long_from) | (given_k > _TUNING.few_entries)
+
+
+def _may_be_large(shapes: Shapes | ScaledProblem) -> bool:
+    """Whether the program must hold more than the factored search."""
+    return _needs_more_searches(shapes.operator.shape[1], 0 if shapes.seeks_k else shapes.max_k)
+
+
 def _is_large(problem: ScaledProblem) -> Array:
-    """The rule asked again of k itself, so that a looser `max_k` changes no answer."""
-    return passes_messages(problem.d, problem.k * problem.k_is_given)
+    """Whether they take turns. It asks k itself, so that a looser `max_k` changes no answer."""
+    return _needs_more_searches(problem.d, problem.k * problem.k_is_given)
+
+
+@seeks_dense.register
+def _(method: Auto, d: int) -> bool:
+    return d >= DENSE_FROM
+
+
+@needs_frame.register
+def _(method: Auto, shapes: Shapes) -> bool:
+    m, d = shapes.operator.shape
+    # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
+    may_be_diagonal = not shapes.is_random and d / 2 <= m <= _TUNING.most_oversampling * d
+    return isinstance(shapes.operator, Fourier) or may_be_diagonal and _may_be_large(shapes)
+
+
+@gains_from_lanes.register
+def _(method: Auto, shapes: Shapes) -> bool:
+    return not _may_be_large(shapes)  # Lanes in different searches would each pay for all of them.
+
+
+@choices_of.register
+def _(method: Auto, shapes: Shapes) -> Hashable:
+    projects, height = needs_frame(method, shapes), shapes.operator.shape[0]
+    return choices_in_rounds(method, shapes), projects, projects and is_small(height, Tuning())

@@ -15,7 +15,7 @@ from jplo._foundations.numerics import abs2, divide, norm, phase, sqrt, top_indi
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import keep_first, soft_threshold
 from jplo._foundations.pytree import check_options, option, pytree
-from jplo._methods.protocol import Estimate, Light
+from jplo._methods.protocol import Estimate
 
 _MOST_SPECTRAL_COLUMNS = 4096
 
@@ -50,13 +50,14 @@ def keep_k(problem: ScaledProblem, x: Array) -> Array:
 
 
 @pytree
-class Flow(Light, abc.ABC):
+class Flow(abc.ABC):
     """What the baselines share. Each states its step, and how its start differs."""
 
     max_iterations: int = option(1000, int)
     tolerance: float = option(1e-7)
 
     scaling: ClassVar[str] = "units"
+    has_light_steps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_options(self)

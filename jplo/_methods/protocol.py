@@ -9,9 +9,6 @@ from jax.typing import ArrayLike
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import pytree, static
-from jplo._operators.base import Operator
-from jplo._operators.fourier import Fourier
 
 MAX_STEPS = 1_000_000
 """A method that never reports `done` is stopped here."""
@@ -28,7 +25,8 @@ class Estimate(NamedTuple):
 class Method(Protocol):
     """An immutable pytree of options, such as a NamedTuple, with four pure functions.
 
-    Their `problem` is a `jplo.Problem`.
+    Their `problem` is a `jplo.Problem`. Arrays and numbers among the options are traced. Any
+    other leaf, such as a function, is part of the compiled program.
 
     Four attributes are optional:
 
@@ -53,104 +51,6 @@ class Method(Protocol):
 
     def result(self, problem: ScaledProblem, state: Any) -> Estimate:
         """The answer that a state holds."""
-
-
-class BuiltIn:
-    """Marks jplo's own methods, whose answers ignore rows of zeros and a loose `max_k`."""
-
-
-class Light(BuiltIn):
-    """Marks a method whose steps are many small kernels, and no large factorisation."""
-
-    @property
-    def has_light_steps(self) -> bool:
-        """Whether that holds under its options."""
-        return True
-
-
-class Thorough(Light):
-    """Marks one that also restarts from many places. Its details are their `Contest`."""
-
-
-class FindsDense:
-    """Marks one that can find a dense x from few measurements."""
-
-
-class Projects:
-    """Marks one that needs the problem's frame."""
-
-
-class MayProject:
-    """Marks one that needs it unless A is a Gaussian matrix, or small with a very sparse x."""
-
-
-FEW_ENTRIES = 12
-"""Up to this k the factored search leads. It is one of the rounded bounds on k."""
-DENSE_FROM = 128
-"""From this d on, a method that can find a dense x looks for one when k is unknown."""
-_MOST_OVERSAMPLING = 8
-"""With more rows for each unknown, as in tomography, descent does well enough."""
-
-
-@pytree
-class Traits:
-    """All that the stages around the search need to know of a method."""
-
-    scaling: str = static()
-    refines: bool = static()
-    """Whether its answer is finished by the likelihood fit."""
-    is_thorough: bool = static()
-    """Whether it restarts so widely that its inexact answers need no check by another search."""
-    takes_padding: bool = static()
-    """Whether `solve` may round its m and `max_k` up. A user's method may rely on both."""
-    has_light_steps: bool = static()
-    """Whether lanes pay on a CPU. In a user's method, batched LAPACK calls could hang there."""
-    finds_dense: bool = static()
-    """Whether it can recover a dense x from fewer measurements than make every x unique."""
-    projects: bool = static()
-    may_project: bool = static()
-    """Whether it needs a frame always, or for some problems."""
-
-    def needs_frame(self, operator: Operator, given_k: int, is_gaussian: bool) -> bool:
-        """`given_k` is the static bound on k, or 0 if k is unknown."""
-        is_candidate = not is_gaussian and self.tries_frame(*operator.shape, given_k)
-        return self.projects or self.may_project and isinstance(operator, Fourier) or is_candidate
-
-    def may_switch(self, d: int, given_k: int) -> bool:
-        """Whether it chooses among several searches as it goes, on a problem of this size."""
-        return self.may_project and passes_messages(d, given_k)
-
-    def tries_frame(self, m: int, d: int, given_k: int) -> bool:
-        """Whether it probes an A of this shape, of which it knows nothing."""
-        # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
-        return self.may_switch(d, given_k) and d <= 2 * m <= 2 * _MOST_OVERSAMPLING * d
-
-    def may_be_dense(self, d: int) -> bool:
-        """Whether an unknown k may exceed what m makes unique. That would slow small problems."""
-        return self.finds_dense and d >= DENSE_FROM
-
-
-def passes_messages(d: int, given_k: Any) -> Any:
-    """Whether message passing joins the factored search. `given_k` is 0 if k is unknown."""
-    return (d >= DENSE_FROM) | (given_k > FEW_ENTRIES)
-
-
-def traits_of(method: Method) -> Traits:
-    """The method's optional attributes, with their defaults."""
-    scaling = getattr(method, "scaling", "balanced")
-    if scaling not in ("balanced", "units", "none"):
-        raise ValueError(f'scaling must be "balanced", "units" or "none", not {scaling!r}.')
-    refines = bool(getattr(method, "refine", False))
-    is_light = isinstance(method, Light) and method.has_light_steps
-    marks = (isinstance(method, mark) for mark in (FindsDense, Projects, MayProject))
-    return Traits(
-        scaling,
-        refines,
-        isinstance(method, Thorough),
-        isinstance(method, BuiltIn),
-        is_light,
-        *marks,
-    )
 
 
 def name_of(method: Method) -> str:

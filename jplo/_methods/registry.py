@@ -12,6 +12,7 @@ from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.fast import Lifted
 from jplo._methods.lifted.paper import Paper, l1_trace, phaselift, phaseliftoff
 from jplo._methods.message_passing.method import MessagePassing
+from jplo._methods.partly_static import with_static_leaves
 from jplo._methods.projections.method import Projections
 from jplo._methods.protocol import Method
 
@@ -57,7 +58,7 @@ def resolve_method(method: str | Method, effort: float | None = None) -> Method:
             f"{type(method).__name__} must be a pytree. Make it a NamedTuple, or register it "
             "with jax.tree_util.register_dataclass."
         )
-    return method
+    return with_static_leaves(method)
 
 
 @functools.cache

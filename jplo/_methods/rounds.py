@@ -1,7 +1,7 @@
 """Searches that work in rounds. Each round proposes a rough x, which is refined and judged."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,13 @@ from jplo._fitting.evidence import Best
 from jplo._foundations.control import unless
 from jplo._foundations.hashing import seed_of
 from jplo._foundations.problem import ScaledProblem
-from jplo._methods.protocol import Estimate, Thorough
-from jplo._methods.space import Space, space_of
+from jplo._methods.protocol import Estimate
+from jplo._methods.space import Space, runs_several_starts, space_of
+from jplo._methods.traits import Shapes, choices_of, restarts
+from jplo._operators.structure import is_matrix
+
+DENSE_FROM = 128
+"""From this d on, a search that can find a dense x looks for one when k is unknown."""
 
 
 class Round(NamedTuple):
@@ -50,10 +55,11 @@ class RoundsState(NamedTuple):
     best: Best
 
 
-class InRounds(Thorough, abc.ABC):
+class InRounds(abc.ABC):
     """The protocol for one or more searches that take turns, and share their best candidate."""
 
     refine = True
+    has_light_steps = True
 
     @abc.abstractmethod
     def _searches(self, problem: ScaledProblem) -> Sequence["Search"]:
@@ -123,6 +129,17 @@ class InRounds(Thorough, abc.ABC):
             places = jnp.where(has_rounds, self._queue(problem, state), jnp.inf)
             turns = [lax.argmin(places, 0, jnp.int32) == i for i in range(len(places))]
         return turns if state.has_start is None else [~state.has_start & turn for turn in turns]
+
+
+@restarts.register
+def _(method: InRounds) -> bool:
+    return True
+
+
+@choices_of.register
+def choices_in_rounds(method: InRounds, shapes: Shapes) -> Hashable:
+    """Whether a round has several starts."""
+    return is_matrix(shapes.operator) or runs_several_starts(shapes.operator.shape[0])
 
 
 class Search(InRounds):

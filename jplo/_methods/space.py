@@ -84,14 +84,16 @@ class OperatorSpace:
 
 Space = MatrixSpace | OperatorSpace
 
-MOST_ROWS_FOR_SEVERAL_STARTS = 2**14
-"""Of a matrix-free operator. Beyond this, a batch of starts shares no cost."""
-
 _POWER_ITERATIONS = 4
 _DOMINANT = 2.0
 """A squared singular value this many times a Gaussian matrix's largest is split off."""
 _LARGEST_UNIT = 30.0
 """A column that is left nearly empty by that is not blown up further."""
+
+
+def runs_several_starts(height: int) -> bool:
+    """Whether a batch of starts shares any cost, on a matrix-free operator with so many rows."""
+    return height <= 2**14
 
 
 def _as_space(problem: ScaledProblem, matrix: Array, unit: Array) -> MatrixSpace:
@@ -148,7 +150,7 @@ def space_of(problem: ScaledProblem) -> Space:
         return OperatorSpace(problem.operator, parts_in, 2 if is_complex else parts_in)
     matrix, ones = problem.operator.matrix, jnp.ones(problem.d, problem.m.dtype)
     plain = _as_space(problem, jnp.pad(matrix, ((0, 0), (0, 1))), ones)
-    if problem.is_zero_mean:
+    if problem.is_random:
         return plain
     v, dominates = _leading_direction(problem, plain)
     return unless(~dominates, plain, lambda: _split_off_mean(problem, matrix, v))

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import phase, unit_of
-from jplo._operators.base import inexact_array
 from jplo._operators.structure import image_shape_of, symmetries_of
 
 

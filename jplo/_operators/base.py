@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._foundations.arrays import inexact_array
+
 _LARGEST_DENSE = 2**27
 
 
@@ -48,10 +50,11 @@ class Operator(abc.ABC):
         return self.apply(jnp.eye(d, dtype=self.dtype)).T
 
     def __matmul__(self, other: Any) -> Any:
-        if not isinstance(other, Operator) and jnp.ndim(other) == 1:
+        other = other if isinstance(other, Operator) else inexact_array(other)
+        if not isinstance(other, Operator) and other.ndim == 1:
             if len(other) != self.shape[1]:
                 raise ValueError(f"A has {self.shape[1]} columns, but x has {len(other)} entries.")
-            return self.apply(jnp.asarray(other))
+            return self.apply(other)
         return _compose(self, other)
 
     def __rmatmul__(self, other: Any) -> "Operator":
@@ -64,11 +67,3 @@ def _compose(*factors: Any) -> Operator:
     from jplo._operators.product import Product
 
     return Product(*(f if isinstance(f, Operator) else Dense(f) for f in factors))
-
-
-def inexact_array(values: Any) -> Array:
-    """`values` as a JAX array of floats or complex numbers, in at least single precision."""
-    array = jnp.asarray(values)
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return array.astype(float)
-    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array

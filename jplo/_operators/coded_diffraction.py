@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2, divide
 from jplo._foundations.pytree import field_dtype, pytree, static
-from jplo._operators.base import Operator, inexact_array
+from jplo._operators.base import Operator
 from jplo._operators.structure import (
     column_power,
     dense_below,
@@ -22,9 +23,6 @@ from jplo._operators.structure import (
     symmetries_of,
 )
 from jplo._operators.symmetries import Symmetries, swap_moduli
-
-DENSE_BELOW = 2**14
-"""FFTs beat the matrix from about this many entries on."""
 
 
 @pytree
@@ -90,7 +88,7 @@ class MaskSymmetries(Symmetries):
 
     mask: Array
 
-    def lookalikes(self, x: Array) -> list[Array]:
+    def twins(self, x: Array) -> list[Array]:
         field = self.mask * x.reshape(self.mask.shape)
         twins = [jnp.flip(field).conj(), *(jnp.roll(field, 1, axis) for axis in range(field.ndim))]
         return [x.conj(), swap_moduli(x), *(divide(twin, self.mask).ravel() for twin in twins)]
@@ -132,4 +130,4 @@ def _(self: CodedDiffraction) -> tuple[int, ...]:
 
 @dense_below.register
 def _(self: CodedDiffraction) -> int:
-    return DENSE_BELOW
+    return 2**14  # FFTs beat the matrix from about here on.

@@ -1,15 +1,17 @@
 """An explicit matrix."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree
-from jplo._operators.base import Operator, inexact_array
-from jplo._operators.structure import column_power, first_rows, row_power, scaled
+from jplo._operators.base import Operator
+from jplo._operators.structure import column_power, dense_below, first_rows, row_power, scaled
 
 
 @pytree
@@ -43,13 +45,6 @@ class Dense(Operator):
         return self.matrix
 
 
-def unchecked_dense(matrix: Any) -> Dense:
-    """A `Dense` around an array as it is: no copy to the device, and any batch axes."""
-    dense = object.__new__(Dense)
-    vars(dense)["matrix"] = matrix
-    return dense
-
-
 @row_power.register
 def _(self: Dense, weights: Array) -> Array:
     return abs2(self.matrix) @ weights
@@ -63,6 +58,11 @@ def _(self: Dense, weights: Array) -> Array:
 @scaled.register
 def _(self: Dense, rows: Array, columns: Array) -> Operator:
     return Dense(rows[:, None] * self.matrix * columns)
+
+
+@dense_below.register
+def _(self: Dense) -> float:
+    return math.inf
 
 
 @first_rows.register

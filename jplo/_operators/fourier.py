@@ -124,7 +124,7 @@ class FourierSymmetries(Symmetries):
 
     A: Fourier
 
-    def lookalikes(self, x: Array) -> list[Array]:
+    def twins(self, x: Array) -> list[Array]:
         return [x]
 
     def has_many_answers(self, x: Array) -> Array | bool:

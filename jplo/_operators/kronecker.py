@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree
-from jplo._operators.base import Operator, inexact_array
+from jplo._operators.base import Operator
 from jplo._operators.structure import column_power, dense_below, row_power
 
 

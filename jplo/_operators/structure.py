@@ -50,9 +50,14 @@ def symmetries_of(operator: Operator) -> Symmetries:
 
 
 @functools.singledispatch
-def dense_below(operator: Operator) -> int:
+def dense_below(operator: Operator) -> float:
     """With at most this many entries, the explicit matrix is the better form."""
     return 2**21
+
+
+def is_matrix(operator: Operator) -> bool:
+    """Whether the solver works on A as an explicit matrix."""
+    return operator.shape[0] * operator.shape[1] <= dense_below(operator)
 
 
 @functools.singledispatch

@@ -9,9 +9,9 @@ from jplo._foundations.pytree import pytree
 
 @pytree
 class Symmetries:
-    """The suspects for any matrix. Whether one holds is tested on the data."""
+    """Those that any matrix may have. Whether one holds is tested on the data."""
 
-    def lookalikes(self, x: Array) -> list[Array]:
+    def twins(self, x: Array) -> list[Array]:
         """Signals as sparse as x that Fourier or real rows could not tell from it."""
         return [x.conj(), x[::-1].conj(), jnp.roll(x, 1), swap_moduli(x)]
 

@@ -8,13 +8,14 @@ from typing import Any
 
 from jax import Array
 
-from jplo._methods.protocol import Method, name_of, traits_of
+from jplo._compile.cached_jit import is_tracing
+from jplo._methods.protocol import Method, name_of
 from jplo._methods.registry import resolve_method
+from jplo._methods.traits import traits_of
 from jplo._runs.chunks import check_program, program_of
 from jplo._runs.runner import Runner
 from jplo._runs.store import open_store
-from jplo._solve.compiling.rows import is_tracing
-from jplo._solve.inputs import whole_number
+from jplo._solve.inputs.convert import whole_number
 from jplo._sweeps.boundary import Boundary, search_boundary
 from jplo._sweeps.grid import solve_grid
 from jplo._sweeps.plan import Plan, make_plan

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._methods.protocol import Method, revision_of
 from jplo._runs.versions import library_versions
-from jplo._solve.compiling.programs import program_for
-from jplo._solve.compiling.rows import OneStage, runs_in_stages
-from jplo._solve.data import Seed
+from jplo._solve.batching.devices import collect, free_to_move
+from jplo._solve.batching.lanes import lanes_to_fill
+from jplo._solve.inputs.data import Seed
 from jplo._sweeps.cost import seconds_of_each
-from jplo._sweeps.devices import collect, free_to_move
-from jplo._sweeps.lanes import lanes_to_fill
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.program import solve_table
@@ -46,7 +45,7 @@ class Solved(NamedTuple):
     """Of the process that solved it."""
 
 
-_solve_table = OneStage(solve_table)
+_solve_table = CachedJit(solve_table)
 
 
 def _table_of(program: Program, trials: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
@@ -70,10 +69,10 @@ def check_program(program: Program, runs_here: bool) -> None:
     A program that `runs_here` starts to compile meanwhile; one that is kept needs no check.
     """
     arguments = _table_of(program, np.empty(0, TRIAL))[1]
-    if runs_here and runs_in_stages(arguments):
-        program_for(_solve_table.stage, arguments)
+    if runs_here and is_concrete(arguments):
+        _solve_table.program(*arguments)
     else:
-        jax.eval_shape(_solve_table, *arguments)
+        jax.eval_shape(_solve_table.traced, *arguments)
 
 
 def solve_chunk(program: Program, trials: np.ndarray) -> Solved:

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jplo._compile.jaxlib_version import check_jaxlib
 from jplo._foundations.extras import import_extra
 from jplo._methods.protocol import revision_of
 from jplo._runs.chunks import Chunker, Program, Solved, solve_chunk
 from jplo._runs.versions import library_versions
-from jplo._solve.compiling.jaxlib_version import check_jaxlib
 from jplo._sweeps.records import TRIAL
 
 _POLL_SECONDS, _FETCH_SECONDS = 1, 5

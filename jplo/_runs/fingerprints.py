@@ -11,11 +11,13 @@ from jax import Array
 
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.hashing import uniform
+from jplo._foundations.identity import digest_of
 from jplo._foundations.pytree import cast_floats
-from jplo._foundations.tracing import digest_of
-from jplo._methods.protocol import Method, result_of, run, traits_of
-from jplo._solve.compiling.description import describe
-from jplo._solve.data import Seed
+from jplo._methods.message_passing.method import MessagePassing
+from jplo._methods.projections.method import Projections
+from jplo._methods.protocol import Method, result_of, run
+from jplo._methods.traits import scaling_of, takes_padding, traits_of
+from jplo._solve.inputs.data import Seed
 from jplo._solve.stages import prepare
 from jplo._sweeps.ensembles import Sampler
 from jplo._sweeps.layout import Group, own_height
@@ -71,26 +73,36 @@ def are_alike(stored: list[float], fresh: list[float]) -> bool:
     return np.allclose(stored, fresh, rtol=0, atol=_TOLERANCE * stored[0], equal_nan=True)
 
 
-def holds_own_code(method: Method) -> bool:
-    """Whether it has a class or a function that is not jplo's, and so has no revision of ours."""
-    return describe(jax.tree.structure(method), ()) is None
+def _title_of(method: Method) -> str:
+    """The text that a stored digest begins with. It is part of format 2, and must not change."""
+    traits, is_ours = traits_of(method), takes_padding(method)
+    return (
+        f"Traits(scaling={scaling_of(method)!r}, refines={traits.refines}, "
+        f"is_thorough={traits.restarts}, takes_padding={is_ours}, "
+        f"has_light_steps={is_ours and getattr(method, 'has_light_steps', False)}, "
+        f"finds_dense={isinstance(method, MessagePassing | Projections)}, "
+        f"projects={isinstance(method, Projections)}, may_project=False)"
+    )
 
 
 @usual_randomness()
 @standard_numerics
-def digest_of_method(method: Method, plan: Plan, m: int, k: int) -> str:
-    """A hash of the method's traced steps in one cell. It holds for one JAX and one jplo."""
-    layout, recipe, traits = plan.layout, plan.recipe, traits_of(method)
+def digests_of_method(method: Method, plan: Plan, m: int, k: int) -> list[str]:
+    """A hash of the method's traced steps in one cell; and as 0.2.0 made it on a terminal.
+
+    They hold for one JAX, and while the parts of jplo that the method calls stay the same.
+    """
+    layout, recipe = plan.layout, plan.recipe
     key, cell = Seed.of(None).key(), Cell(m, k, None, 0)
     group = Group((own_height(m, recipe.ensemble, layout.d),))
 
     def problem() -> Any:
         drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
-        return prepare(as_data(drawn, cell, recipe, layout, k, traits), traits).problem
+        return prepare(as_data(drawn, cell, recipe, layout, k, method), method).problem
 
     def solved(problem: Any, key: Array) -> Any:
         cast = cast_floats(method, jnp.result_type(float))
         return result_of(cast, problem, run(cast, problem, key))[:2]
 
     traced = jax.make_jaxpr(solved)(jax.eval_shape(problem), key)
-    return digest_of([traits, traced], is_portable=True)
+    return [digest_of([traced], _title_of(method), in_colour) for in_colour in (False, True)]

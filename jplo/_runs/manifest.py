@@ -1,5 +1,6 @@
 """`run.json`: what a stored run is, and whether a new request belongs in it."""
 
+import inspect
 import json
 import math
 import warnings
@@ -9,14 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jplo._foundations.identity import describe, holds_own_code
 from jplo._methods.auto import Auto
 from jplo._methods.factored.method import Factored
+from jplo._methods.partly_static import as_given
 from jplo._methods.protocol import Method, revision_of
-from jplo._runs.describing import describe, described_defaults
 from jplo._runs.fingerprints import (
     are_alike,
-    digest_of_method,
-    holds_own_code,
+    digests_of_method,
     own_draws,
     samples_of,
 )
@@ -119,7 +120,11 @@ def _check_options(entry: dict[str, Any], method: Method, label: str, folder: Pa
     if may_be_auto and stored == describe(Factored(effort=getattr(method, "effort", 1))):
         stored = asked
     # An option that the folder lacks did not exist then, so its trials ran as with the default.
-    defaults = {n: value for n, value in described_defaults(method).items() if n in asked}
+    defaults = {
+        name: describe(parameter.default)
+        for name, parameter in inspect.signature(type(method)).parameters.items()
+        if name in asked and parameter.default is not parameter.empty
+    }
     if conflict := _differences(defaults | stored, asked):
         raise ValueError(
             f"{folder} holds the method {label!r} with other options: {conflict}. "
@@ -140,8 +145,8 @@ def _check_code(
     }
     earlier = [known for known in digests if known["revision"] == own["revision"]]
     cell = earlier[0]["cell"] if earlier else [plan.m[0], plan.k[0]]
-    digest = digest_of_method(method, plan, *cell)
-    is_known = any(known["digest"] == digest for known in earlier)
+    fresh = digests_of_method(method, plan, *cell)
+    is_known = any(known["digest"] in fresh for known in earlier)
     if any(own.items() <= known.items() for known in earlier):
         if is_known:
             return
@@ -154,7 +159,7 @@ def _check_code(
         _warn_unverified(f"the method {label!r}", folder, "it ran under another JAX or jplo")
     elif entry["trials"] and not digests:
         _warn_unverified(f"the method {label!r}", folder, "format 1 kept only its name")
-    digests.append(own | {"cell": cell, "digest": digest})
+    digests.append(own | {"cell": cell, "digest": fresh[0]})
 
 
 def with_request(
@@ -170,9 +175,9 @@ def with_request(
     }
     _check_settings(manifest, plan, folder, is_new=stored is None)
     for label, method in methods.items():
-        empty = {"options": describe(method), "m": [], "k": [], "snr_db": [], "trials": 0}
+        empty = {"options": describe(as_given(method)), "m": [], "k": [], "snr_db": [], "trials": 0}
         entry = manifest["methods"].setdefault(label, empty)
-        _check_options(entry, method, label, folder)
+        _check_options(entry, as_given(method), label, folder)
         if holds_own_code(method):
             _check_code(entry, method, label, plan, folder)
         entry["m"] = sorted({*entry["m"], *plan.m})

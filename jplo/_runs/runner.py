@@ -11,7 +11,7 @@ from jplo._methods.protocol import Method, revision_of
 from jplo._runs.chunks import Chunker, Program, Solved, program_of, solve_chunk
 from jplo._runs.cluster import solve_on_cluster
 from jplo._runs.store import Store
-from jplo._sweeps.lanes import lanes_to_fill
+from jplo._solve.batching.lanes import lanes_to_fill
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import grid_trials, is_among, to_result
 from jplo._sweeps.result import SweepResult

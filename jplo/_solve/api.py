@@ -5,27 +5,25 @@ from typing import Any
 
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
+from jplo._compile.jaxlib_version import check_jaxlib
+from jplo._foundations.arrays import is_traced
 from jplo._foundations.solution import Solution, Status, explain_later
-from jplo._methods.protocol import Method, Traits, name_of, traits_of
+from jplo._methods.protocol import Method, name_of
 from jplo._methods.registry import resolve_method
+from jplo._methods.traits import traits_of
 from jplo._operators.fourier import Fourier
-from jplo._solve.calls import Call, keep, kind_of_call, repeat
-from jplo._solve.compiling.jaxlib_version import check_jaxlib
-from jplo._solve.compiling.rows import runs_in_stages
-from jplo._solve.data import Data, Seed
-from jplo._solve.diagnosis import Case
-from jplo._solve.driver import solve_as_one
-from jplo._solve.gather import check_values, gather
-from jplo._solve.inputs import as_key, as_real
-from jplo._solve.padding import with_rounded_k
+from jplo._solve.diagnosis.diagnose import PoorFit
+from jplo._solve.driver import solve_data
+from jplo._solve.inputs.arguments import check_values, gather
+from jplo._solve.inputs.data import Data, Seed
 
 _POOR_FIT = int(Status.POOR_FIT)
 
 
-def traits_for(method: Method, data: Data) -> Traits:
-    """The method's traits, if it can honour the options in `data`."""
+def method_for(data: Data, asked: str | Method, effort: float | None) -> Method:
+    """The method object, if it can honour the options in `data`."""
+    method = resolve_method(asked, effort)
     traits = traits_of(method)
     if (data.robust or data.background) and not traits.refines:
         raise ValueError(
@@ -37,7 +35,7 @@ def traits_for(method: Method, data: Data) -> Traits:
             f'The method {name_of(method)!r} cannot keep x non-negative. Use "auto", or leave '
             "out nonnegative."
         )
-    return traits
+    return method
 
 
 def solve(
@@ -90,34 +88,24 @@ def solve(
             Under a trace a bad value gives the status NON_FINITE instead.
     """
     check_jaxlib()
-    described = {
-        "field": field,
-        "measured": measured,
-        "noise": noise,
-        "weights": weights,
-        "start": start,
-        "robust": robust,
-        "background": background,
-        "nonnegative": nonnegative,
-        "support": support,
-    }
-    kind = kind_of_call(A, b, (k, method, key, effort, *described.values()))
-    if (solution := repeat(kind, A, b)) is None:
-        chosen, data = resolve_method(method, effort), gather(A, b, k, **described)
-        check_values(data)
-        traits, seed = traits_for(chosen, data), Seed.of(None if key is None else as_key(key))
-        data = with_rounded_k(data, traits) if traits.takes_padding else data
-        if runs_in_stages((data, chosen, seed)):
-            call = Call.of(data, chosen, traits, seed)
-            if kind is not None:
-                keep(kind, call, A, b)
-            solution = call.run(call.data)
-        else:
-            solution = solve_as_one(data, chosen, traits, seed)
-    if isinstance(solution.status, Tracer):
+    data = gather(
+        *(A, b, k),
+        field=field,
+        measured=measured,
+        noise=noise,
+        weights=weights,
+        start=start,
+        robust=robust,
+        background=background,
+        nonnegative=nonnegative,
+        support=support,
+    )
+    check_values(data)
+    solution = solve_data(data, method_for(data, method, effort), Seed.of(key))
+    if is_traced(solution.status):
         return solution
     if np.asarray(solution.status) == _POOR_FIT:
-        explain_later(solution, case_of(A, b, k, method, described, solution).message)
+        explain_later(solution, PoorFit.of(data, b, method, solution).message)
     elif isinstance(A, Fourier):
         explain_later(solution, functools.partial(message_for, A, Status(int(solution.status))))
     return solution
@@ -128,11 +116,3 @@ def message_for(A: Any, status: Status) -> str:
     if isinstance(A, Fourier) and status <= Status.NOISE_LEVEL:
         return f"{status.message} Fourier data fix x only up to a shift and a reflection."
     return status.message
-
-
-def case_of(
-    A: Any, b: Any, k: Any, method: str | Method, described: dict[str, Any], poor: Solution
-) -> Case:
-    """The record from which a poor fit is diagnosed. `described` holds the keywords of `gather`."""
-    is_default = isinstance(method, str) and method == "auto"
-    return Case.of(gather(A, b, k, **described), as_real(b, "b").shape, is_default, poor)

@@ -15,13 +15,13 @@ from jplo._foundations.control import standard_numerics, varying
 from jplo._foundations.linalg import solve_by_lu
 from jplo._foundations.numerics import abs2
 from jplo._foundations.solution import Solution, Status
-from jplo._solve.check import check
-from jplo._solve.data import Data
-from jplo._solve.last_fit import Fitted
-from jplo._solve.likelihood import STATED, likelihood, on_inliers
-from jplo._solve.report import Report, report
-from jplo._solve.rescale import rescale
-from jplo._solve.uncertainty import fisher_diagonal, support_of
+from jplo._solve.fit.last_fit import Fitted
+from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers
+from jplo._solve.inputs.data import Data
+from jplo._solve.judge.report import Report, report
+from jplo._solve.judge.uncertainty import fisher_diagonal, support_of
+from jplo._solve.prepare.check import check
+from jplo._solve.prepare.rescale import rescale
 
 T = TypeVar("T")
 

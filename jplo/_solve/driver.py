@@ -1,56 +1,65 @@
-"""The row of stages: check, rescale, search, fit, judge, differentiate."""
+"""The two routes through the stages: one by one on concrete input, or as one traced function."""
+
+import functools
 
 import jax
-from jax import lax
+import numpy as np
 
+from jplo._compile.cached_jit import is_concrete
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import Solution
-from jplo._methods.protocol import Method, Traits, name_of
-from jplo._solve.compiling.rows import Inline, Run
-from jplo._solve.data import Data, Seed
+from jplo._methods.protocol import Method, name_of
+from jplo._methods.traits import Traits, traits_of
+from jplo._solve.batching.vmap_rule import solve_each
 from jplo._solve.derivative import differentiate, refuse_derivative
-from jplo._solve.stages import Finished, Found, Searched, attempt, cross_check, fit, judge, search
+from jplo._solve.inputs.data import Data, Seed
+from jplo._solve.inputs.padding import with_rounded_k, with_rounded_m
+from jplo._solve.stages import Searched, cross_check, fit, judge, search
 
 
-def _finish(run: Run, found: Found, traits: Traits) -> Finished:
-    rival = None if traits.is_thorough else run(cross_check, found)
-    return run(fit, found, rival, traits)
+def solve_data(data: Data, method: Method, seed: Seed) -> Solution:
+    """Solve one gathered problem, by the route that its arrays allow."""
+    data = with_rounded_k(data, method)
+    if is_concrete((data, method, seed)):
+        return _solve_in_stages(with_rounded_m(data, method), method, seed)
+    return solve_traced(data, method, seed)
 
 
-def conclude(run: Run, searched: Searched, traits: Traits) -> tuple[Solution, Finished]:
-    """The stages after the search. An exact answer needs no last fit."""
-    found, is_final, as_finished, details = searched
-    finished = run.unless(is_final, as_finished, lambda run: _finish(run, found, traits))
-    return with_fields(run(judge, found, finished, traits), details=details), finished
+def _solve_in_stages(data: Data, method: Method, seed: Seed) -> Solution:
+    """Python chooses each next stage, so one that is not reached is never compiled."""
+    traits, searching = traits_of(method), search.program(data, method, seed)
+    if not searching.compiled.done():
+        _compile_later_stages(searching.outputs, traits, _expects_misfit(data, traits))
+    found, is_final, finished, details = searching.wait()(data, method, seed)
+    if not np.asarray(is_final):
+        finished = fit.run(found, None if traits.restarts else cross_check.run(found), traits)
+    return with_fields(judge.run(found, finished, traits), details=details)
 
 
-def solve_in_turn(run: Run, data: Data, method: Method, traits: Traits, seed: Seed) -> Solution:
-    """Concrete input, one stage after another."""
-    return conclude(run, run(search, data, method, traits, seed), traits)[0]
+def _expects_misfit(data: Data, traits: Traits) -> bool:
+    is_noisy = data.is_poisson or bool(np.any(np.asarray(data.noise)))
+    return is_noisy or data.robust or data.background or not traits.refines
 
 
-def solve_hopefully(run: Run, data: Data, method: Method, traits: Traits, seed: Seed) -> Solution:
-    """The same for a small problem that may well be exact, which then takes one call."""
-    found, is_final, solution = run(attempt, data, method, traits, seed)
-
-    def thoroughly(run: Run) -> Solution:
-        judged = run(judge, found, _finish(run, found, traits), traits)
-        return with_fields(judged, details=solution.details)
-
-    return run.unless(is_final, solution, thoroughly)
+def _compile_later_stages(shapes: Searched, traits: Traits, needs_fit: bool) -> None:
+    """They are traced while XLA compiles the search, which saves a core's worth of waiting."""
+    if needs_fit:
+        second = None if traits.restarts else cross_check.program(shapes.found).outputs
+        fit.program(shapes.found, second, traits)
+    judge.program(shapes.found, shapes.as_finished, traits)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="lanes")
 @standard_numerics
-def solve_as_one(data: Data, method: Method, traits: Traits, seed: Seed) -> Solution:
-    """The same row as one pure function, with the derivative."""
-    if not traits.refines:
+def solve_traced(data: Data, method: Method, seed: Seed, lanes: int | None = None) -> Solution:
+    """All stages as one pure function, with its derivative. `lanes` applies under `vmap`."""
+    refines = traits_of(method).refines
+    if not refines:
         data, method = refuse_derivative(
             (data, method),
             f"The answer of the method {name_of(method)!r} is not a stationary point on its "
             'support, so it has no derivative here. Use a refined method, such as "auto".',
         )
-    searched = search(*lax.stop_gradient((data, method)), traits, seed)
-    solution, finished = conclude(Inline(), searched, traits)
-    return differentiate(data, finished.fitted, solution) if traits.refines else solution
+    solution, fitted = solve_each(data, method, seed, lanes)
+    return differentiate(data, fitted, solution) if refines else solution

@@ -1,32 +1,34 @@
 """The stages as they are compiled: each a pure function from one record to the next."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._compile.cached_jit import CachedJit
 from jplo._fitting.evidence import Contest
+from jplo._foundations.control import cond
 from jplo._foundations.numerics import divide
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.factored.method import Factored
-from jplo._methods.protocol import Estimate, Method, Traits, result_of, run
+from jplo._methods.protocol import Estimate, Method, result_of, run
+from jplo._methods.traits import Traits, needs_frame, scaling_of
 from jplo._operators.frames import frame_of
-from jplo._solve.check import Checked, check, finite_part
-from jplo._solve.compiling.parcels import handed_on
-from jplo._solve.compiling.programs import stage
-from jplo._solve.data import Data, Seed
-from jplo._solve.last_fit import Fitted, as_it_stands, last_fit
-from jplo._solve.likelihood import likelihood, on_inliers
-from jplo._solve.lookalikes import has_lookalike
-from jplo._solve.report import report
-from jplo._solve.rescale import Rescaled, rescale
-from jplo._solve.residual import Leftover, examine
-from jplo._solve.uncertainty import support_of
-from jplo._solve.verdict import status_of_fit, status_of_trivial, status_of_unrefined
+from jplo._solve.fit.last_fit import Fitted, as_it_stands, last_fit
+from jplo._solve.fit.likelihood import likelihood, on_inliers
+from jplo._solve.fit.residual import ResidualTests, examine
+from jplo._solve.inputs.data import Data, Seed
+from jplo._solve.judge.ambiguity import has_twin
+from jplo._solve.judge.report import report
+from jplo._solve.judge.status import status_of_fit, status_of_trivial, status_of_unrefined
+from jplo._solve.judge.uncertainty import support_of
+from jplo._solve.prepare.check import Checked, check, finite_part
+from jplo._solve.prepare.rescale import Rescaled, rescale
 
 _CROSS_CHECK_EFFORT = 0.2
 """More finds out more local minima of other methods, and slows each of their inexact answers."""
@@ -47,15 +49,13 @@ class Prepared(NamedTuple):
         return self.balanced.problem if self.own is None else self.own
 
 
-@handed_on
 class Finished(NamedTuple):
     """A fit that is ready to be judged."""
 
     fitted: Fitted
-    leftover: Leftover
+    tests: ResidualTests
 
 
-@handed_on
 class Found(NamedTuple):
     """A problem, and its method's answer in balanced units."""
 
@@ -82,12 +82,12 @@ class Searched(NamedTuple):
     """They travel apart, so that the later stages serve every method."""
 
 
-def prepare(given: Data, traits: Traits) -> Prepared:
+def prepare(given: Data, method: Method) -> Prepared:
     """Check, and rescale."""
-    checked = check(given)
-    own = None if traits.scaling == "balanced" else rescale(checked.data, traits.scaling).problem
+    checked, scaling = check(given), scaling_of(method)
+    own = None if scaling == "balanced" else rescale(checked.data, scaling).problem
     balanced = rescale(checked.data, "balanced")
-    if traits.needs_frame(given.operator, 0 if given.seeks_k else given.max_k, given.is_zero_mean):
+    if needs_frame(method, given.shapes):
         own = _with_frame(given, balanced)
     return Prepared(checked, balanced, own)
 
@@ -102,10 +102,10 @@ def _with_frame(given: Data, balanced: Rescaled) -> ScaledProblem:
     )
 
 
-@stage(runs_once=False)
-def search(given: Data, method: Method, traits: Traits, seed: Seed) -> Searched:
+@CachedJit
+def search(given: Data, method: Method, seed: Seed) -> Searched:
     """Check, rescale and run the method: what every input needs, so it is one program."""
-    prepared, method = prepare(given, traits), cast_floats(method, given.precision)
+    prepared, method = prepare(given, method), cast_floats(method, given.precision)
     state = run(method, prepared.problem, seed.key())
     return end_of_search(prepared, result_of(method, prepared.problem, state))
 
@@ -125,10 +125,10 @@ def end_of_search(prepared: Prepared, estimate: Estimate) -> Searched:
         (details, None) if isinstance(details, Contest) else (Contest.unopposed(real), details)
     )
     found = Found(checked, balanced, x, jnp.asarray(estimate.iterations, jnp.int32), contest)
-    return Searched(found, is_final, Finished(fitted, Leftover.unexamined(real)), details)
+    return Searched(found, is_final, Finished(fitted, ResidualTests.unexamined(real)), details)
 
 
-@stage(runs_once=False)
+@CachedJit
 def cross_check(found: Found) -> Estimate:
     """The best fit that a short search finds from x on, against which x is judged.
 
@@ -139,7 +139,7 @@ def cross_check(found: Found) -> Estimate:
     return method.result(problem, run(method, problem, Seed.of(None).key()))
 
 
-@stage(runs_once=False)
+@CachedJit
 def fit(found: Found, second: Estimate | None, traits: Traits) -> Finished:
     """Make the last fit, and weigh what it leaves over. `second` is from `cross_check`."""
     data, start = found.checked.data, found.x
@@ -151,7 +151,7 @@ def fit(found: Found, second: Estimate | None, traits: Traits) -> Finished:
     return Finished(last.fitted, examine(data, found.balanced, last, contest, rival))
 
 
-@stage(runs_once=True)
+@functools.partial(CachedJit, has_loops=False)
 def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
     """The status and the numbers of the fit, or of an unrefined method's own x beside it."""
     checked, balanced, _, iterations, _ = found
@@ -164,9 +164,9 @@ def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
         problem,
         balanced.problem.m,
         best,
-        finished.leftover,
+        finished.tests,
         precision,
-        has_lookalike(checked.symmetries, support, best),
+        has_twin(checked.symmetries, support, best),
     )
     if own_x is not None:
         loss = likelihood(data, balanced, fitted.model, fitted.inliers)
@@ -180,10 +180,12 @@ def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
     )
 
 
-@stage(runs_once=False)
-def attempt(
-    given: Data, method: Method, traits: Traits, seed: Seed
-) -> tuple[Found, Array, Solution]:
-    """`search`, and `judge` as if its answer were final. Often it is, and that saves a call."""
-    found, is_final, as_finished, details = search(given, method, traits, seed)
-    return found, is_final, with_fields(judge(found, as_finished, traits), details=details)
+def conclude(searched: Searched, traits: Traits) -> tuple[Solution, Fitted]:
+    """The stages after the search, under a trace. An exact answer needs no last fit."""
+    found, is_final, as_finished, details = searched
+
+    def fitted() -> Finished:
+        return fit.traced(found, None if traits.restarts else cross_check.traced(found), traits)
+
+    finished = cond(is_final, lambda: as_finished, fitted)
+    return with_fields(judge.traced(found, finished, traits), details=details), finished.fitted

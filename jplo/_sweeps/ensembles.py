@@ -4,7 +4,6 @@ Each draws `height` rows whose first m do not depend on `height`, so that paddin
 size class leaves its problem as it is. Draws are in float32, and so alike in both precisions.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.control import fori_loop
-from jplo._foundations.pytree import pytree, static
-from jplo._foundations.tracing import Recognised
+from jplo._foundations.identity import Recognised
+from jplo._foundations.pytree import field_dtype, pytree, static, unchecked
 from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
 from jplo._operators.fourier import Fourier
-from jplo._solve.inputs import as_operator, whole_number
+from jplo._solve.inputs.convert import as_operator, whole_number
 from jplo._sweeps.threefry import fold_in_each, for_drawing, is_threefry, usual_randomness
 
 _BLOCK = 32
@@ -110,9 +109,9 @@ class Sampler:
             # Applied, since an operator's arrays alone do not show what it does.
             return unchecked.draw(jax.random.key(0), height, d, False).apply(jnp.ones(d))
 
-        uses = [functools.partial(use, height) for height in sorted(set(m))]
         with usual_randomness():
-            return cls(Recognised.of(function, uses))
+            jaxprs = [jax.make_jaxpr(use, static_argnums=0)(height) for height in sorted(set(m))]
+        return cls(Recognised.of(function, jaxprs))
 
     def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
         operator = as_operator(self.function.function(key, height, d))
@@ -130,6 +129,25 @@ def _padded_transform(key: Array, m: int, d: int) -> Operator:
 
 
 Ensemble = Gaussian | RandomMasks | RandomRows | Sampler
+
+
+def is_random(ensemble: Ensemble) -> bool:
+    """Whether its operators are known to have independent Gaussian entries or masks."""
+    return isinstance(ensemble, Gaussian | RandomMasks)
+
+
+def placeholder(ensemble: Ensemble, height: int, d: int, is_complex: bool) -> Operator:
+    """An operator of the kind and shape that the ensemble draws, with no numbers in it."""
+    # Tracing is slow, so only a caller's own function is asked.
+    if isinstance(ensemble, Sampler):
+        return jax.eval_shape(lambda: ensemble.draw(jax.random.key(0), height, d, is_complex))
+    if isinstance(ensemble, RandomMasks):
+        masks = jax.ShapeDtypeStruct((-(-height // d), d), jnp.complex64)
+        return unchecked(CodedDiffraction, masks=masks)
+    is_complex = (
+        jnp.iscomplexobj(ensemble.matrix) if isinstance(ensemble, RandomRows) else is_complex
+    )
+    return unchecked(Dense, matrix=jax.ShapeDtypeStruct((height, d), field_dtype("f4", is_complex)))
 
 
 def resolve_ensemble(ensemble: Any, d: int, m: Sequence[int]) -> Ensemble:

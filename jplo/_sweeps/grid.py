@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jplo._compile.cached_jit import CachedJit
+from jplo._foundations.arrays import is_traced
 from jplo._methods.protocol import Method, revision_of
-from jplo._solve.compiling.rows import OneStage
-from jplo._solve.data import Seed
-from jplo._solve.inputs import is_traced
+from jplo._solve.batching.devices import collect, free_to_move
+from jplo._solve.inputs.data import Seed
 from jplo._sweeps.cost import seconds_of_each
-from jplo._sweeps.devices import collect, free_to_move
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.program import Outcome, solve_table
@@ -20,7 +20,7 @@ from jplo._sweeps.result import SweepResult
 from jplo._sweeps.trials import Cell
 
 
-@OneStage
+@CachedJit
 def _solve_grid(seed: Seed, recipe: Recipe, method: Method, axes: Cell, layout: Layout) -> Outcome:
     shape = tuple(1 if axis is None else len(axis) for axis in axes)
 

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jplo._compile.jaxlib_version import check_jaxlib
+from jplo._foundations.arrays import is_traced
 from jplo._foundations.metrics import is_complex_field
-from jplo._methods.protocol import Method, traits_of
-from jplo._solve.compiling.jaxlib_version import check_jaxlib
-from jplo._solve.inputs import as_key, is_traced, whole_number
-from jplo._sweeps.devices import choose_devices
+from jplo._methods.protocol import Method
+from jplo._solve.batching.devices import choose_devices
+from jplo._solve.batching.lanes import check_lanes, lanes_to_fill
+from jplo._solve.inputs.convert import as_key, whole_number
 from jplo._sweeps.ensembles import RandomMasks
-from jplo._sweeps.lanes import check_lanes, lanes_to_fill
 from jplo._sweeps.layout import Layout, own_height, with_bands
 from jplo._sweeps.recipe import Recipe, make_recipe
 from jplo._sweeps.trials import check_snr, check_sparsity
@@ -40,7 +41,7 @@ class Plan:
 
     def layout_for(self, method: Method) -> Layout:
         """The layout, with the sizes that suit this method."""
-        return with_bands(self.layout, self.m, self.k, self.recipe.ensemble, traits_of(method))
+        return with_bands(self.layout, self.m, self.k, self.recipe.ensemble, method)
 
     @property
     def field(self) -> str:

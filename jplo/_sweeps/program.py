@@ -12,19 +12,19 @@ from jplo._foundations.control import cond, select
 from jplo._foundations.metrics import relative_error
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats
-from jplo._methods.protocol import Estimate, Method, Traits, traits_of
+from jplo._methods.protocol import Estimate, Method
+from jplo._methods.traits import seeks_dense, traits_of
 from jplo._operators.dense import Dense
-from jplo._operators.structure import first_rows
-from jplo._solve.data import Data, Seed
-from jplo._solve.last_fit import last_fit
-from jplo._solve.report import residuals_of
+from jplo._solve.batching.devices import deal_out
+from jplo._solve.batching.lanes import default_lanes
+from jplo._solve.batching.scheduler import Job, SizeClass, schedule
+from jplo._solve.fit.last_fit import last_fit
+from jplo._solve.inputs.data import Data, Seed
+from jplo._solve.judge.report import residuals_of
 from jplo._solve.stages import Prepared, end_of_search, prepare
-from jplo._sweeps.devices import deal_out
-from jplo._sweeps.ensembles import Gaussian
-from jplo._sweeps.lanes import default_lanes
+from jplo._sweeps.ensembles import Gaussian, is_random
 from jplo._sweeps.layout import Band, Group, Layout
 from jplo._sweeps.recipe import Recipe
-from jplo._sweeps.scheduler import Job, SizeClass, schedule
 from jplo._sweeps.threefry import usual_randomness
 from jplo._sweeps.trials import Cell, Drawn, draw
 
@@ -50,15 +50,15 @@ def solve_table(seed: Seed, recipe: Recipe, method: Method, table: Cell, layout:
 
 
 def as_data(
-    drawn: Drawn, cell: Cell, recipe: Recipe, layout: Layout, max_k: int, traits: Traits
+    drawn: Drawn, cell: Cell, recipe: Recipe, layout: Layout, max_k: int, method: Method
 ) -> Data:
     """What the method is told of a trial."""
-    trial, is_gaussian = drawn.trial, isinstance(recipe.ensemble, Gaussian)
+    trial, traits = drawn.trial, traits_of(method)
     operator, counts = trial.A, jnp.arange(len(trial.b)) < cell.m
-    if isinstance(operator, Dense) and not is_gaussian:
+    if isinstance(operator, Dense) and not isinstance(recipe.ensemble, Gaussian):
         # A frame would keep the padding, as it keeps the rows behind a beamstop.
         operator = Dense(counts[:, None] * operator.matrix)
-    max_k = layout.bound_on_k(max_k, len(trial.b), traits)
+    max_k = layout.bound_on_k(max_k, len(trial.b), method)
     is_poisson = recipe.noise == "poisson" and layout.tell_noise
     return Data(
         operator=operator,
@@ -72,8 +72,8 @@ def as_data(
         max_k=max_k,
         is_complex=layout.is_complex,
         seeks_k=not layout.tell_k,
-        may_be_dense=not layout.tell_k and traits.may_be_dense(layout.d),
-        is_zero_mean=is_gaussian,
+        may_be_dense=not layout.tell_k and seeks_dense(method, layout.d),
+        is_random=is_random(recipe.ensemble),
         is_poisson=is_poisson,
         robust=recipe.outliers is not None and layout.tell_noise and traits.refines,
         nonnegative=recipe.signal == "nonnegative" and traits.refines,
@@ -129,7 +129,7 @@ def _solve_band(
     def load(number: Array, group: Group) -> Job:
         cell = _rows(table, number)
         drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
-        prepared = prepare(as_data(drawn, cell, recipe, layout, band.max_k, traits), traits)
+        prepared = prepare(as_data(drawn, cell, recipe, layout, band.max_k, method), method)
         is_known_exact = None if cell.snr_db is None else may_be_exact & (cell.snr_db == jnp.inf)
         # The true x travels beside the problem, to score the answer. No method is handed it.
         return Job(prepared, drawn.trial.key, (drawn.trial.x, is_known_exact))
@@ -143,21 +143,20 @@ def _solve_band(
         iterations = jnp.asarray(estimate.iterations, jnp.int32)
         return Outcome(relative_error(nearest, truth), residual, iterations)
 
-    def lanes_for(problem: ScaledProblem) -> int:
-        return min(layout.lanes or default_lanes(traits, problem, layout.devices[0]), len(is_real))
-
     def count_up_to(height: int) -> Array:
         return (is_real & (table.m <= height)).sum(dtype=jnp.int32)
 
     def size_class(height: int) -> SizeClass:
-        max_k = layout.bound_on_k(band.max_k, height, traits)
-        return SizeClass(count_up_to(height), functools.partial(_trim, height=height, max_k=max_k))
+        shapes = layout.shapes(recipe.ensemble, band.max_k, height, method)
+        lanes = layout.lanes or default_lanes(method, shapes, layout.devices[0].platform)
+        trim = functools.partial(_trim, height=height, max_k=shapes.max_k)
+        return SizeClass(count_up_to(height), min(lanes, len(is_real)), trim)
 
     outputs: Any = len(is_real)
     first = count_up_to(0)
     for group in band.groups:
         classes = [size_class(height) for height in group.heights]
         load_one = functools.partial(load, group=group)
-        outputs = schedule(method, load_one, finish, first, classes, lanes_for, outputs)
+        outputs = schedule(method, load_one, finish, first, classes, outputs)
         first = classes[-1].stop
     return outputs

@@ -7,7 +7,7 @@ import numpy as np
 
 from jplo._foundations.extras import import_extra
 from jplo._foundations.metrics import RECOVERY_ERROR
-from jplo._foundations.pytree import aside, pytree, static
+from jplo._foundations.pytree import aside, exportable, pytree, static
 
 Z_95 = 1.959964
 
@@ -21,6 +21,7 @@ def wilson_interval(successes: Any, trials: Any) -> tuple[np.ndarray, np.ndarray
     return np.clip(centre - half, 0, 1), np.clip(centre + half, 0, 1)
 
 
+@exportable
 @pytree
 class SweepResult:
     """One method's trials. The first four arrays have shape (m, k, SNRs or 1, trials).

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._foundations.control import switch
+from jplo._foundations.identity import Recognised
 from jplo._foundations.numerics import norm, phase
 from jplo._foundations.pytree import cast_floats, field_dtype, pytree, static
-from jplo._foundations.tracing import Recognised
 from jplo._sweeps.ensembles import normal
 from jplo._sweeps.threefry import for_drawing, usual_randomness
 
@@ -51,9 +51,9 @@ def resolve_signal(signal: Any, k: Sequence[int], is_complex: bool) -> Signal:
     if callable(signal):
         each = tuple(sorted(set(k)))
         unchecked = OwnSignal(Recognised(signal, None), each)
-        uses = [lambda n=n: unchecked.nonzeros(jax.random.key(0), n, is_complex) for n in each]
+        trace = jax.make_jaxpr(lambda n: unchecked.nonzeros(jax.random.key(0), n, is_complex), 0)
         with usual_randomness():
-            return OwnSignal(Recognised.of(signal, uses), each)
+            return OwnSignal(Recognised.of(signal, list(map(trace, each))), each)
     if not isinstance(signal, str) or signal not in SIGNALS:
         raise ValueError(
             f"Unknown signal {signal!r}. Choose from {', '.join(SIGNALS)}, or pass a function "

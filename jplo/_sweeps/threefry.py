@@ -7,12 +7,12 @@ as long as solving it.
 import contextlib
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import define_prng_impl
 
 from jplo._foundations.control import fori_loop
 
@@ -46,9 +46,19 @@ def _unused(*_: object) -> Array:
     raise NotImplementedError("These keys only draw numbers.")
 
 
-_UNROLLED = define_prng_impl(
-    key_shape=(2,), seed=_unused, split=_unused, random_bits=_bits, fold_in=_unused, name="unrolled"
-)
+try:
+    from jax.extend.random import define_prng_impl
+
+    _UNROLLED: Any = define_prng_impl(
+        key_shape=(2,),
+        seed=_unused,
+        split=_unused,
+        random_bits=_bits,
+        fold_in=_unused,
+        name="unrolled",
+    )
+except (ImportError, TypeError):  # JAX does not promise it, and its own generator draws the same.
+    _UNROLLED = _NAME
 
 
 def is_threefry(key: Array) -> bool:

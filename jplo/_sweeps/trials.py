@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from jplo._compile.cached_jit import CachedJit
+from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import switch
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import cast_floats, pytree, static
 from jplo._operators.base import Operator
 from jplo._operators.dense import Dense
-from jplo._solve.compiling.rows import OneStage
-from jplo._solve.data import Seed
-from jplo._solve.inputs import as_key, is_traced, whole_number
+from jplo._solve.inputs.convert import as_key, whole_number
+from jplo._solve.inputs.data import Seed
 from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal
 from jplo._sweeps.layout import Group
 from jplo._sweeps.noise import poisson_quantile, with_outliers
@@ -125,7 +126,7 @@ class _Shape:
         return self.m * self.d
 
 
-@OneStage
+@CachedJit
 @usual_randomness()
 def _draw_exactly(seed: Seed, recipe: Recipe, cell: Cell, shape: _Shape) -> Trial:
     m = shape.m

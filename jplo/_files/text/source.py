@@ -11,7 +11,7 @@ from jplo._files.reading import Reading
 from jplo._files.sources import Source, listed
 from jplo._files.text import columns
 from jplo._files.text.columns import Choice
-from jplo._files.text.strangers import doubt_of_matrix, doubt_of_vectors
+from jplo._files.text.odd_columns import doubt_of_matrix, doubt_of_vectors
 from jplo._files.text.table import Table
 
 

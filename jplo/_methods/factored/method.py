@@ -17,7 +17,7 @@ from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.tuning import Tuning
 from jplo._methods.rounds import Proposal, Round, Search
-from jplo._methods.space import MOST_ROWS_FOR_SEVERAL_STARTS, MatrixSpace, Space
+from jplo._methods.space import MatrixSpace, Space, runs_several_starts
 from jplo._operators.structure import column_power
 
 _SEQUENCES = 0.7548777, 0.5698403
@@ -135,7 +135,7 @@ class Factored(Search):
         """Random factors, each leaning towards one of the seed columns."""
         by, space = self._tuning, given.space
         rank = self.rank or (by.rank if space.length <= by.long_from else by.long_rank)
-        few = by.matrix_free_starts if len(problem.used) <= MOST_ROWS_FOR_SEVERAL_STARTS else 1
+        few = by.matrix_free_starts if runs_several_starts(len(problem.used)) else 1
         count = self.starts or max(by.columns // rank if isinstance(space, MatrixSpace) else few, 1)
         factor = uniform(given.seed, given.number, (rank, count, space.parts_in, space.length))
         factor *= by.start_norm * math.sqrt(3 * count / factor.size)

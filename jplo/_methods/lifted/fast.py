@@ -20,7 +20,7 @@ from jplo._methods.lifted.steps import (
     paper_sparsity_weight,
 )
 from jplo._methods.lifted.warm import Settings, warm_dca_step
-from jplo._methods.protocol import Estimate, Light
+from jplo._methods.protocol import Estimate
 
 
 class _Tuning(NamedTuple):
@@ -51,7 +51,7 @@ def _leading_factor_by_powers(X: Array) -> Array:
 
 
 @pytree
-class Lifted(Light):
+class Lifted:
     """Sparse PhaseLiftOff with warm-started, over-relaxed ADMM, linearised again every few steps.
 
     ADMM runs in single precision with a low-rank projection. With `refine`, each DCA step's top

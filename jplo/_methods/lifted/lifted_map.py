@@ -1,15 +1,18 @@
 """The lifted map 𝒜(X) = diag(A X A*), and ADMM's least-squares step with it."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
-from jplo._foundations.linalg import eigh
+from jplo._foundations.linalg import eigh, solve_hermitian
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree, static
-from jplo._operators.base import Operator, inexact_array
+from jplo._operators.base import Operator
 
 _MEMORY_LIMIT = 2**31
 
@@ -107,11 +110,17 @@ class LiftedMap:
 def solve_data_fit(lifted: LiftedMap, b: Array, target: Array, penalty: ArrayLike) -> Array:
     """The X₁ step: the X that minimises ½‖𝒜(X) − b‖² + ½δ‖X − target‖², where δ is `penalty`."""
 
-    def resolvent(vector: Array) -> Array:
-        coordinates = (vector.conj() @ lifted.eigenvectors).conj()
-        return lifted.eigenvectors @ (coordinates / (lifted.eigenvalues + penalty))
+    values, vectors, shift = lax.stop_gradient((lifted.eigenvalues, lifted.eigenvectors, penalty))
+
+    def resolvent(right: Array) -> Array:
+        coordinates = (right.ravel().conj() @ vectors).conj()
+        return (vectors @ (coordinates / (values + shift))).reshape(right.shape)
+
+    def solved(gram: Callable[[Array], Array], right: Array) -> Array:
+        right = right.astype(jnp.result_type(right, vectors, shift))
+        return solve_hermitian(lambda v: gram(v) + penalty * v, right, resolvent)
 
     residual = b - lifted.apply(target)
-    if len(lifted.eigenvalues) == len(b):
-        return target + lifted.adjoint(resolvent(residual))
-    return target + resolvent(lifted.adjoint(residual).ravel()).reshape(target.shape)
+    if len(values) == len(b):
+        return target + lifted.adjoint(solved(lambda y: lifted.apply(lifted.adjoint(y)), residual))
+    return target + solved(lambda X: lifted.adjoint(lifted.apply(X)), lifted.adjoint(residual))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import leading_factor
-from jplo._foundations.pytree import check_options, option, pytree, static
+from jplo._foundations.pytree import check_options, exportable, option, pytree, static
 from jplo._methods.lifted.lifted_map import LiftedMap
 from jplo._methods.lifted.steps import (
     AdmmState,
@@ -17,9 +17,10 @@ from jplo._methods.lifted.steps import (
     paper_rank_weight,
     paper_sparsity_weight,
 )
-from jplo._methods.protocol import BuiltIn, Estimate
+from jplo._methods.protocol import Estimate
 
 
+@exportable
 class PaperDetails(NamedTuple):
     """The lifted answer, in the caller's units."""
 
@@ -64,7 +65,7 @@ def estimate_of(problem: ScaledProblem, details: PaperDetails, iterations: Array
 
 
 @pytree
-class Paper(BuiltIn):
+class Paper:
     """Sparse PhaseLiftOff as in the paper: DCA, each step solved by ADMM from zero.
 
     There is no refinement. The weights and δ are in rescaled units, where ‖x‖ ≈ 1.

@@ -1,14 +1,18 @@
 """The steps of the paper's Algorithms 1 and 2, and the objective that they minimise."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jplo._foundations.control import standard_numerics, while_loop
-from jplo._foundations.numerics import abs2, divide, norm
+from jplo._foundations.arrays import is_traced
+from jplo._foundations.control import fori_loop, standard_numerics, while_loop
+from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.proximal import project_low_rank_psd, project_psd, soft_threshold
 from jplo._methods.lifted.lifted_map import LiftedMap, lift, solve_data_fit
 
@@ -110,7 +114,7 @@ def admm_step_by(
     Y1 = Y1 + delta * (X1 - X3)
     Y2 = Y2 + delta * (X2 - X3)
 
-    primal = jnp.sqrt(abs2(X1 - X3).sum() + abs2(X2 - X3).sum())
+    primal = sqrt(abs2(X1 - X3).sum() + abs2(X2 - X3).sum())
     dual = 2**0.5 * delta * norm(X3 - X)
     adapted = jnp.where(
         primal > 10 * dual, 2 * delta, jnp.where(dual > 10 * primal, delta / 2, delta)
@@ -138,16 +142,26 @@ def dca_step(
 
     ADMM stops after `iterations`, or once both residuals are below `tolerance`. The next iterate
     is the result's `X`. The paper starts from `AdmmState.zeros`; the last result is a warm start.
+    It has a reverse mode if the count is fixed: `iterations` is not traced, and `tolerance` is 0.
     """
     W = linearise(X, rank_weight)
-    last = state.iterations + iterations
-    return while_loop(
-        lambda s: (s.iterations < last) & (s.residual >= tolerance),
-        lambda s: admm_step(
-            lifted, b, W, sparsity_weight, s, relaxation=relaxation, adaptive=adaptive, rank=rank
-        ),
+    last, first = (
+        state.iterations + iterations,
         state._replace(residual=jnp.full_like(state.residual, jnp.inf)),
     )
+    step = functools.partial(
+        admm_step,
+        lifted,
+        b,
+        W,
+        sparsity_weight,
+        relaxation=relaxation,
+        adaptive=adaptive,
+        rank=rank,
+    )
+    if not is_traced((iterations, tolerance)) and np.all(np.asarray(tolerance) == 0):
+        return fori_loop(math.ceil(np.asarray(iterations)), lambda _, s: step(s), first)
+    return while_loop(lambda s: (s.iterations < last) & (s.residual >= tolerance), step, first)
 
 
 def paper_sparsity_weight(noise_norm: Array) -> Array:

@@ -12,9 +12,9 @@ from jplo._foundations.numerics import abs2
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, option, pytree
 from jplo._methods.message_passing.messages import Channel, Settings, pass_messages
-from jplo._methods.protocol import FindsDense
-from jplo._methods.rounds import Proposal, Round, Search
-from jplo._methods.space import MOST_ROWS_FOR_SEVERAL_STARTS, MatrixSpace, Space
+from jplo._methods.rounds import DENSE_FROM, Proposal, Round, Search
+from jplo._methods.space import MatrixSpace, Space, runs_several_starts
+from jplo._methods.traits import seeks_dense
 
 _SEQUENCES = 0.7548777, 0.5698403
 """Steps of two low-discrepancy sequences."""
@@ -79,7 +79,7 @@ class Memory(NamedTuple):
 
 
 @pytree
-class MessagePassing(Search, FindsDense):
+class MessagePassing(Search):
     """Approximate message passing from many starts, with refinement.
 
     It follows Schniter and Rangan's prGAMP, not the paper. It needs fewer measurements than
@@ -123,7 +123,7 @@ class MessagePassing(Search, FindsDense):
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         by, space, memory = self._tuning, given.space, given.memory
-        few = by.matrix_free_starts if len(problem.used) <= MOST_ROWS_FOR_SEVERAL_STARTS else 1
+        few = by.matrix_free_starts if runs_several_starts(len(problem.used)) else 1
         count = self.starts or (by.starts if isinstance(space, MatrixSpace) else few)
         starts = uniform(~given.seed, given.number, (count, space.parts_in, space.length))
         starts *= by.start_norm * math.sqrt(3 * count / starts.size)
@@ -182,3 +182,8 @@ class MessagePassing(Search, FindsDense):
                 is_crowded, by.crowded_lingering_steps, by.lingering_steps
             ).astype(jnp.int32),
         )
+
+
+@seeks_dense.register
+def _(method: MessagePassing, d: int) -> bool:
+    return d >= DENSE_FROM

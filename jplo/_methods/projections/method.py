@@ -1,5 +1,6 @@
 """The projection method: chains that go on from round to round, and are refined now and then."""
 
+from collections.abc import Hashable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, field_dtype, option, pytree
 from jplo._methods.projections.reflect import Chains, Prior, reflect
-from jplo._methods.protocol import FindsDense, Projects
-from jplo._methods.rounds import Proposal, Round, RoundsState, Search
+from jplo._methods.rounds import DENSE_FROM, Proposal, Round, RoundsState, Search
 from jplo._methods.space import Space
+from jplo._methods.traits import Shapes, choices_of, needs_frame, seeks_dense
 from jplo._operators.frames import Frame
 
 
@@ -61,13 +62,18 @@ def _frame(problem: ScaledProblem) -> Frame:
     return problem.frame
 
 
+def is_small(height: int, by: Tuning) -> bool:
+    """Whether a frame with so many rows gets many short chains."""
+    return height <= by.small_up_to
+
+
 def is_sparse(problem: ScaledProblem) -> Array:
     """Whether x is known to be sparse."""
     return problem.k_is_given & (2 * problem.k <= problem.d)
 
 
 @pytree
-class Projections(Search, FindsDense, Projects):
+class Projections(Search):
     """Relaxed reflect-reflect (RRR), with refinement. It is not the paper's method.
 
     It is for an A whose A* A is diagonal: padded FFTs, coded diffraction, spectrograms, Fresnel
@@ -148,7 +154,7 @@ class Projections(Search, FindsDense, Projects):
         return self.suffices(problem, state, budgets[0])
 
     def _is_small(self, problem: ScaledProblem) -> bool:
-        return _frame(problem).operator.shape[0] <= self._tuning.small_up_to
+        return is_small(_frame(problem).operator.shape[0], self._tuning)
 
     def _prior(self, problem: ScaledProblem, given: Round) -> Prior:
         count = len(given.memory.chains.z)
@@ -166,3 +172,18 @@ class Projections(Search, FindsDense, Projects):
         energy = abs2(frame.amplitudes * frame.used).sum()
         z = fields * sqrt(divide(energy, abs2(fields).sum(1, keepdims=True)))
         return blank._replace(z=z, threshold=blank.threshold + energy / problem.d)
+
+
+@seeks_dense.register
+def _(method: Projections, d: int) -> bool:
+    return d >= DENSE_FROM
+
+
+@needs_frame.register
+def _(method: Projections, shapes: Shapes) -> bool:
+    return True
+
+
+@choices_of.register
+def _(method: Projections, shapes: Shapes) -> Hashable:
+    return shapes.operator.shape[0]  # A frame would take rows of padding for measurements.

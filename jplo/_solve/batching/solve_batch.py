@@ -1,0 +1,100 @@
+"""`solve_batch`: `vmap` of `solve`, over all devices, and with jplo's cache of programs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jplo._compile.cached_jit import CachedJit, is_concrete
+from jplo._compile.jaxlib_version import check_jaxlib
+from jplo._foundations.pytree import pytree, static, with_fields
+from jplo._foundations.solution import Solution
+from jplo._methods.protocol import Method
+from jplo._solve.api import method_for
+from jplo._solve.batching.devices import choose_devices, collect, deal_out, free_to_move
+from jplo._solve.batching.lanes import check_lanes, default_lanes
+from jplo._solve.driver import solve_traced
+from jplo._solve.inputs.arguments import gather
+from jplo._solve.inputs.data import Data, Seed
+from jplo._solve.inputs.padding import with_rounded_k, with_rounded_m
+
+
+@pytree
+class _Spread:
+    lanes: int = static()
+    devices: tuple[Any, ...] = static()
+
+
+@CachedJit
+def _solve_batch(data: Data, method: Method, seed: Seed, spread: _Spread) -> Solution:
+    def solve_one(shared: tuple[Data, Method, Seed], own: dict[str, Any]) -> Solution:
+        return solve_traced(with_fields(shared[0], **own), *shared[1:], spread.lanes)
+
+    def work(shared: tuple[Data, Method, Seed], dealt: tuple[dict[str, Any], Array]) -> Solution:
+        return jax.vmap(solve_one, (None, 0))(shared, dealt[0])
+
+    own = data.batched_fields
+    shared = with_fields(data, **dict.fromkeys(own)), method, seed
+    return deal_out(work, shared, own, spread.devices)
+
+
+def solve_batch(
+    A: Any,
+    b: Any,
+    k: Any = None,
+    method: str | Method = "auto",
+    field: str | None = None,
+    measured: str = "intensity",
+    noise: Any = None,
+    weights: Any = None,
+    key: Array | None = None,
+    *,
+    effort: float | None = None,
+    start: Any = None,
+    robust: bool = False,
+    background: bool = False,
+    nonnegative: bool = False,
+    support: Any = None,
+    lanes: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+) -> Solution:
+    """`solve` for n problems: `jax.vmap(solve)`, spread over devices and kept in the cache.
+
+    A bad value gives that problem the status NON_FINITE, and raises nothing.
+    Arguments not listed here are as in `solve`, and shared.
+
+    Args:
+        A: one matrix or operator for all, or matrices of shape (n, m, d).
+        b: shape (n, m).
+        k: one bound for all, or n of them.
+        noise: as in `solve`; or shape (n, 1) or (n, m), to differ between problems.
+        weights: shape (m,) or (n, m).
+        start: shape (d,) or (n, d).
+        lanes: how many problems each device steps at once.
+        devices: how many devices to use, or which. By default all local ones.
+
+    Returns:
+        A `Solution` whose arrays have a leading axis of length n.
+    """
+    check_jaxlib()
+    data = gather(
+        *(A, b, k),
+        field=field,
+        measured=measured,
+        noise=noise,
+        weights=weights,
+        start=start,
+        robust=robust,
+        background=background,
+        nonnegative=nonnegative,
+        support=support,
+        is_batch=True,
+    )
+    chosen, count = method_for(data, method, effort), len(data.measurements)
+    used = choose_devices(devices)[:count]
+    given = free_to_move((with_rounded_k(data, chosen), chosen, Seed.of(key)), used)
+    data = with_rounded_m(*given[:2]) if is_concrete(given) else given[0]
+    lanes = check_lanes(lanes) or default_lanes(chosen, data.shapes, used[0].platform)
+    return collect(_solve_batch(data, *given[1:], _Spread(lanes, used)), np.arange(count), used)

@@ -1,0 +1,112 @@
+"""The solver's rule for `vmap`: the problems of a batch become jobs for the lane scheduler.
+
+JAX's own rule would run every loop until the slowest problem ends, and both sides of each branch.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jplo._foundations.arrays import is_traced
+from jplo._foundations.control import standard_numerics, varying
+from jplo._foundations.pytree import cast_floats
+from jplo._foundations.solution import Solution
+from jplo._methods.protocol import Estimate, Method
+from jplo._methods.traits import traits_of
+from jplo._solve.batching.lanes import default_lanes
+from jplo._solve.batching.scheduler import Job, SizeClass, schedule, take
+from jplo._solve.fit.last_fit import Fitted
+from jplo._solve.inputs.data import Data, Seed
+from jplo._solve.stages import conclude, end_of_search, prepare, search
+
+
+def solve_each(
+    data: Data, method: Method, seed: Seed, lanes: int | None
+) -> tuple[Solution, Fitted]:
+    """Every stage, with no derivative. Under any depth of `vmap`, `lanes` share out the batch."""
+    given, traits = varying(lax.stop_gradient((data, method, seed))), traits_of(method)
+    alone, outputs = jax.make_jaxpr(
+        jax.jit(lambda *given: varying(conclude(search.traced(*given), traits))), return_shape=True
+    )(*given)
+    lanes = lanes or default_lanes(method, data.shapes, jax.default_backend())
+    # A method that closes over a traced value cannot be traced again, when the rule runs.
+    lanes = 1 if is_traced(alone.consts) else lanes
+
+    def solve_one(given: Any, held: list[Any]) -> Any:
+        flat = jax.core.eval_jaxpr(alone.jaxpr, held, *jax.tree.leaves(given))
+        return jax.tree.unflatten(jax.tree.structure(outputs), flat)
+
+    @standard_numerics
+    def solve_many(count: int, inputs_of: Callable[[Array], Any], is_batched: Any) -> Any:
+        if min(lanes, count) == 1:
+            return lax.map(lambda number: solve_one(*inputs_of(number)), jnp.arange(count))
+        has_own_options = any(jax.tree.leaves(is_batched[0][1]))
+
+        def method_of(number: Array) -> Method:
+            return cast_floats(inputs_of(number)[0][1], data.precision)
+
+        def load(number: Array) -> Job:
+            (data, method, seed), _ = inputs_of(number)
+            options = method_of(number) if has_own_options else None
+            return Job(prepare(data, method), seed.key(), method=options)
+
+        def finish(job: Job, estimate: Estimate) -> Any:
+            return varying(conclude(end_of_search(job.prepared, estimate), traits))
+
+        classes, first = [SizeClass(jnp.int32(count), min(lanes, count))], jnp.int32(0)
+        return schedule(method_of(first), load, finish, first, classes, count)
+
+    inputs = given, lax.stop_gradient(alone.consts)
+    return _with_batch_axes(solve_one, solve_many, (), [()] * len(jax.tree.leaves(inputs)), *inputs)
+
+
+def _with_batch_axes(
+    one: Callable[..., Any],
+    many: Callable[..., Any],
+    sizes: tuple[int, ...],
+    has_axes: list[tuple[bool, ...]],
+    *inputs: Any,
+) -> Any:
+    """`one` over batch axes of these sizes. Each leaf has only some of them, and is not copied."""
+
+    @custom_vmap
+    def batched(*inputs: Any) -> Any:
+        if not sizes:
+            return one(*inputs)
+        leaves, tree = jax.tree.flatten(inputs)
+
+        def inputs_of(number: Array) -> Any:
+            place = [number // math.prod(sizes[i + 1 :]) % n for i, n in enumerate(sizes)]
+            place = place if len(sizes) > 1 else [number]
+            return jax.tree.unflatten(
+                tree,
+                (
+                    functools.reduce(take, itertools.compress(place, has), leaf)
+                    for leaf, has in zip(leaves, has_axes, strict=True)
+                ),
+            )
+
+        if 0 in sizes:
+            shapes = [
+                jax.ShapeDtypeStruct(a.shape[sum(has) :], a.dtype)
+                for a, has in zip(leaves, has_axes, strict=True)
+            ]
+            outputs = jax.eval_shape(one, *jax.tree.unflatten(tree, shapes))
+            return jax.tree.map(lambda a: jnp.zeros((*sizes, *a.shape), a.dtype), outputs)
+        outputs = many(math.prod(sizes), inputs_of, jax.tree.unflatten(tree, map(any, has_axes)))
+        return jax.tree.map(lambda a: a.reshape(*sizes, *a.shape[1:]), outputs)
+
+    @batched.def_vmap
+    def add_axis(size: int, is_batched: Any, *inputs: Any) -> tuple[Any, Any]:
+        more = [(new, *old) for new, old in zip(jax.tree.leaves(is_batched), has_axes, strict=True)]
+        outputs = _with_batch_axes(one, many, (size, *sizes), more, *inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return batched(*inputs)

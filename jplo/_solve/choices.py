@@ -1,0 +1,19 @@
+"""Every choice that the solver makes by a problem's shape. A sweep pads only where none changes."""
+
+from collections.abc import Hashable
+
+from jplo._fitting.support import capacity_for, is_factored
+from jplo._methods.protocol import Method
+from jplo._methods.traits import Shapes, choices_of, traits_of
+from jplo._operators.structure import is_matrix
+
+
+def choices_by_shape(method: Method, shapes: Shapes, largest_k: int) -> Hashable:
+    """Equal for two shapes only if a problem gets the same answer in both.
+
+    The method is asked at `largest_k`, since a looser bound on k must not change its answers.
+    """
+    (m, d), has_matrix = shapes.operator.shape, is_matrix(shapes.operator)
+    is_direct = has_matrix and is_factored(m, capacity_for(shapes.max_k, d), d, shapes.is_complex)
+    own = choices_of(method, shapes._replace(max_k=largest_k))
+    return has_matrix, is_direct and traits_of(method).refines, own

@@ -1,0 +1,1 @@
+"""Finding the cause of a poor fit, when its message is read."""

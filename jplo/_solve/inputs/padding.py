@@ -1,0 +1,82 @@
+"""Rounding m and k up to a few sizes, so that nearby problems share one program."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jplo._foundations.metrics import largest_sought_sparsity
+from jplo._foundations.pytree import unchecked, with_fields
+from jplo._methods.protocol import Method
+from jplo._methods.traits import seeks_dense, takes_padding
+from jplo._operators.dense import Dense
+from jplo._solve.inputs.data import Data
+
+
+class _Tuning(NamedTuple):
+    """Coarser sizes share more programs, and waste more work on each problem."""
+
+    heights: tuple[int, int] = (8, 8)
+    sweep_heights: tuple[int, int] = (4, 32)
+    """How many there are in an octave, and the least step. A sweep takes longer to compile."""
+    sparsities: tuple[int, ...] = (6, 12, 20, 30, 44, 60, 80, 100, 120, 160)
+    """These include each k at which the fit stops factoring its normal equations."""
+    sparsity_growth: float = 1.25
+    most_rows: int = 4096
+    most_entries: int = 2**24
+    most_entries_in_batch: int = 2**26
+    """Beyond these three, a matrix is not copied to be padded."""
+
+
+_TUNING = _Tuning()
+
+
+def round_up_m(m: int, for_sweep: bool = False) -> int:
+    """The next of a few heights."""
+    per_octave, least_step = _TUNING.sweep_heights if for_sweep else _TUNING.heights
+    step = max((1 << (m.bit_length() - 1)) // per_octave, least_step)
+    return -(-m // step) * step
+
+
+def round_up_k(k: int, d: int) -> int:
+    """The next of a few static bounds on k."""
+    bound = next((size for size in _TUNING.sparsities if size >= k), _TUNING.sparsities[-1])
+    while bound < k:
+        bound = int(bound * _TUNING.sparsity_growth)
+    return min(bound, d)
+
+
+def _padded_height(data: Data) -> int:
+    """Only a matrix can gain rows."""
+    m, d = data.operator.shape
+    is_cheap = m <= _TUNING.most_rows and m * d <= _TUNING.most_entries
+    return round_up_m(m) if is_cheap and isinstance(data.operator, Dense) else m
+
+
+def with_rounded_k(data: Data, method: Method) -> Data:
+    """The same problem under a rounded `max_k`, if the method allows that."""
+    if not takes_padding(method):
+        return data
+    d = data.operator.shape[1]
+    if not data.seeks_k:
+        return with_fields(data, max_k=round_up_k(data.max_k, d))
+    may_be_dense = seeks_dense(method, d)
+    most = largest_sought_sparsity(_padded_height(data), d, data.is_complex, may_be_dense)
+    return with_fields(data, k=np.int32(most), max_k=most, may_be_dense=may_be_dense)
+
+
+def with_rounded_m(data: Data, method: Method) -> Data:
+    """The same concrete problem or batch with rows of zero weight added, if the method allows."""
+    (m, _), height, operator = data.operator.shape, _padded_height(data), data.operator
+    if height == m or not takes_padding(method) or not isinstance(operator, Dense):
+        return data
+    if max(operator.matrix.size, data.measurements.size) > _TUNING.most_entries_in_batch:
+        return data
+
+    def padded(array: Any, axis: int) -> np.ndarray:
+        shape = list(array.shape)
+        shape[axis] = height - m
+        return np.concatenate([array, np.zeros(shape, array.dtype)], axis)
+
+    rows = {name: getattr(data, name) for name in ("measurements", "weights", "noise")}
+    rows = {name: padded(row, -1) for name, row in rows.items() if row.shape[-1:] == (m,)}
+    return with_fields(data, **rows, operator=unchecked(Dense, matrix=padded(operator.matrix, -2)))

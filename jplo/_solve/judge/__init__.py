@@ -1,0 +1,1 @@
+"""The last stage: standard errors, the status, and the numbers of a `Solution`."""

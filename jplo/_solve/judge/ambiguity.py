@@ -1,0 +1,70 @@
+"""Other signals, as sparse, that give the same intensities."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._fitting.pursuit import Fit
+from jplo._fitting.support import Support
+from jplo._foundations.linalg import squared_products
+from jplo._foundations.metrics import RECOVERY_ERROR
+from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt
+from jplo._operators.dense import Dense
+from jplo._operators.symmetries import Symmetries
+
+
+class _Tuning(NamedTuple):
+    alike: float = 1e-5
+    """Intensities that differ by a smaller share are the same."""
+    parallel_roundings: float = 20.0
+
+
+_TUNING = _Tuning()
+
+
+def has_twin(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
+    """Whether a symmetry of A, of the kinds that often occur, gives another x the same data."""
+    found = _is_symmetric(symmetries, support, fit) | symmetries.has_many_answers(fit.x)
+    if support.columns is not None:
+        found |= _has_free_sign(support, support.columns, fit)
+        if support.is_direct:
+            found |= _has_parallel_column(support, support.columns, fit)
+    return found
+
+
+def _is_symmetric(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
+    problem = support.problem
+    x = fit.x * problem.relative_unit
+    rivals = jnp.stack(symmetries.twins(x))
+    if jnp.iscomplexobj(rivals) and not problem.is_complex:
+        rivals = jax.vmap(fix_phase)(rivals)
+    rivals = problem.to_field(rivals)
+    balanced, operator = rivals * divide(1, problem.relative_unit), problem.operator
+    if isinstance(operator, Dense):
+        gaps = squared_products(balanced, operator.matrix.T) - abs2(fit.z)
+    else:
+        gaps = abs2(operator.apply(balanced)) - abs2(fit.z)
+    fits_alike = abs2(gaps).sum(1) <= (_TUNING.alike * norm(abs2(fit.z))) ** 2
+    turns = phase((rivals.conj() * x).sum(1, keepdims=True))
+    differs = abs2(turns * rivals - x).sum(1) > RECOVERY_ERROR**2 * abs2(x).sum()
+    return (fits_alike & differs).any()
+
+
+def _has_free_sign(support: Support, columns: Array, fit: Fit) -> Array:
+    """One entry's sign is free if no row mixes it with the others."""
+    own = columns * fit.x[support.indices]
+    mixing = jnp.abs((own.conj() * (fit.z[:, None] - own)).real).sum(0)
+    is_loose = mixing <= _TUNING.alike * sqrt(abs2(own).sum(0)) * norm(fit.z)
+    return (is_loose & support.active).any() & (fit.size > 1)
+
+
+def _has_parallel_column(support: Support, columns: Array, fit: Fit) -> Array:
+    """An entry can move to any column that is parallel to its own."""
+    matrix = support.problem.operator.to_dense()
+    energies = abs2(matrix).sum(0)
+    overlaps = squared_products(columns.conj().T, matrix)
+    nearly = 1 - _TUNING.parallel_roundings * jnp.finfo(matrix.dtype).eps
+    bounds = nearly * energies[support.indices, None] * energies
+    return ((overlaps > bounds) & (fit.x == 0) & support.active[:, None]).any()

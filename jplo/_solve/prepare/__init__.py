@@ -1,0 +1,1 @@
+"""The stages before the search: bad values, units and scales."""

@@ -1,0 +1,95 @@
+"""Scales that even out A's rows and columns, and how much each row should count."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jplo._foundations.control import fori_loop
+from jplo._foundations.hashing import fixed_probes
+from jplo._foundations.linalg import squared_products
+from jplo._foundations.numerics import divide, sqrt
+from jplo._operators.dense import Dense
+from jplo._operators.structure import column_power, row_power
+from jplo._solve.prepare.units import Unitless
+
+
+class _Tuning(NamedTuple):
+    sweeps: int = 4
+    """Of Sinkhorn's iteration. More even out a badly scaled A further, and cost two products."""
+    equal_within: float = 30.0
+    """Rows are repeats if their signatures differ by no more roundings than this."""
+    most_rows_by_pairs: int = 512
+    """Sorting signatures is slower than comparing all pairs, up to about here."""
+    trusted_log_weight: float = -4.0
+    """A row whose weight lies further below the typical one counts less in the search."""
+
+
+_TUNING = _Tuning()
+
+
+class Balance(NamedTuple):
+    """Squared scales under which A's entries have unit variance."""
+
+    rows: Array
+    columns: Array
+    shares: Array
+    """How much each row counts."""
+    m: Array
+    """How many distinct rows there are."""
+
+
+def one_factor(problem: Unitless, keeps_units: bool) -> Balance:
+    """The same scale for every entry of A; with `keeps_units`, 1."""
+    d, shares = problem.operator.shape[1], problem.used.astype(problem.weights.dtype)
+    m = shares.sum()
+    rows = shares if keeps_units else shares * divide(m * d, problem.energies @ shares)
+    return Balance(rows, jnp.ones(d, shares.dtype), shares, m)
+
+
+def evened_out(problem: Unitless) -> Balance:
+    """A scale for each row and column. Repeats of a row share one count among them."""
+    rows, columns = _equilibrate(problem)
+    shares = problem.used / _multiplicity(problem, columns)
+    return Balance(rows, columns, shares * _trust(problem, rows), jnp.round(shares.sum()))
+
+
+def _equilibrate(problem: Unitless) -> tuple[Array, Array]:
+    operator, used = problem.operator, problem.used.astype(problem.weights.dtype)
+    d, m = operator.shape[1], used.sum()
+
+    def iterate(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns = divide(m, column_power(operator, scales[0]))
+        return divide(d * used, row_power(operator, columns)), columns
+
+    first = divide(d * used, problem.energies), jnp.ones(d, used.dtype)
+    return fori_loop(_TUNING.sweeps, iterate, first)
+
+
+def _multiplicity(problem: Unitless, columns: Array) -> Array:
+    """How often each row occurs, up to a factor. Equal rows treat two probes in equal ratio."""
+    used, dtype = problem.used, columns.dtype
+    if not isinstance(problem.operator, Dense):
+        return jnp.ones(len(used), dtype)
+    probes = fixed_probes(2, len(columns), dtype) * sqrt(columns)
+    first, second = squared_products(probes, problem.operator.matrix.T)
+    signature = lax.stop_gradient(jnp.where(used, divide(first, first + second), 2))
+    tolerance = _TUNING.equal_within * jnp.finfo(dtype).eps
+    if len(used) <= _TUNING.most_rows_by_pairs:
+        is_equal = jnp.abs(signature[:, None] - signature) <= tolerance
+        return is_equal.sum(1, dtype=jnp.int32).astype(dtype)
+    bounds = signature + jnp.array([[-1], [1]]) * tolerance
+    low, high = jnp.searchsorted(jnp.sort(signature), bounds)
+    return jnp.maximum(high - low, 1).astype(dtype)
+
+
+def _trust(problem: Unitless, rows: Array) -> Array:
+    """Near 0 for rows that the caller all but left out, and 1 for the others.
+
+    A small weight that only offsets a large row does not count as that.
+    """
+    used = problem.used.astype(rows.dtype)
+    logarithms = jnp.log(jnp.where(problem.used, jnp.stack([problem.weights, rows]), 1))
+    log_weights, log_rows = logarithms - divide(logarithms @ used, used.sum())[:, None]
+    standing = jnp.maximum(log_weights, log_weights - 2 * log_rows)
+    return jnp.exp(jnp.minimum(standing - _TUNING.trusted_log_weight, 0))
