@@ -1,24 +1,15 @@
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["MPLBACKEND"] = "Agg"
 
-# Compiling is most of the suite's time, so most tests turn the code optimiser down. Those that
-# look for miscompilation pass OPTIMISED, which restores what users get.
-OPTIMISED = {"xla_backend_optimization_level": 3}
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    OPTIMISED["xla_cpu_use_fusion_emitters"] = True
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jplo._compile.mappings import mappings  # noqa: E402
+from jplo._compile.programs import memory_mappings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -36,7 +27,7 @@ def compile_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """Those under the tests' own `jit` are held by JAX, where jplo cannot let go of them."""
-    count, limit = mappings()
+    count, limit = memory_mappings()
     if count > 0.8 * limit:
         jax.clear_caches()
         gc.collect()

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jplo
-from jplo._solve import calls
-from jplo._solve.compiling import cache, mappings, programs
-from jplo._solve.compiling.description import describe
+from jplo._compile import disk_cache as cache
+from jplo._compile import programs, xla_options
+from jplo._foundations.identity import describe, holds_own_code
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME sets the folder")
 
@@ -23,9 +23,6 @@ def _double(x):
     return 2 * jnp.sin(x)
 
 
-DOUBLE = programs.Stage(_double, runs_once=True)
-
-
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """An empty cache, and no other."""
@@ -33,7 +30,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.delenv("JPLO_NO_CACHE", raising=False)
     before = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_compilation_cache_dir", None)
-    monkeypatch.setattr(programs, "_program", programs._program.__wrapped__)  # Forgets at once.
     yield tmp_path / "jplo"
     jax.config.update("jax_compilation_cache_dir", before)
 
@@ -42,7 +38,7 @@ def compiles(x=X):
     """Whether a process that had not seen this program would have to compile it."""
     heard = []
     with programs.on_compiling(heard.append):
-        found = programs.program_for(DOUBLE, (x,)).wait()(x)
+        found = programs.Programs().get(_double, (x,), False).wait()(x)
     np.testing.assert_allclose(found, 2 * np.sin(x), rtol=1e-6)
     return any(heard)
 
@@ -68,7 +64,7 @@ def test_an_entry_from_elsewhere_is_never_used(folder, monkeypatch, what):
     elif what == "processor":
         monkeypatch.setattr(cache, "_processor", lambda: "another")
     elif what == "flags":
-        monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"] + " ")
+        monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " ")
     with jax.default_matmul_precision("bfloat16" if what == "setting" else None):
         assert compiles()
 
@@ -116,39 +112,57 @@ def test_the_entry_used_longest_ago_makes_room(folder, monkeypatch):
 
 
 def test_a_crowded_process_lets_go_of_programs_but_not_at_every_call(monkeypatch):
-    A = np.random.default_rng(0).standard_normal((100, 50))
-    answer = jplo.solve(A, A[:, 0] ** 2, 5).x
-    kept = [call.performance._compiled.values() for call in calls._kept.values()]
-    held = [weakref.ref(program) for each in kept for program in each]
-    del kept
-    (count, limit), heard = mappings.mappings(), []
-    assert 0 < count < limit and held
-
-    monkeypatch.setattr(mappings, "mappings", lambda: (limit, limit))
-    monkeypatch.setattr(mappings, "_left_last_time", 0)
-    monkeypatch.setattr(mappings, "_forgetters", [*mappings._forgetters, lambda: heard.append(1)])
-    assert compiles(np.ones(17)) and not any(program() for program in held)
-    np.testing.assert_array_equal(jplo.solve(A, A[:, 0] ** 2, 5).x, answer)
-    assert heard == [1]
+    owner, (count, limit) = programs.Programs(), programs.memory_mappings()
+    held = weakref.ref(owner.get(_double, (X,), False).wait())
+    assert 0 < count < limit and held() is owner.get(_double, (X,), False).wait()
+    monkeypatch.setattr(programs, "memory_mappings", lambda: (limit, limit))
+    owner.get(_double, (X[:2],), False).wait()
+    assert held() is None and len(owner) == 1
+    np.testing.assert_allclose(owner.get(_double, (X,), False).wait()(X), 2 * np.sin(X))
+    assert len(owner) == 2
 
 
 def test_a_users_code_is_never_keyed():
     class Mine(jplo.Factored):
         pass
 
-    def key(value):
-        return describe(jax.tree.structure(value), ())
+    def ensemble(given):
+        return jplo._sweeps.ensembles.resolve_ensemble(given, 4, [8])
 
-    jax.tree_util.register_dataclass(Mine, ["effort", "steps"], ["rank", "starts"])
-    sampler = jplo._sweeps.ensembles.Sampler(lambda key, m, d: None)
-    assert [key(v) for v in (Mine(), jplo.Function(jnp.fft.fft, 4), sampler)] == [None] * 3
-    assert None is not key(jplo.Factored(rank=2)) != key(jplo.Factored(rank=3))
+    sampler = ensemble(lambda key, m, d: jnp.ones((m, d)))
+    assert all(map(holds_own_code, [Mine(), jplo.Function(jnp.fft.fft, 4), sampler]))
+    assert not any(map(holds_own_code, [jplo.Factored(rank=2), ensemble("fourier")]))
+    assert describe(jplo.Factored(rank=2)) != describe(jplo.Factored(rank=3))
 
 
-def test_only_the_false_alarm_is_kept_from_the_terminal(capfd):
-    with cache.without_false_alarms():
-        os.write(2, b"Target machine feature +prefer-no-gather is not supported\nreal trouble\n")
-    assert capfd.readouterr().err == "real trouble\n"
+def test_an_option_that_xla_has_dropped_costs_only_time(folder, monkeypatch):
+    monkeypatch.setattr(xla_options, "_options_for", lambda *_: {"xla_cpu_gone": True})
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_names_that_jax_does_not_promise_cost_only_time(tmp_path):
+    program = """
+import sys, jax, jax.extend.core, jax.extend.random
+sys.modules["jax.experimental.serialize_executable"] = None
+jax.extend.core.get_opaque_trace_state = jax.extend.random.define_prng_impl = None
+del jax.extend.core.get_opaque_trace_state, jax.extend.random.define_prng_impl
+import jplo
+draw = lambda: jplo.draw_trial(jax.random.key(0), 3, 2, 1).A
+assert (draw() == jax.jit(draw)()).all()
+print(draw().tolist())
+"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    found = json.loads(subprocess.check_output([sys.executable, "-c", program], env=environment))
+    np.testing.assert_allclose(found, jplo.draw_trial(jax.random.key(0), 3, 2, 1).A, rtol=1e-6)
+    assert not list(tmp_path.glob("jplo/*"))
+
+
+def test_loading_leaves_stderr_alone(folder, monkeypatch, capfd):
+    compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "dup2", None)
+        assert not compiles()
+    assert capfd.readouterr().err == ""
 
 
 PROCESS = """
@@ -177,7 +191,7 @@ def test_two_processes_at_once_and_a_third_that_neither_traces_nor_compiles(tmp_
 
     first = [process.communicate() for process in [start(30, 2), start(30, 2)]]
     assert any(json.loads(events) for events, _ in first) and not any(e for _, e in first)
-    assert len(list(tmp_path.glob("jplo/*"))) == 2
+    assert len(list(tmp_path.glob("jplo/*"))) == 3
     assert start(27, 3).communicate() == (b"[]\n", b"")
 
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import OPTIMISED
 from jax.sharding import Mesh, PartitionSpec
 from problems import D, K, M, error, gaussian, problem
 
@@ -134,23 +133,3 @@ def test_standard_errors_match_the_scatter(is_complex):
     )
     for part in (np.real, np.imag):
         np.testing.assert_allclose(part(claimed).mean(0), part(found).std(0), rtol=0.15, atol=1e-12)
-
-
-def test_solve_batch_agrees_with_numpy_at_a_real_batch_size():
-    A, b, x = batch(2001, noise=0.0)
-    b[7, 0], b[9] = np.inf, b[9, ::-1]
-    solve = jax.jit(lambda A, b: jplo.solve_batch(A, b, K, lanes=16), compiler_options=OPTIMISED)
-    solutions = jax.device_get(solve(A, b))
-    assert np.flatnonzero(~solutions.success).tolist() == [7, 9]
-    assert solutions.status[7] == Status.NON_FINITE
-    assert max(error(solutions.x[i], x[i]) for i in np.flatnonzero(solutions.success)) < 1e-9
-    residual = np.linalg.norm((A[9] @ solutions.x[9]) ** 2 - b[9]) / np.linalg.norm(b[9])
-    np.testing.assert_allclose(solutions.residual[9], residual)
-
-
-def test_solve_batch_refuses_mismatches_and_derivatives():
-    A, b, _ = batch(3)
-    with pytest.raises(ValueError, match="b holds 2 problems, but A holds 3"):
-        jplo.solve_batch(A, b[:2], K)
-    with pytest.raises(TypeError, match="Use jax.vmap"):
-        jax.grad(lambda b: jplo.solve_batch(A, b, K).x.sum())(b)

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import jplo
 from jplo import Status
 from jplo._cli.main import main
-from jplo._solve import inputs
+from jplo._solve.inputs.convert import as_operator
 
 
 def test_decibels():
@@ -16,9 +16,8 @@ def test_decibels():
     A[0], b[0] = A[0] * (x == 0), 0
     with np.errstate(divide="ignore"):
         decibels = 10 * np.log10(b) - 60
-    for _ in range(2):  # The second call of a kind takes another way.
-        solution = jplo.solve(A, decibels, K, measured="db")
-        assert solution.status == Status.EXACT and error(solution.x, 1e-3 * x) < 1e-10
+    solution = jplo.solve(A, decibels, K, measured="db")
+    assert solution.status == Status.EXACT and error(solution.x, 1e-3 * x) < 1e-10
     many = jplo.solve_batch(A, [decibels, decibels + 20], K, measured="db", devices=1)
     assert error(many.x[1], 1e-2 * x) < 1e-10
     with pytest.raises(ValueError, match="beyond the range"):
@@ -66,7 +65,7 @@ def test_a_small_linear_operator_needs_no_adjoint():
     linear = LinearOperator(A.shape, matvec=lambda v: A @ v, dtype=complex)
     assert error(jplo.solve(linear, b, K).x, x) < 1e-10
     wide = gaussian(np.random.default_rng(0), (3, 600), False)
-    np.testing.assert_array_equal(inputs.as_operator(aslinearoperator(wide)).to_dense(), wide)
+    np.testing.assert_array_equal(as_operator(aslinearoperator(wide)).to_dense(), wide)
 
 
 def test_a_large_linear_operator_is_only_applied():

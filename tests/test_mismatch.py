@@ -10,7 +10,8 @@ from problems import D, K, M, error, problem, sparse_signal
 
 import jplo
 from jplo import Status
-from jplo._solve import diagnosis, structure
+from jplo._solve.diagnosis import diagnose
+from jplo._solve.fit import whiteness
 
 
 def coded(seed):
@@ -26,7 +27,7 @@ def test_the_surprise_is_the_sign_flip_statistic():
     G = basis @ basis.T
     np.fill_diagonal(G, 0)
     r = sizes * rng.choice([-1, 1], (2000, 80))
-    surprise = jax.vmap(lambda r: structure._test(jax.numpy.array(shapes), r).surprise)(r)
+    surprise = jax.vmap(lambda r: whiteness._test(jax.numpy.array(shapes), r).surprise)(r)
     expected = np.einsum("ni,ij,nj->n", r, G, r) / np.sqrt(2 * sizes**2 @ G**2 @ sizes**2)
     np.testing.assert_allclose(surprise, expected, atol=0.02)
     assert abs(surprise.mean()) < 0.1 and 0.85 < surprise.std() < 1.15
@@ -98,8 +99,8 @@ def test_the_message_names_flipped_frames():
 
 
 def test_the_diagnosis_waits_for_a_reader_and_changes_nothing(monkeypatch):
-    tried, sound = [], diagnosis._residual_if_sound
-    monkeypatch.setattr(diagnosis, "_residual_if_sound", lambda s: tried.append(s) or sound(s))
+    tried, sound = [], diagnose._residual_if_sound
+    monkeypatch.setattr(diagnose, "_residual_if_sound", lambda s: tried.append(s) or sound(s))
     A, b, _ = problem()
     given = np.sqrt(b)
     solution = jplo.solve(A, given, K)
@@ -111,10 +112,10 @@ def test_the_diagnosis_waits_for_a_reader_and_changes_nothing(monkeypatch):
     assert pickle.loads(pickle.dumps(solution)).message == Status.POOR_FIT.message
 
 
-def test_no_suspect_is_what_the_caller_already_did():
+def test_no_hypothesis_is_what_the_caller_already_did():
     A, b, _ = problem(is_complex=True)
     data = jplo._solve.inputs.arguments.gather(A, b, measured="db", robust=True, background=True)
-    advice = " ".join(s.advice.in_python for s in diagnosis.suspects(data, (M,), False))
+    advice = " ".join(s.advice.in_python for s in diagnose.hypotheses(data, (M,), False))
     assert "amplitude" in advice
     assert not any(word in advice for word in ("db", "robust", "background", "complex", " k"))
 

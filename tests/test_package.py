@@ -8,7 +8,7 @@ import jplo
 
 LAYERS = [
     ["_foundations"],
-    ["_operators"],
+    ["_compile", "_operators"],
     ["_fitting"],
     ["_methods", "steps"],
     ["_solve", "theory"],

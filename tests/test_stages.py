@@ -8,22 +8,22 @@ import pytest
 from problems import D, K, M, error, problem
 
 import jplo
-from jplo._solve import calls
-from jplo._solve.compiling import programs, rows
+from jplo._compile.programs import PROGRAMS
 from jplo._solve.inputs.padding import round_up_k, round_up_m
 
 
 @contextlib.contextmanager
 def programs_used():
-    """Each distinct program that runs, with its stage's name."""
-    used, original = {}, rows.Performance.__call__
+    """Each distinct program that is asked for, with its function's name."""
+    used, original = {}, PROGRAMS.get
 
-    def spy(self, stage, *arguments):
-        used[programs.program_for(stage, arguments).wait()] = stage.function.__name__
-        return original(self, stage, *arguments)
+    def spy(function, *more):
+        program = original(function, *more)
+        used[program.wait()] = function.__name__
+        return program
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rows.Performance, "__call__", spy)
+        patch.setattr(PROGRAMS, "get", spy)
         yield used
 
 
@@ -36,7 +36,7 @@ def test_a_first_solve_stays_under_its_ceiling_of_kernels():
     A, b, x = problem(m=100, d=50, k=5)
     with programs_used() as used:
         assert error(jplo.solve(A, b, 5).x, x) < 1e-10
-    assert list(used.values()) == ["attempt"] and 100 < kernels(used) <= 330
+    assert list(used.values()) == ["search", "judge"] and 100 < kernels(used) <= 330
 
 
 def test_a_sweep_holds_its_body_once():
@@ -52,16 +52,13 @@ def test_a_sweep_holds_its_body_once():
 
 def test_only_inexact_data_reach_the_last_fit():
     A, b, _ = problem(noise=0.02)
-    for options, stages in [
-        ({}, ["attempt", "fit", "judge"]),
-        ({"noise": 0.02}, ["search", "fit", "judge"]),
-    ]:
+    for options in {}, {"noise": 0.02}:
         with programs_used() as used:
             assert jplo.solve(A, b, K, **options).status == jplo.Status.NOISE_LEVEL
-        assert list(used.values()) == stages
+        assert list(used.values()) == ["search", "fit", "judge"]
     with programs_used() as used:
         assert jplo.solve(*problem()[:2], K, "lifted").status == jplo.Status.EXACT
-    assert list(used.values()) == ["attempt"]
+    assert list(used.values()) == ["search", "judge"]
 
 
 @pytest.mark.parametrize("is_batch", [False, True])
@@ -74,7 +71,7 @@ def test_nearby_m_and_k_share_a_program(is_batch):
             else:
                 found = jplo.solve(A, b, k).x
             assert error(found, x) < 1e-10
-    assert len(used) == 1
+    assert len(used) == (1 if is_batch else 2)
 
 
 def test_sizes_are_rounded_up_and_not_far():
@@ -126,10 +123,7 @@ def test_a_users_method_sees_the_callers_own_m_and_k():
 def test_a_repeated_call_still_checks_its_values_and_settings():
     A, b, x = problem(5)
     jplo.solve(*problem()[:2], K)
-    kind = calls.kind_of_call(
-        A, b, (K, "auto", None, None, None, "intensity", *[None] * 3, *[False] * 3, None)
-    )
-    assert error(calls.repeat(kind, A, b).x, x) < 1e-10
+    assert error(jplo.solve(A, b, K).x, x) < 1e-10
     with pytest.raises(ValueError, match="index 2"):
         jplo.solve(A, np.where(np.arange(M) == 2, np.inf, b), K)
     with pytest.raises(ValueError, match="whole number"):

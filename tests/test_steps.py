@@ -3,11 +3,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from problems import error, gaussian, problem
 
 import jplo
 from experiments.numpy_baseline import authors_estimate
 from jplo import steps
+from jplo._foundations import proximal
 
 FIELDS = pytest.mark.parametrize("is_complex", [False, True])
 
@@ -115,3 +117,52 @@ def test_thresholds_hold_over_the_whole_range(size):
     np.testing.assert_array_equal(steps.hard_threshold(x, 1), x * [0, 0, 0, 1])
     np.testing.assert_array_equal(steps.hard_threshold(x, 3, capacity=3), x * [0, 1, 1, 1])
     np.testing.assert_allclose(steps.soft_threshold(x, abs(size) / 2), x * [0, 0.5, 0, 0.5])
+
+
+def assert_derivatives(function, at, order=1):
+    """Forward and reverse, against finite differences."""
+    check_grads(jax.jit(function), (at,), order, atol=1e-5, rtol=1e-5, eps=1e-6)
+
+
+@FIELDS
+@pytest.mark.parametrize("spectrum", [[1, 1, 1, 1], [2, 2, -1, -1]], ids=str)
+def test_the_projection_has_two_derivatives_at_repeated_eigenvalues(is_complex, spectrum):
+    Q = np.linalg.qr(hermitian(np.random.default_rng(0), 4, is_complex))[0]
+    assert_derivatives(steps.project_psd, (Q * spectrum) @ Q.conj().T, order=2)
+
+
+def test_the_projection_takes_the_mean_of_both_sides_at_rank_one():
+    x = np.array([0.6, 0, 0.8, 0])
+    assert_derivatives(steps.project_psd, np.outer(x, x))
+
+
+@pytest.mark.parametrize("masks, d", [(3, 8), (4, 3)], ids=["rows fewer", "entries fewer"])
+def test_the_data_fit_has_a_derivative_by_masks_of_constant_modulus(masks, d):
+    rng = np.random.default_rng(0)
+    b, target = rng.random(masks * d), hermitian(rng, d)
+
+    def fit(given):
+        lifted = steps.LiftedMap(jplo.CodedDiffraction(jnp.exp(1j * given["phases"])))
+        return steps.solve_data_fit(lifted, b, target, given["penalty"])
+
+    assert_derivatives(fit, {"phases": rng.uniform(0, 6, (masks, d)), "penalty": 0.7})
+
+
+def test_the_cheap_projection_has_a_derivative_at_repeated_eigenvalues():
+    spectrum = np.diag([3.0, 3, -1, -2, -3, -4, -5])
+    near = np.diag([1.0, 1, 0, 0, 0, 0, 0]) + 0.1 * np.cos(np.arange(49) ** 2).reshape(7, 7)
+    small, basis = spectrum[:4, :4], np.linalg.qr(near[:, :4])[0]
+    assert_derivatives(lambda given: proximal._leading_part(2, *given)[0], (small, basis))
+    assert_derivatives(lambda X: proximal.project_low_rank_psd(X + X.T, near @ near.T, 2), spectrum)
+
+
+def test_a_dca_step_of_fixed_length_has_a_reverse_mode_and_the_same_value():
+    A, b, _ = problem(3, m=12, d=5, k=2)
+    start = steps.AdmmState.zeros(5, float)
+
+    def X(mu, iterations=20):
+        lifted = steps.LiftedMap(A)
+        return steps.dca_step(lifted, b, start.X, mu, 4 * mu, start, iterations=iterations).X
+
+    assert_derivatives(X, 0.05)
+    np.testing.assert_allclose(X(0.05), jax.jit(X)(0.05, 20), atol=1e-12)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import filelock
 import jax
 import numpy as np
+import own_methods
 import pytest
 
 import jplo
@@ -257,3 +258,37 @@ def test_boundary_agrees_with_the_full_grid_from_a_fifth_of_its_trials(tmp_path)
         full.m50 < found.m50_interval[:, 1]
     ).all()
     np.testing.assert_array_equal(jplo.find_boundary(KEY, **grid).m90, found.m90)
+
+
+ON_A_TERMINAL = {
+    "flow": "e2a5fb6ad22ab768917463ab6312ab77d5d760e0f38726dd905fc89d2abc29d4",
+    "adam": "9f0003d23036b1b55b12fe37f6231d998b48164db850192bb164bf68b87cde53",
+}
+"""The digests that release 0.2.0 stored for the same run, with its output on a terminal."""
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("had_terminal", [False, True])
+@pytest.mark.parametrize("label", own_methods.METHODS)
+def test_the_releases_digests_still_match(tmp_path, label, had_terminal):
+    shutil.copytree(FIXTURE.with_name("run_own_methods"), tmp_path, dirs_exist_ok=True)
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    (stored,) = manifest["methods"][label]["digests"]
+    if stored["jax"] != jax.__version__:
+        pytest.skip(f"a digest holds for one JAX, and these are of {stored['jax']}")
+    if had_terminal:
+        stored["digest"] = ON_A_TERMINAL[label]
+        (tmp_path / "run.json").write_text(json.dumps(manifest))
+    old = jplo.load_run(tmp_path)[label]
+    grid = own_methods.GRID | {"method": own_methods.METHODS[label], "label": label, "trials": 3}
+    wider, computed = sweep(tmp_path, **grid)
+    assert computed == 1 and (wider.error[..., :2] == old.error).all()
+
+
+def test_a_digest_does_not_depend_on_a_terminal(tmp_path, monkeypatch):
+    sweep(tmp_path, method=own_method(np.ones(12)))
+    plain = str(jax.make_jaxpr(jax.numpy.sin)(1.0))
+    monkeypatch.setattr("jax._src.pretty_printer.CAN_USE_COLOR", True)
+    assert str(jax.make_jaxpr(jax.numpy.sin)(1.0)) != plain
+    sweep(tmp_path / "again", method=own_method(np.ones(12)))
+    assert (tmp_path / "run.json").read_text() == (tmp_path / "again" / "run.json").read_text()

@@ -3,7 +3,6 @@ import time
 import jax
 import numpy as np
 import pytest
-from conftest import OPTIMISED
 from matplotlib.figure import Figure
 from problems import error, fit_on_support
 from scipy.stats import binomtest
@@ -75,11 +74,11 @@ def test_a_cells_time_is_its_share_of_the_runs(result):
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), by_m)
 
 
-def test_optimised_code_recovers_every_easy_trial_at_a_real_size():
+def test_vectorised_lanes_recover_every_easy_trial_at_a_real_size():
     def run(key):
         return jplo.sweep(key, 50, 100, 5, trials=1600, lanes=4).error
 
-    assert jax.jit(run, compiler_options=OPTIMISED)(KEY).max() < 1e-9
+    assert jax.jit(run)(KEY).max() < 1e-9
 
 
 def test_any_trial_can_be_drawn_again_and_solved_alone():
@@ -136,16 +135,6 @@ def test_padding_to_a_size_class_changes_no_outcome(ensemble, d, m):
         assert float(swept.error[row, 0, 0, 4]) == pytest.approx(
             error(best, np.asarray(x)), rel=1e-4
         )
-
-
-def test_a_cpu_gets_lanes_only_where_they_win(monkeypatch):
-    chosen, original = [], jplo._sweeps.program.default_lanes
-    monkeypatch.setattr(
-        jplo._sweeps.program, "default_lanes", lambda *a: chosen.append(original(*a)) or chosen[-1]
-    )
-    for d, k, method in [(49, 5, "auto"), (499, 5, "auto"), (49, 5, "paper"), (49, 20, "auto")]:
-        jax.eval_shape(lambda: jplo.sweep(KEY, d, [20, 200], k, method=method).error)  # noqa: B023
-    assert chosen == [4] + [1] * 7
 
 
 def test_memory_follows_the_lanes_and_not_the_trials():

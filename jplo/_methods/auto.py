@@ -12,7 +12,7 @@ from jplo._methods.factored.method import Factored
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.projections.method import Projections, Tuning, is_small
 from jplo._methods.rounds import DENSE_FROM, InRounds, RoundsState, Search, choices_in_rounds
-from jplo._methods.traits import Shapes, choices_of, gains_from_lanes, needs_frame, seeks_dense
+from jplo._methods.traits import Shapes, choices_of, needs_frame, seeks_dense
 from jplo._operators.fourier import Fourier
 
 
@@ -127,11 +127,6 @@ def _(method: Auto, shapes: Shapes) -> bool:
     # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
     may_be_diagonal = not shapes.is_random and d / 2 <= m <= _TUNING.most_oversampling * d
     return isinstance(shapes.operator, Fourier) or may_be_diagonal and _may_be_large(shapes)
-
-
-@gains_from_lanes.register
-def _(method: Auto, shapes: Shapes) -> bool:
-    return not _may_be_large(shapes)  # Lanes in different searches would each pay for all of them.
 
 
 @choices_of.register

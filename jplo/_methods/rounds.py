@@ -59,7 +59,7 @@ class InRounds(abc.ABC):
     """The protocol for one or more searches that take turns, and share their best candidate."""
 
     refine = True
-    has_light_steps = True
+    has_light_steps = True  # Release 0.2.0 exported it, and stored digests name it.
 
     @abc.abstractmethod
     def _searches(self, problem: ScaledProblem) -> Sequence["Search"]:

@@ -72,12 +72,6 @@ def needs_frame(method: Method, shapes: Shapes) -> bool:
 
 
 @functools.singledispatch
-def gains_from_lanes(method: Method, shapes: Shapes) -> bool:
-    """Whether its steps are many small kernels. A user's may call LAPACK, which can hang."""
-    return takes_padding(method) and getattr(method, "has_light_steps", False)
-
-
-@functools.singledispatch
 def choices_of(method: Method, shapes: Shapes) -> Hashable:
     """Whatever the method decides by A's height. Padding must not change it."""
     return None

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import pickle
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -42,7 +43,9 @@ class _Program:
     def __reduce__(self) -> tuple[Any, ...]:
         if self.source is None:
             raise TypeError("A Function that was made from traced values cannot be pickled.")
-        return _traced_again, self.source
+        import cloudpickle  # Plain pickle refuses lambdas, and many of JAX's own functions.
+
+        return _traced_again, (cloudpickle.dumps(self.source),)
 
     def call(self, arrays: Sequence[Any], x: Any) -> Array:
         """The function's flat result."""
@@ -124,8 +127,8 @@ def _trace(
 
 
 # Pickles name this function.
-def _traced_again(*source: Any) -> _Program:
-    return _trace(*source)[0]
+def _traced_again(source: bytes) -> _Program:
+    return _trace(*pickle.loads(source))[0]
 
 
 @pytree
@@ -134,7 +137,7 @@ class Function(Operator):
 
     Arrays and floats that the function closes over become leaves, so `grad` and `vmap` reach them.
     Those inside a nested `jit` are part of its code instead: new ones compile again.
-    It can be copied, and pickled if the function can.
+    It can be copied and pickled, with the function and its parameters.
 
     Args:
         function: `function(x, *parameters)`, linear in x. Its output is flattened in C order.

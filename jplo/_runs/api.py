@@ -120,8 +120,8 @@ def sweep(
         outliers: the share of rows that are replaced by wild values.
         tell_k: whether the method is given each trial's k.
         tell_noise: whether it is given the noise's kind and size, and that there are outliers.
-        lanes: how many trials each device steps at once. Memory follows this. By default 4 for
-            small problems on a CPU, and else 1; 64 on other devices.
+        lanes: how many trials each device steps at once. Memory follows this. By default 1 on
+            a CPU, and 64 on other devices.
         devices: how many devices to use, or which. By default all local ones.
         label: the name of these results. By default the method's.
         out: a folder that keeps each finished chunk. Trials already there are not run again.

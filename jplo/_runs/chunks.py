@@ -10,7 +10,6 @@ from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._methods.protocol import Method, revision_of
 from jplo._runs.versions import library_versions
 from jplo._solve.batching.devices import collect, free_to_move
-from jplo._solve.batching.lanes import lanes_to_fill
 from jplo._solve.inputs.data import Seed
 from jplo._sweeps.cost import seconds_of_each
 from jplo._sweeps.layout import Layout
@@ -87,7 +86,7 @@ def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
     if seconds is not None:
         work = records["m"], records["iterations"]
         records["seconds"] = seconds_of_each(seconds, len(layout.devices), *work)
-    lanes = lanes_to_fill(layout.lanes, layout.devices)
+    lanes = layout.lanes_each * len(layout.devices)
     return Solved(records, time.perf_counter() - began, lanes, library_versions())
 
 

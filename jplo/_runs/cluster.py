@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import functools
+import pickle
 import threading
 import time
 import warnings
@@ -28,18 +29,20 @@ _compiling = threading.Lock()
 
 
 def _pack(program: Program) -> bytes:
+    import cloudpickle
+
     portable = program._replace(
         seed=jax.device_get(program.seed),
         recipe=jax.device_get(program.recipe),
         layout=dataclasses.replace(program.layout, devices=()),
     )
-    return import_extra("cloudpickle", "cluster").dumps(portable)
+    return cloudpickle.dumps(portable)
 
 
 @functools.lru_cache(maxsize=16)
 def _compiled_program(packed: bytes, double: bool) -> Program:
     """Unpacked once a worker, so that a user's functions keep the identity that `jit` keys on."""
-    program: Program = import_extra("cloudpickle", "cluster").loads(packed)
+    program: Program = pickle.loads(packed)
     # The default lanes follow the device, so they suit the worker's.
     program = program._replace(
         layout=dataclasses.replace(program.layout, devices=tuple(jax.local_devices()[:1])),

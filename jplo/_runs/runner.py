@@ -11,7 +11,6 @@ from jplo._methods.protocol import Method, revision_of
 from jplo._runs.chunks import Chunker, Program, Solved, program_of, solve_chunk
 from jplo._runs.cluster import solve_on_cluster
 from jplo._runs.store import Store
-from jplo._solve.batching.lanes import lanes_to_fill
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import grid_trials, is_among, to_result
 from jplo._sweeps.result import SweepResult
@@ -45,7 +44,7 @@ class Runner:
         plan = self.plan
         program = program_of(plan, self.method)
         # A worker's hardware is only known once it has solved a chunk.
-        least = lanes_to_fill(plan.layout.lanes, plan.layout.devices) if self.client is None else 1
+        least = plan.layout.lanes_each * len(plan.layout.devices) if self.client is None else 1
         chunker = Chunker(self.missing(trials), self.chunk_size, least)
         if chunker:
             self._warn_of_other_revisions()

@@ -11,6 +11,7 @@ from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Method, name_of
 from jplo._methods.traits import Traits, traits_of
+from jplo._solve.batching.devices import choose_lanes
 from jplo._solve.batching.vmap_rule import solve_each
 from jplo._solve.derivative import differentiate, refuse_derivative
 from jplo._solve.inputs.data import Data, Seed
@@ -23,7 +24,7 @@ def solve_data(data: Data, method: Method, seed: Seed) -> Solution:
     data = with_rounded_k(data, method)
     if is_concrete((data, method, seed)):
         return _solve_in_stages(with_rounded_m(data, method), method, seed)
-    return solve_traced(data, method, seed)
+    return solve_traced(data, method, seed, choose_lanes(None, jax.default_backend()))
 
 
 def _solve_in_stages(data: Data, method: Method, seed: Seed) -> Solution:
@@ -52,7 +53,7 @@ def _compile_later_stages(shapes: Searched, traits: Traits, needs_fit: bool) -> 
 
 @functools.partial(jax.jit, static_argnames="lanes")
 @standard_numerics
-def solve_traced(data: Data, method: Method, seed: Seed, lanes: int | None = None) -> Solution:
+def solve_traced(data: Data, method: Method, seed: Seed, lanes: int) -> Solution:
     """All stages as one pure function, with its derivative. `lanes` applies under `vmap`."""
     refines = traits_of(method).refines
     if not refines:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jplo._foundations.control import fori_loop
 from jplo._foundations.identity import Recognised
-from jplo._foundations.pytree import field_dtype, pytree, static, unchecked
+from jplo._foundations.pytree import pytree, static, unchecked
 from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
@@ -136,18 +136,15 @@ def is_random(ensemble: Ensemble) -> bool:
     return isinstance(ensemble, Gaussian | RandomMasks)
 
 
-def placeholder(ensemble: Ensemble, height: int, d: int, is_complex: bool) -> Operator:
+def placeholder(ensemble: Ensemble, height: int, d: int) -> Operator:
     """An operator of the kind and shape that the ensemble draws, with no numbers in it."""
     # Tracing is slow, so only a caller's own function is asked.
     if isinstance(ensemble, Sampler):
-        return jax.eval_shape(lambda: ensemble.draw(jax.random.key(0), height, d, is_complex))
+        return jax.eval_shape(lambda: ensemble.draw(jax.random.key(0), height, d, False))
     if isinstance(ensemble, RandomMasks):
         masks = jax.ShapeDtypeStruct((-(-height // d), d), jnp.complex64)
         return unchecked(CodedDiffraction, masks=masks)
-    is_complex = (
-        jnp.iscomplexobj(ensemble.matrix) if isinstance(ensemble, RandomRows) else is_complex
-    )
-    return unchecked(Dense, matrix=jax.ShapeDtypeStruct((height, d), field_dtype("f4", is_complex)))
+    return unchecked(Dense, matrix=jax.ShapeDtypeStruct((height, d), jnp.float32))
 
 
 def resolve_ensemble(ensemble: Any, d: int, m: Sequence[int]) -> Ensemble:

@@ -11,6 +11,7 @@ from jplo._foundations.pytree import pytree, static, with_fields
 from jplo._methods.protocol import Method
 from jplo._methods.traits import Shapes, seeks_dense
 from jplo._operators.dense import Dense
+from jplo._solve.batching.devices import choose_lanes
 from jplo._solve.choices import choices_by_shape
 from jplo._solve.inputs.padding import round_up_k, round_up_m
 from jplo._sweeps.ensembles import Ensemble, RandomMasks, Sampler, is_random, placeholder
@@ -53,7 +54,7 @@ class Layout:
     tell_k: bool = static()
     tell_noise: bool = static()
     lanes: int | None = static()
-    """None leaves them to the method, the size class and the device."""
+    """None leaves them to the device, which on a cluster is the worker's."""
     devices: tuple[Any, ...] = static()
     bands: tuple[Band, ...] = static(())
     """They depend on the method: see `with_bands`."""
@@ -63,17 +64,16 @@ class Layout:
         """The entries of the largest A."""
         return self.bands[-1].groups[-1].heights[-1] * self.d
 
+    @property
+    def lanes_each(self) -> int:
+        """How many trials a device steps at once."""
+        return choose_lanes(self.lanes, self.devices[0].platform)
+
     def bound_on_k(self, max_k: int, height: int, method: Method) -> int:
         """The static bound that the method gets, in a band and at a height."""
         if self.tell_k:
             return min(max_k, height)
         return largest_sought_sparsity(height, self.d, self.is_complex, seeks_dense(method, self.d))
-
-    def shapes(self, ensemble: Ensemble, max_k: int, height: int, method: Method) -> Shapes:
-        """What the solver knows of a trial in advance, in a band and at a height."""
-        operator = placeholder(ensemble, height, self.d, self.is_complex)
-        bound = self.bound_on_k(max_k, height, method)
-        return Shapes(operator, bound, not self.tell_k, self.is_complex, is_random(ensemble))
 
 
 def _heights(m: Sequence[int], top: int, d: int, max_k: int, block: int) -> tuple[int, ...]:
@@ -102,8 +102,10 @@ def with_bands(
 
     @functools.cache
     def choices_at(height: int, max_k: int) -> Hashable:
-        shapes = layout.shapes(ensemble, max_k, height, method)
-        can_be_padded = is_masks or isinstance(shapes.operator, Dense)
+        operator = placeholder(ensemble, height, d)
+        bound = layout.bound_on_k(max_k, height, method)
+        shapes = Shapes(operator, bound, not layout.tell_k, layout.is_complex, is_random(ensemble))
+        can_be_padded = is_masks or isinstance(operator, Dense)
         return choices_by_shape(method, shapes, each_k[-1]), can_be_padded or height
 
     def choices(one: int, max_k: int) -> Hashable:

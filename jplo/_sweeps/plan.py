@@ -15,7 +15,6 @@ from jplo._foundations.arrays import is_traced
 from jplo._foundations.metrics import is_complex_field
 from jplo._methods.protocol import Method
 from jplo._solve.batching.devices import choose_devices
-from jplo._solve.batching.lanes import check_lanes, lanes_to_fill
 from jplo._solve.inputs.convert import as_key, whole_number
 from jplo._sweeps.ensembles import RandomMasks
 from jplo._sweeps.layout import Layout, own_height, with_bands
@@ -82,9 +81,8 @@ def _check_memory(plan: Plan, is_local: bool) -> None:
         )
     entry = jax.dtypes.canonicalize_dtype(complex if layout.is_complex else float).itemsize
     width = 16 if isinstance(plan.recipe.ensemble, RandomMasks) else layout.d
-    # By default a CPU gives several lanes only to problems whose memory does not matter.
     shares_memory = layout.devices[0].platform == "cpu"
-    lanes = lanes_to_fill(layout.lanes, layout.devices if shares_memory else layout.devices[:1])
+    lanes = layout.lanes_each * (len(layout.devices) if shares_memory else 1)
     height = own_height(max(plan.m), plan.recipe.ensemble, layout.d)
     needed = _COPIES_OF_A * entry * height * width * lanes
     available = _memory_of(layout.devices[0])
@@ -125,7 +123,7 @@ def make_plan(
         is_complex=is_complex_field(field),
         tell_k=bool(tell_k),
         tell_noise=bool(tell_noise),
-        lanes=check_lanes(lanes),
+        lanes=None if lanes is None else whole_number(lanes, "lanes"),
         devices=choose_devices(devices),
     )
     recipe = make_recipe(d, all_m, all_k, layout.is_complex, **choices)

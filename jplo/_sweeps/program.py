@@ -15,8 +15,8 @@ from jplo._foundations.pytree import cast_floats
 from jplo._methods.protocol import Estimate, Method
 from jplo._methods.traits import seeks_dense, traits_of
 from jplo._operators.dense import Dense
+from jplo._operators.structure import first_rows
 from jplo._solve.batching.devices import deal_out
-from jplo._solve.batching.lanes import default_lanes
 from jplo._solve.batching.scheduler import Job, SizeClass, schedule
 from jplo._solve.fit.last_fit import last_fit
 from jplo._solve.inputs.data import Data, Seed
@@ -147,16 +147,15 @@ def _solve_band(
         return (is_real & (table.m <= height)).sum(dtype=jnp.int32)
 
     def size_class(height: int) -> SizeClass:
-        shapes = layout.shapes(recipe.ensemble, band.max_k, height, method)
-        lanes = layout.lanes or default_lanes(method, shapes, layout.devices[0].platform)
-        trim = functools.partial(_trim, height=height, max_k=shapes.max_k)
-        return SizeClass(count_up_to(height), min(lanes, len(is_real)), trim)
+        max_k = layout.bound_on_k(band.max_k, height, method)
+        return SizeClass(count_up_to(height), functools.partial(_trim, height=height, max_k=max_k))
 
+    lanes = min(layout.lanes_each, len(is_real))
     outputs: Any = len(is_real)
     first = count_up_to(0)
     for group in band.groups:
         classes = [size_class(height) for height in group.heights]
         load_one = functools.partial(load, group=group)
-        outputs = schedule(method, load_one, finish, first, classes, outputs)
+        outputs = schedule(method, load_one, finish, first, classes, lanes, outputs)
         first = classes[-1].stop
     return outputs

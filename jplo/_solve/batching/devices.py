@@ -1,4 +1,4 @@
-"""Choosing devices, and dealing rows of work out to them."""
+"""Choosing devices and their lanes, and dealing rows of work out to them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -46,6 +46,13 @@ def choose_devices(devices: int | Sequence[Any] | None) -> tuple[Any, ...]:
             "devices, or make this call outside the mesh."
         )
     return chosen
+
+
+def choose_lanes(lanes: int | None, platform: str) -> int:
+    """How many problems a device steps at once: the caller's choice, or the platform's default."""
+    # On a CPU, lanes lose as much by waiting within a step as they gain by sharing its kernels.
+    usual = 1 if platform == "cpu" else 64
+    return usual if lanes is None else whole_number(lanes, "lanes")
 
 
 def free_to_move(tree: T, devices: tuple[Any, ...]) -> T:

@@ -35,7 +35,6 @@ class SizeClass(NamedTuple):
 
     stop: Array
     """The number after its last job."""
-    lanes: int
     trim: Callable[[ScaledProblem], ScaledProblem] = lambda problem: problem
     """Drops padding that none of its jobs needs."""
 
@@ -82,12 +81,12 @@ def _over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
 class _Stepper:
     """The method's part of the work for one size class. Only this is compiled for each class."""
 
-    def __init__(self, method: Method, size_class: SizeClass, job: Job) -> None:
-        self.method, self.trim, self.lanes = method, size_class.trim, size_class.lanes
+    def __init__(self, method: Method, size_class: SizeClass, job: Job, lanes: int) -> None:
+        self.method, self.trim = method, size_class.trim
         # Under `jit` each is traced once, though it is used twice.
         self.init = jax.jit(lambda job: self._own(job.method).init(self._problem(job), job.key))
         self.is_finished = jax.jit(lambda own, *rest: is_finished(self._own(own), *rest))
-        self.blank = _zeros_of(jax.eval_shape(self.init, job), self.lanes)
+        self.blank = _zeros_of(jax.eval_shape(self.init, job), lanes)
 
     def _own(self, method: Method | None) -> Method:
         return self.method if method is None else method
@@ -100,23 +99,21 @@ class _Stepper:
 
     def advance(self, now: _Lanes, states: Any, may_step: Array) -> tuple[Any, Array, Array]:
         """Step all lanes until a busy one is finished."""
-        jobs = jax.tree.map(lambda a: a[: self.lanes], now.jobs)
-        given = jobs.method, jax.vmap(self._problem)(jobs)
-        is_busy = may_step & (now.numbers[: self.lanes] >= 0)
+        given = now.jobs.method, jax.vmap(self._problem)(now.jobs)
+        is_busy = may_step & (now.numbers >= 0)
 
         def step(own: Method | None, problem: ScaledProblem, state: Any) -> Any:
             return self._own(own).step(problem, state)
 
         def finished(states: Any, steps: Array) -> Array:
-            return _over_lanes(self.is_finished, *given, states, steps[: self.lanes])
+            return _over_lanes(self.is_finished, *given, states, steps)
 
         states, steps = while_loop(
             lambda carry: is_busy.any() & ~(finished(*carry) & is_busy).any(),
             lambda carry: (_over_lanes(step, *given, carry[0]), carry[1] + 1),
             (states, now.steps),
         )
-        ended = now.finished.at[: self.lanes].set(finished(states, steps))
-        return states, steps, jnp.where(may_step, ended, now.finished)
+        return states, steps, jnp.where(may_step, finished(states, steps), now.finished)
 
 
 def schedule(
@@ -125,6 +122,7 @@ def schedule(
     finish: Callable[[Job, Estimate], Any],
     first: Array,
     classes: Sequence[SizeClass],
+    lanes: int,
     outputs: Any,
 ) -> Any:
     """Run the jobs from `first` to the last class's stop, and write their outcomes into `outputs`.
@@ -134,9 +132,8 @@ def schedule(
     """
     load = jax.jit(load)
     example = jax.eval_shape(load, first)
-    steppers = [_Stepper(method, size_class, example) for size_class in classes]
-    stops, widths = jnp.stack([c.stop for c in classes]), jnp.array([s.lanes for s in steppers])
-    lanes = max(stepper.lanes for stepper in steppers)
+    steppers = [_Stepper(method, size_class, example, lanes) for size_class in classes]
+    stops = jnp.stack([size_class.stop for size_class in classes])
 
     @jax.jit
     def end(job: Job, states: tuple[Any, ...], size_class: Array, lane: Array) -> Any:
@@ -147,8 +144,7 @@ def schedule(
         return finish(job, switch(size_class, result, len(classes)))
 
     def needs_job(now: _Lanes) -> Array:
-        is_blank = (now.numbers == _BLANK) & (jnp.arange(lanes) < widths[now.size_class])
-        return is_blank | (now.finished & (now.numbers >= 0))
+        return (now.numbers == _BLANK) | (now.finished & (now.numbers >= 0))
 
     def refill(now: _Lanes) -> _Lanes:
         # One lane at a time, and not vmapped, so that busy lanes pay nothing for it.

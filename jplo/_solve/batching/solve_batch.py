@@ -13,8 +13,13 @@ from jplo._foundations.pytree import pytree, static, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Method
 from jplo._solve.api import method_for
-from jplo._solve.batching.devices import choose_devices, collect, deal_out, free_to_move
-from jplo._solve.batching.lanes import check_lanes, default_lanes
+from jplo._solve.batching.devices import (
+    choose_devices,
+    choose_lanes,
+    collect,
+    deal_out,
+    free_to_move,
+)
 from jplo._solve.driver import solve_traced
 from jplo._solve.inputs.arguments import gather
 from jplo._solve.inputs.data import Data, Seed
@@ -96,5 +101,5 @@ def solve_batch(
     used = choose_devices(devices)[:count]
     given = free_to_move((with_rounded_k(data, chosen), chosen, Seed.of(key)), used)
     data = with_rounded_m(*given[:2]) if is_concrete(given) else given[0]
-    lanes = check_lanes(lanes) or default_lanes(chosen, data.shapes, used[0].platform)
-    return collect(_solve_batch(data, *given[1:], _Spread(lanes, used)), np.arange(count), used)
+    spread = _Spread(choose_lanes(lanes, used[0].platform), used)
+    return collect(_solve_batch(data, *given[1:], spread), np.arange(count), used)

@@ -20,22 +20,18 @@ from jplo._foundations.pytree import cast_floats
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Estimate, Method
 from jplo._methods.traits import traits_of
-from jplo._solve.batching.lanes import default_lanes
 from jplo._solve.batching.scheduler import Job, SizeClass, schedule, take
 from jplo._solve.fit.last_fit import Fitted
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.stages import conclude, end_of_search, prepare, search
 
 
-def solve_each(
-    data: Data, method: Method, seed: Seed, lanes: int | None
-) -> tuple[Solution, Fitted]:
+def solve_each(data: Data, method: Method, seed: Seed, lanes: int) -> tuple[Solution, Fitted]:
     """Every stage, with no derivative. Under any depth of `vmap`, `lanes` share out the batch."""
     given, traits = varying(lax.stop_gradient((data, method, seed))), traits_of(method)
     alone, outputs = jax.make_jaxpr(
         jax.jit(lambda *given: varying(conclude(search.traced(*given), traits))), return_shape=True
     )(*given)
-    lanes = lanes or default_lanes(method, data.shapes, jax.default_backend())
     # A method that closes over a traced value cannot be traced again, when the rule runs.
     lanes = 1 if is_traced(alone.consts) else lanes
 
@@ -60,45 +56,41 @@ def solve_each(
         def finish(job: Job, estimate: Estimate) -> Any:
             return varying(conclude(end_of_search(job.prepared, estimate), traits))
 
-        classes, first = [SizeClass(jnp.int32(count), min(lanes, count))], jnp.int32(0)
-        return schedule(method_of(first), load, finish, first, classes, count)
+        classes, first = [SizeClass(jnp.int32(count))], jnp.int32(0)
+        return schedule(method_of(first), load, finish, first, classes, min(lanes, count), count)
 
-    inputs = given, lax.stop_gradient(alone.consts)
-    return _with_batch_axes(solve_one, solve_many, (), [()] * len(jax.tree.leaves(inputs)), *inputs)
+    return with_batch_axes(solve_one, solve_many, (given, lax.stop_gradient(alone.consts)))
 
 
-def _with_batch_axes(
+def with_batch_axes(
     one: Callable[..., Any],
     many: Callable[..., Any],
-    sizes: tuple[int, ...],
-    has_axes: list[tuple[bool, ...]],
-    *inputs: Any,
+    inputs: tuple[Any, ...],
+    sizes: tuple[int, ...] = (),
+    has_axes: list[tuple[bool, ...]] | None = None,
 ) -> Any:
-    """`one` over batch axes of these sizes. Each leaf has only some of them, and is not copied."""
+    """`one(*inputs)`; but under any depth of `vmap`, one call of `many` for the whole batch.
+
+    `many` gets the batch's size, a function from a number to those inputs, and which are batched.
+    `sizes` are the batch axes so far. Each leaf `has` only some of them, and is never broadcast.
+    """
+    has_axes = has_axes or [()] * len(jax.tree.leaves(inputs))
 
     @custom_vmap
     def batched(*inputs: Any) -> Any:
         if not sizes:
             return one(*inputs)
         leaves, tree = jax.tree.flatten(inputs)
+        pairs = list(zip(leaves, has_axes, strict=True))
 
         def inputs_of(number: Array) -> Any:
-            place = [number // math.prod(sizes[i + 1 :]) % n for i, n in enumerate(sizes)]
-            place = place if len(sizes) > 1 else [number]
-            return jax.tree.unflatten(
-                tree,
-                (
-                    functools.reduce(take, itertools.compress(place, has), leaf)
-                    for leaf, has in zip(leaves, has_axes, strict=True)
-                ),
-            )
+            place = jnp.unravel_index(number, sizes) if len(sizes) > 1 else [number]
+            own = [functools.reduce(take, itertools.compress(place, has), a) for a, has in pairs]
+            return jax.tree.unflatten(tree, own)
 
-        if 0 in sizes:
-            shapes = [
-                jax.ShapeDtypeStruct(a.shape[sum(has) :], a.dtype)
-                for a, has in zip(leaves, has_axes, strict=True)
-            ]
-            outputs = jax.eval_shape(one, *jax.tree.unflatten(tree, shapes))
+        if 0 in sizes:  # An empty axis cannot be indexed.
+            own = [jax.ShapeDtypeStruct(a.shape[sum(has) :], a.dtype) for a, has in pairs]
+            outputs = jax.eval_shape(one, *jax.tree.unflatten(tree, own))
             return jax.tree.map(lambda a: jnp.zeros((*sizes, *a.shape), a.dtype), outputs)
         outputs = many(math.prod(sizes), inputs_of, jax.tree.unflatten(tree, map(any, has_axes)))
         return jax.tree.map(lambda a: a.reshape(*sizes, *a.shape[1:]), outputs)
@@ -106,7 +98,7 @@ def _with_batch_axes(
     @batched.def_vmap
     def add_axis(size: int, is_batched: Any, *inputs: Any) -> tuple[Any, Any]:
         more = [(new, *old) for new, old in zip(jax.tree.leaves(is_batched), has_axes, strict=True)]
-        outputs = _with_batch_axes(one, many, (size, *sizes), more, *inputs)
+        outputs = with_batch_axes(one, many, inputs, (size, *sizes), more)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return batched(*inputs)
