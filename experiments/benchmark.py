@@ -29,10 +29,9 @@ def reference() -> None:
     outside("reference")
     found = probe(1, "reference_problems")
     rows = [["NumPy baseline", f"{found['baseline']:.0f} s", "1×", 74]]
-    for method in "auto", "lifted":
-        seconds, recovered = found[method]
+    for way, seconds, recovered in found["ways"]:
         ratio = f"{found['baseline'] / seconds:,.0f}×"
-        rows.append([f"`{method}`", f"{1e3 * seconds:.0f} ms", ratio, recovered])
+        rows.append([way, f"{1e3 * seconds:.0f} ms", ratio, recovered])
     publish("reference", ["method", "time", "speed", "recovered of 80"], rows)
 
 
@@ -83,7 +82,7 @@ def lanes() -> None:
         method, field, d, m, k, _ = case
         times = (f"{1e3 * seconds:.0f} ms" for seconds in probe(2, "lane_counts", *case))
         rows.append([f"`{method}`", field, d, f"{m[0]} to {m[-1]}", k, *times])
-    header = ["method", "field", "d", "m", "k", "1 lane", "4 lanes", "8 lanes", "default"]
+    header = ["method", "field", "d", "m", "k", "1 lane", "4 lanes", "8 lanes"]
     publish("lanes", header, rows)
 
 

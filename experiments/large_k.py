@@ -40,7 +40,7 @@ def _rate_and_time(
 def known_k() -> None:
     """`auto` on 100 trials a row, in turns with release 0.1.0 on the first 25 of them."""
     lines = []
-    with installed() as (release, checkout):
+    with installed("0.1.0") as (release, checkout):
         for row in ROWS:
             old, new = (
                 _rate_and_time(p, row, n, True) for p, n in ((release, 25), (checkout, 100))

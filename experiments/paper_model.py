@@ -19,7 +19,7 @@ GRIDS = {
 def speed() -> None:
     """In turns with release 0.1.0, on 20 trials a cell. It needs git and an idle Linux machine."""
     found = {}
-    with installed() as packages:
+    with installed("0.1.0") as packages:
         for name, grid in GRIDS.items():
             old, new = (
                 run_script(p, "unrefined_sweeps.py", SEED, grid | {"trials": 20}) for p in packages

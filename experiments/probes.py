@@ -15,26 +15,33 @@ TRANSITION = (16, 20, 24, 32)
 
 
 def reference_problems() -> dict[str, Any]:
-    """The baseline's seconds, and each method's seconds and recoveries through plain `solve`."""
+    """The baseline's seconds; and the seconds and recoveries of each way, on NumPy input."""
     runs = [dict(np.load(path)) for path in sorted(outside("reference").glob("*.npz"))]
 
-    def solve_all(run: dict[str, Any], method: str) -> list[Any]:
-        return [jplo.solve(A, b, 5, method).x for A, b in zip(run["A"], run["b"], strict=True)]
+    def in_a_loop(method: str, A: Any, b: Any) -> list[Any]:
+        return [jplo.solve(*problem, 5, method).x for problem in zip(A, b, strict=True)]
 
-    def recoveries(run: dict[str, Any], method: str) -> int:
-        return int((jplo.relative_error(np.array(solve_all(run, method)), run["x"]) < 1e-3).sum())
+    # It returns whole solutions, so that XLA cannot leave out the status.
+    vmapped = jax.jit(jax.vmap(lambda A, b: jplo.solve(A, b, 5)))
+    ways = {
+        "`auto`, under `jit(vmap)`": lambda A, b: vmapped(A, b).x,
+        "`auto`, in a Python loop": functools.partial(in_a_loop, "auto"),
+        "`lifted`, in a Python loop": functools.partial(in_a_loop, "lifted"),
+    }
+
+    def recoveries(run: dict[str, Any], way: Any) -> int:
+        return int((jplo.relative_error(np.array(way(run["A"], run["b"])), run["x"]) < 1e-3).sum())
 
     def turn(run: dict[str, Any]) -> list[float]:
         iterations = ADMM_ITERATIONS * run["dca_steps"].sum()
-        ours = (timed(functools.partial(solve_all, run, method), 3)[0] for method in methods)
+        ours = (timed(functools.partial(way, run["A"], run["b"]), 3)[0] for way in ways.values())
         return [seconds_per_iteration(run["A"][0], run["b"][0]) * iterations, *ours]
 
-    methods = "auto", "lifted"
-    counts = [sum(recoveries(run, method) for run in runs) for method in methods]
+    counts = [sum(recoveries(run, way) for run in runs) for way in ways.values()]
     # Many turns of like length, so that both sides meet the noisy machine's quiet moments.
     turns = [[turn(run) for run in runs] for _ in range(20)]
     baseline, *seconds = np.min(turns, axis=0).sum(0).tolist()
-    return {"baseline": baseline} | {m: (seconds[i], counts[i]) for i, m in enumerate(methods)}
+    return {"baseline": baseline, "ways": list(zip(ways, seconds, counts, strict=True))}
 
 
 def _in_turns(ways: dict[str, Any], turns: int) -> dict[str, float]:
@@ -45,9 +52,9 @@ def _in_turns(ways: dict[str, Any], turns: int) -> dict[str, float]:
 
 
 def lane_counts(method: str, field: str, d: int, m: list[int], k: int, trials: int) -> list[float]:
-    """Seconds for a sweep with 1, 4 and 8 lanes, and with the default."""
+    """Seconds for a sweep with 1, 4 and 8 lanes."""
     sweep = functools.partial(jplo.sweep, KEY, d, m, k, None, trials, field, method)
-    ways = {str(lanes): functools.partial(sweep, lanes=lanes) for lanes in (1, 4, 8, None)}
+    ways = {str(lanes): functools.partial(sweep, lanes=lanes) for lanes in (1, 4, 8)}
     return list(_in_turns(ways, 7).values())
 
 

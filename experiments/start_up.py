@@ -1,6 +1,6 @@
-"""The wait for a first answer, against release 0.1.0 in the same run. It needs git and Linux.
+"""The wait for a first answer, and batches, against the last release in the same run.
 
-The two take turns on two cores, each time in a new process. Each time is the best of its turns.
+It needs git and Linux. The two take turns on the same cores. Each time is the best of its turns.
 """
 
 import collections
@@ -11,22 +11,23 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from experiments.common import ROOT, publish, run_parts
 
-RELEASE = "0c6622a"
-SOLVE_TURNS, SWEEP_TURNS = 5, 2
+RELEASES = {"0.1.0": "0c6622a", "0.2.0": "03b769d"}
+LAST = "0.2.0"
+SOLVE_TURNS, SWEEP_TURNS, TRACED_TURNS, WARM_TURNS = 4, 2, 2, 15
 
 
 @contextlib.contextmanager
-def installed() -> Iterator[tuple[Path, Path]]:
+def installed(release: str) -> Iterator[tuple[Path, Path]]:
     """The release and this checkout, each installed outside it, for this environment's JAX."""
     with tempfile.TemporaryDirectory() as folder:
         old, new = Path(folder, "old.tar"), Path(folder, "new")
-        subprocess.run(["git", "archive", "-o", old, RELEASE], cwd=ROOT, check=True)
+        subprocess.run(["git", "archive", "-o", old, RELEASES[release]], cwd=ROOT, check=True)
         shutil.copytree(ROOT, new, ignore=shutil.ignore_patterns(".*", "build", "runs"))
         targets = Path(folder, "release"), Path(folder, "checkout")
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
@@ -44,7 +45,9 @@ def run_script(package: Path, script: str, *request: Any) -> dict[str, Any]:
     return found
 
 
-def _in_new_process(package: Path, cache: str, *request: Any) -> dict[str, Any]:
+@contextlib.contextmanager
+def _new_process(package: Path, cache: str, core_count: int) -> Iterator[Callable[..., Any]]:
+    """A function that has `timed_calls` answer a request, on that installed jplo."""
     ignored = ("JAX_", "JPLO_", "XLA_", "OPENBLAS_")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(ignored)}
     environment |= {
@@ -52,63 +55,112 @@ def _in_new_process(package: Path, cache: str, *request: Any) -> dict[str, Any]:
         "XDG_CACHE_HOME": cache,
         "OPENBLAS_NUM_THREADS": "1",
     }
-    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:2]))
-    script = ROOT / "experiments" / "first_calls.py"
-    command = ["taskset", "-c", cores, sys.executable, "-P", str(script), json.dumps(request)]
-    found = json.loads(subprocess.check_output(command, env=environment, cwd=cache))
-    assert Path(found["package"]).is_relative_to(package)
-    return found
+    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:core_count]))
+    script = ROOT / "experiments" / "timed_calls.py"
+    command = ["taskset", "-c", cores, sys.executable, "-P", str(script)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment, cwd=cache, **pipes) as process:
+
+        def ask(*request: Any) -> dict[str, Any]:
+            print(json.dumps(request), file=process.stdin, flush=True)
+            found = json.loads(process.stdout.readline())
+            assert Path(found["package"]).is_relative_to(package)
+            return found
+
+        yield ask
 
 
-def _best_of(turns: int, requests: dict[str, list[Any]]) -> dict[str, dict[str, Any]]:
-    """Requests named "release…" go to the release. Each turn starts with an empty cache."""
+def _best(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return {key: min(run[key] for run in runs) for key in runs[0]}
+
+
+def _cold(
+    packages: tuple[Path, Path], turns: int, core_count: int, *requests: list[Any]
+) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each request in a new process, now and in the release. Each turn starts with no cache."""
     runs = collections.defaultdict(list)
-    with installed() as (release, checkout):
-        for _ in range(turns):
+    for _ in range(turns):
+        for package in packages:
             with tempfile.TemporaryDirectory() as cache:
-                for name, request in requests.items():
-                    package = release if name.startswith("release") else checkout
-                    runs[name].append(_in_new_process(package, cache, *request))
-    return {
-        name: {key: min(r[key] for r in each) for key in each[0]} for name, each in runs.items()
-    }
+                for number, request in enumerate(requests):
+                    with _new_process(package, cache, core_count) as ask:
+                        runs[number, package].append(ask(*request))
+    return [
+        tuple(_best(runs[n, package]) for package in packages[::-1]) for n in range(len(requests))
+    ]
 
 
-def _publish(name: str, rows: list[tuple[str, float, float]]) -> None:
-    lines = [[what, f"{now:.2f} s", f"{old:.2f} s", f"{now / old:.2f}×"] for what, now, old in rows]
-    publish(name, ["what", "now", "0.1.0", "now / 0.1.0"], lines)
+def _times(now: float, old: float, unit: str = "s") -> list[str]:
+    shown = (f"{1e3 * t:,.0f} ms" if unit == "ms" else f"{t:.2f} s" for t in (now, old))
+    return [*shown, f"{now / old:.2f}×"]
+
+
+_COLUMNS = ["now", LAST, f"now / {LAST}"]
 
 
 def first_solve() -> None:
     """A first `solve`; nearby ones in a second process; and a first noisy one."""
-    first, nearby = ["solves", [100], 5], ["solves", list(range(97, 104)), 4]
-    best = _best_of(SOLVE_TURNS, {"release": first, "first": first, "second": nearby})
-    noisy = _best_of(2, dict.fromkeys(["release", "first"], [*first, 0.02]))
-    old = best["release"]["cold"]
-    rows = [
-        ("first `solve`, empty cache", best["first"]["cold"], old),
-        ("second process, m = 97 to 103, k = 4", best["second"]["cold"], old),
-        (
-            "first `solve` of noisy data, empty cache",
-            *(noisy[n]["cold"] for n in ("first", "release")),
-        ),
-    ]
-    _publish("first-solve", rows)
+    first, nearby, rows = ["solves", [100], 5], ["solves", list(range(97, 104)), 4], []
+    names = "first `solve`", "second process, m = 97 to 103, k = 4", "first `solve` of noisy data"
+    with installed(LAST) as packages:
+        for cores in 1, 2:
+            found = _cold(packages, SOLVE_TURNS, cores, first, nearby)
+            found += _cold(packages, 2, cores, [*first, 0.02])
+            for name, (now, old) in zip(names, found, strict=True):
+                rows.append([name, cores, *_times(now["cold"], old["cold"])])
+    publish("first-solve", ["what", "cores", *_COLUMNS], rows)
+
+
+def first_traced() -> None:
+    """The first call under the caller's own `jit`, on one core."""
+    rows = []
+    with installed(LAST) as packages:
+        for way in "jit(solve)", "jit(vmap(solve))", "jit(grad(…))":
+            for field, m in ("real", 20), ("complex", 70):
+                ((now, old),) = _cold(packages, TRACED_TURNS, 1, ["batch", way, field, m])
+                rows.append([f"`{way}`", field, m, *_times(now["seconds"], old["seconds"])])
+    publish("first-traced", ["what", "field", "m", *_COLUMNS], rows)
+
+
+def batches() -> None:
+    """128 problems, warm, on one core. `vmap` is set against the release's `solve_batch`."""
+    sizes = ("real", 20), ("real", 60), ("complex", 30), ("complex", 70)
+    cases = [("jit(vmap(solve))", "solve_batch", size) for size in sizes]
+    cases += [("jit(vmap(grad(…)))", "jit(vmap(grad(…)))", ("real", 20, 30.0))]
+    cases += [("a Python loop", "a Python loop", size) for size in sizes[1::2]]
+    rows = []
+    with (
+        installed(LAST) as (release, checkout),
+        tempfile.TemporaryDirectory() as cache,
+        _new_process(checkout, cache, 1) as ask_now,
+        _new_process(release, cache, 1) as ask_old,
+    ):
+        for ours, theirs, size in cases:
+            turns = [
+                (ask_now("batch", ours, *size), ask_old("batch", theirs, *size))
+                for _ in range(1 + WARM_TURNS)
+            ]
+            now, old = (_best(list(runs)) for runs in zip(*turns, strict=True))
+            name = ours if " " in ours else f"`{ours}`"
+            name += "" if ours == theirs else f" against `{theirs}`"
+            recovered = f"{now['recovered']} / {old['recovered']}" if "recovered" in now else ""
+            rows.append([name, *size[:2], *_times(now["seconds"], old["seconds"], "ms"), recovered])
+    publish("batches", ["what", "field", "m", *_COLUMNS, "recovered"], rows)
 
 
 def first_sweep() -> None:
     """Example 1: cold, in a second process, and warm."""
-    requests = {"release": ["example_1", 4], "first": ["example_1", 2], "second": ["example_1", 2]}
-    best = _best_of(SWEEP_TURNS, requests)
-    old, first, second = (best[name] for name in requests)
+    with installed(LAST) as packages:
+        first, second = _cold(packages, SWEEP_TURNS, 2, ["example_1", 2], ["example_1", 2])
+    warm = (min(a["warm"], b["warm"]) for a, b in zip(first, second, strict=True))
     rows = [
-        ("empty cache", first["cold"], old["cold"]),
-        ("second process", second["cold"], old["cold"]),
-        ("warm", min(first["warm"], second["warm"]), old["warm"]),
+        ["empty cache", *_times(*(run["cold"] for run in first))],
+        ["second process", *_times(*(run["cold"] for run in second))],
+        ["warm", *_times(*warm)],
     ]
-    _publish("first-sweep", rows)
-    print(f"Recovered of 3,200: {first['recovered']} now, {old['recovered']} by 0.1.0.")
+    publish("first-sweep", ["what", *_COLUMNS], rows)
+    print(f"Recovered of 3,200: {first[0]['recovered']} now, {first[1]['recovered']} by {LAST}.")
 
 
 if __name__ == "__main__":
-    run_parts(first_solve, first_sweep)
+    run_parts(first_solve, first_traced, first_sweep, batches)
