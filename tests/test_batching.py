@@ -41,7 +41,7 @@ class Counts(NamedTuple):
 
 
 def test_no_problem_waits_for_another_whichever_arguments_are_batched():
-    """Outside: A, b and the start. Inside: k, an option, and a value that the method closes over."""
+    """Outside: A, b and the start. Inside: k, an option, and a value in a closure."""
     A, b, x = batch(2)
     steps, k = np.array([1, 40, 3]), np.array([3, 5, 4])
 

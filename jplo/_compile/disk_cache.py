@@ -153,9 +153,9 @@ def store(entry: Path, compiled: jax.stages.Compiled) -> None:
         from jax.experimental.serialize_executable import serialize
 
         code, _, outputs = serialize(compiled)
-        for hint in b"prefer-no-gather", b"prefer-no-scatter":
-            # XLA lists its tuning hints as needs, and would log them as missing at every load.
-            code = code.replace(b"+" + hint, b"-" + hint)
+        # XLA adds two tuning hints to any list of needs with AVX-512, and logs them as missing at
+        # every load. The entry's name vouches for the processor, so the list need not.
+        code = code.replace(b",+avx512", b",-avx512").replace(b",+prefer-no-", b",-prefer-no-")
         executable: Any = compiled.runtime_executable()
         devices = executable.local_devices()
         content = pickle.dumps((code, outputs, devices[0].platform, [d.id for d in devices]))

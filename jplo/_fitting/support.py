@@ -11,8 +11,7 @@ from jplo._foundations.control import while_loop
 from jplo._foundations.linalg import solve_by_cholesky
 from jplo._foundations.numerics import abs2, divide, phase, spread_out
 from jplo._foundations.problem import ScaledProblem
-from jplo._operators.dense import Dense
-from jplo._operators.structure import column_power
+from jplo._operators.structure import column_power, columns_of
 
 
 class _Tuning(NamedTuple):
@@ -70,10 +69,7 @@ class Support(NamedTuple):
     @classmethod
     def of(cls, problem: ScaledProblem, indices: Array, active: Array) -> "Support":
         """The columns `indices[active]`."""
-        if not isinstance(problem.operator, Dense):
-            return cls(problem, indices, active, None)
-        columns = problem.operator.matrix.at[:, indices].get(mode="promise_in_bounds")
-        return cls(problem, indices, active, columns)
+        return cls(problem, indices, active, columns_of(problem.operator, indices))
 
     @property
     def free(self) -> Array:

@@ -80,8 +80,9 @@ def sparse_entries(matrix: Any) -> tuple[Any, ...] | None:
     if _is_from(matrix, "jax.experimental.sparse", "BCOO", "BCSR"):
         entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         entries = entries.update_layout(n_batch=0, n_dense=0)
-        entries = entries.sum_duplicates(entries.nse)  # It pads with zeros, placed outside A.
-        return entries.data, *jnp.minimum(entries.indices, np.array(matrix.shape) - 1).T
+        entries = entries.sum_duplicates(entries.nse)
+        is_inside = (entries.indices < np.array(matrix.shape)).all(1)  # Padding lies outside A.
+        return jnp.where(is_inside, entries.data, 0), *(is_inside * entries.indices.T)
     return None
 
 

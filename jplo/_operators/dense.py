@@ -11,7 +11,14 @@ from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree
 from jplo._operators.base import Operator
-from jplo._operators.structure import column_power, dense_below, first_rows, row_power, scaled
+from jplo._operators.structure import (
+    column_power,
+    columns_of,
+    dense_below,
+    first_rows,
+    row_power,
+    scaled,
+)
 
 
 @pytree
@@ -58,6 +65,11 @@ def _(self: Dense, weights: Array) -> Array:
 @scaled.register
 def _(self: Dense, rows: Array, columns: Array) -> Operator:
     return Dense(rows[:, None] * self.matrix * columns)
+
+
+@columns_of.register
+def _(self: Dense, indices: Array) -> Array:
+    return self.matrix.at[:, indices].get(mode="promise_in_bounds")
 
 
 @dense_below.register

@@ -38,6 +38,12 @@ def scaled(operator: Operator, rows: Array, columns: Array) -> Operator:
 
 
 @functools.singledispatch
+def columns_of(operator: Operator, indices: Array) -> Array | None:
+    """Those columns of A, if it holds its entries."""
+    return None
+
+
+@functools.singledispatch
 def first_rows(operator: Operator, height: int) -> Operator:
     """A without its rows from `height` on. Only the kinds that a sweep pads can do that."""
     raise NotImplementedError(f"{type(operator).__name__} cannot drop rows.")
@@ -117,6 +123,12 @@ def _(self: Scaled, weights: Array) -> Array:
 @column_power.register
 def _(self: Scaled, weights: Array) -> Array:
     return self.columns**2 * column_power(self.operator, self.rows**2 * weights)
+
+
+@columns_of.register
+def _(self: Scaled, indices: Array) -> Array | None:
+    inner = columns_of(self.operator, indices)
+    return None if inner is None else self.rows[:, None] * inner * self.columns[indices]
 
 
 @first_rows.register

@@ -15,6 +15,7 @@ from jplo._foundations.control import standard_numerics, varying
 from jplo._foundations.linalg import solve_by_lu
 from jplo._foundations.numerics import abs2
 from jplo._foundations.solution import Solution, Status
+from jplo._operators.structure import Scaled
 from jplo._solve.fit.last_fit import Fitted
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers
 from jplo._solve.inputs.data import Data
@@ -48,7 +49,8 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Report, Repo
 
     def numbers_at(given: Data) -> Report:
         data = check(given).data
-        rescaled = rescale(data, "balanced")
+        # With its scales kept apart, an A that a batch shares is not copied for each problem.
+        rescaled = rescale(data, "balanced", Scaled)
         support = support_of(on_inliers(rescaled, fitted.inliers), fitted.fit.x)
         loss = likelihood(data, rescaled, model, fitted.inliers)
         theta = _stationary(support, loss, support.pack(*fitted.fit[:2]), is_sound)

@@ -34,15 +34,15 @@ def _solve_grid(seed: Seed, recipe: Recipe, method: Method, axes: Cell, layout: 
 def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
     """Every trial of the plan. It touches nothing but arrays, so it works under `jit`."""
     m, k = np.array(plan.m, np.int32), np.array(plan.k, np.int32)
-    real, rising = jax.dtypes.canonicalize_dtype(float), np.argsort(m, stable=True)
+    real = jax.dtypes.canonicalize_dtype(float)
     snr_db = (jnp if is_traced(plan.snr_db) else np).asarray(plan.snr_db, real)
     noise_axis = None if plan.is_noiseless and len(snr_db) == 1 else snr_db
-    axes = Cell(m[rising], k, noise_axis, np.arange(plan.trials, dtype=np.int32))
+    axes = Cell(m, k, noise_axis, np.arange(plan.trials, dtype=np.int32))
     devices = plan.layout.devices
     inputs = free_to_move((Seed.of(plan.key), plan.recipe, method, axes), devices)
     dealt, seconds = _solve_grid.timed(*inputs, plan.layout_for(method))
     numbers = np.arange(np.prod(plan.shape), dtype=np.int32).reshape(plan.shape)
-    outcome = collect(dealt, numbers[np.argsort(rising)], devices)
+    outcome = collect(dealt, numbers, devices)
     rows, by_cell = m[:, None, None, None], None
     if seconds is not None:
         by_cell = seconds_of_each(seconds, len(devices), rows, outcome.iterations).mean(-1)

@@ -36,13 +36,8 @@ class Group(NamedTuple):
     """Of its one or two size classes, rising. The method sees the first that holds a trial."""
     exact_m: tuple[int, ...] = ()
     """For a sampler, each m at which it is called."""
-
-
-class Band(NamedTuple):
-    """The trials whose k is at most `max_k`, and above the last band's. Most sweeps have one."""
-
-    max_k: int
-    groups: tuple[Group, ...]
+    max_k: int = 0
+    """A trial belongs to the first group that holds its k and its m."""
 
 
 @pytree
@@ -56,13 +51,13 @@ class Layout:
     lanes: int | None = static()
     """None leaves them to the device, which on a cluster is the worker's."""
     devices: tuple[Any, ...] = static()
-    bands: tuple[Band, ...] = static(())
-    """They depend on the method: see `with_bands`."""
+    groups: tuple[Group, ...] = static(())
+    """They depend on the method: see `with_groups`."""
 
     @property
     def problem_size(self) -> int:
         """The entries of the largest A."""
-        return self.bands[-1].groups[-1].heights[-1] * self.d
+        return self.groups[-1].heights[-1] * self.d
 
     @property
     def lanes_each(self) -> int:
@@ -70,7 +65,7 @@ class Layout:
         return choose_lanes(self.lanes, self.devices[0].platform)
 
     def bound_on_k(self, max_k: int, height: int, method: Method) -> int:
-        """The static bound that the method gets, in a band and at a height."""
+        """The static bound that the method gets, in a group and at a height."""
         if self.tell_k:
             return min(max_k, height)
         return largest_sought_sparsity(height, self.d, self.is_complex, seeks_dense(method, self.d))
@@ -93,7 +88,7 @@ def own_height(m: int, ensemble: Ensemble, d: int) -> int:
     return m if isinstance(ensemble, Sampler) else round_up_m(m, for_sweep=True)
 
 
-def with_bands(
+def with_groups(
     layout: Layout, m: Sequence[int], k: Sequence[int], ensemble: Ensemble, method: Method
 ) -> Layout:
     """Trials share a shape only where the solver makes the same choices as in their own shapes."""
@@ -113,11 +108,11 @@ def with_bands(
 
     def group(run: list[int], max_k: int) -> Group:
         heights = _heights(run, own_height(run[-1], ensemble, d), d, max_k, d if is_masks else 1)
-        return Group(heights, tuple(run) if isinstance(ensemble, Sampler) else ())
+        return Group(heights, tuple(run) if isinstance(ensemble, Sampler) else (), max_k)
 
-    def band(max_k: int) -> Band:
-        runs = itertools.groupby(each_m, lambda one: choices(one, max_k))
-        return Band(max_k, tuple(group(list(run), max_k) for _, run in runs))
-
-    alike = itertools.groupby(each_k, lambda max_k: [choices(one, max_k) for one in each_m])
-    return with_fields(layout, bands=tuple(band(max(bounds)) for _, bounds in alike))
+    groups = []
+    for _, alike in itertools.groupby(each_k, lambda k: [choices(one, k) for one in each_m]):
+        max_k = max(alike)
+        runs = itertools.groupby(each_m, functools.partial(choices, max_k=max_k))
+        groups += [group(list(run), max_k) for _, run in runs]
+    return with_fields(layout, groups=tuple(groups))

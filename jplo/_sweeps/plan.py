@@ -17,7 +17,7 @@ from jplo._methods.protocol import Method
 from jplo._solve.batching.devices import choose_devices
 from jplo._solve.inputs.convert import as_key, whole_number
 from jplo._sweeps.ensembles import RandomMasks
-from jplo._sweeps.layout import Layout, own_height, with_bands
+from jplo._sweeps.layout import Layout, own_height, with_groups
 from jplo._sweeps.recipe import Recipe, make_recipe
 from jplo._sweeps.trials import check_snr, check_sparsity
 
@@ -40,7 +40,7 @@ class Plan:
 
     def layout_for(self, method: Method) -> Layout:
         """The layout, with the sizes that suit this method."""
-        return with_bands(self.layout, self.m, self.k, self.recipe.ensemble, method)
+        return with_groups(self.layout, self.m, self.k, self.recipe.ensemble, method)
 
     @property
     def field(self) -> str:

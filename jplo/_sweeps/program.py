@@ -1,29 +1,28 @@
 """The one compiled program that solves a table of trials."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jplo._foundations.control import cond, select
+from jplo._foundations.control import cond, select, switch
 from jplo._foundations.metrics import relative_error
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import cast_floats
-from jplo._methods.protocol import Estimate, Method
+from jplo._foundations.pytree import cast_floats, with_fields
+from jplo._methods.protocol import Estimate, Method, result_of, run
 from jplo._methods.traits import seeks_dense, traits_of
 from jplo._operators.dense import Dense
 from jplo._operators.structure import first_rows
 from jplo._solve.batching.devices import deal_out
-from jplo._solve.batching.scheduler import Job, SizeClass, schedule
+from jplo._solve.batching.scheduler import Job, schedule, take
 from jplo._solve.fit.last_fit import last_fit
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.judge.report import residuals_of
-from jplo._solve.stages import Prepared, end_of_search, prepare
+from jplo._solve.stages import end_of_search, prepare
 from jplo._sweeps.ensembles import Gaussian, is_random
-from jplo._sweeps.layout import Band, Group, Layout
+from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.recipe import Recipe
 from jplo._sweeps.threefry import usual_randomness
 from jplo._sweeps.trials import Cell, Drawn, draw
@@ -39,14 +38,14 @@ class Outcome(NamedTuple):
 
 @usual_randomness()
 def solve_table(seed: Seed, recipe: Recipe, method: Method, table: Cell, layout: Layout) -> Outcome:
-    """Draw and solve each trial of `table`, whose rows rise in m. Rows with m = 0 are skipped.
+    """Draw and solve each trial of `table`. Rows with m = 0 are skipped.
 
     The outcomes come as `deal_out` leaves them.
     """
     real = jax.dtypes.canonicalize_dtype(float)
     shared = seed.key(), recipe, cast_floats(method, real)
     work = functools.partial(_solve_share, layout=layout)
-    return deal_out(work, jax.lax.stop_gradient(shared), table, layout.devices)
+    return deal_out(work, lax.stop_gradient(shared), table, layout.devices)
 
 
 def as_data(
@@ -80,82 +79,90 @@ def as_data(
     )
 
 
-def _trim(problem: ScaledProblem, height: int, max_k: int) -> ScaledProblem:
-    if height >= len(problem.used):
-        return problem
-    rows = {name: getattr(problem, name)[:height] for name in ("intensities", "used", "row_sizes")}
-    operator = first_rows(problem.operator, height)
-    return dataclasses.replace(problem, **rows, operator=operator, max_k=max_k)
-
-
-def _last_fit(prepared: Prepared, estimate: Estimate, is_known_exact: Any) -> Array:
-    """x in the caller's units, as `solve` would finish it."""
-    (checked, balanced, x, *_), is_final, as_finished, _ = end_of_search(prepared, estimate)
-    fitted = cond(
-        is_final | is_known_exact,
-        lambda: as_finished.fitted,
-        lambda: last_fit(checked.data, balanced, x).fitted,
-    )
-    return fitted.fit.x * balanced.problem.signal_unit
-
-
 def _solve_share(
     shared: tuple[Array, Recipe, Method], dealt: tuple[Cell, Array], layout: Layout
 ) -> Outcome:
-    table, is_real = dealt
-    if len(layout.bands) == 1:
-        return _solve_band(shared, table, is_real, layout, layout.bands[0])
-    outcome, least_k = None, 0
-    for band in layout.bands:
-        belongs = is_real & (table.k > least_k) & (table.k <= band.max_k)
-        order = jnp.argsort(~belongs, stable=True)
-        found = _solve_band(shared, _rows(table, order), belongs[order], layout, band)
-        found, least_k = _rows(found, jnp.argsort(order)), band.max_k
-        outcome = found if outcome is None else select(belongs, found, outcome)
-    assert outcome is not None
+    table, remains = dealt[0], dealt[1] & (dealt[0].m > 0)
+    zeros, lanes = jnp.zeros(len(remains)), min(layout.lanes_each, len(remains))
+    outcome = Outcome(zeros, zeros, zeros.astype(jnp.int32))
+    for group in layout.groups:
+        trials = _Trials(*shared, layout, group)
+        # Lanes step together, so only trials of one size class can share them.
+        for height in group.heights[-1:] if lanes == 1 else group.heights:
+            belongs = remains & (table.k <= group.max_k) & (table.m <= height)
+            if lanes == 1:
+                outcome = lax.map(trials.solve_if, (belongs, table, outcome))
+            else:
+                outcome = select(belongs, trials.on_lanes(table, belongs, height, lanes), outcome)
+            remains &= ~belongs
     return outcome
 
 
-def _rows(columns: Any, which: Array) -> Any:
-    return jax.tree.map(lambda column: column[which], columns)
+class _Trials(NamedTuple):
+    """How those of one group are drawn, solved and scored."""
 
+    key: Array
+    recipe: Recipe
+    method: Method
+    layout: Layout
+    group: Group
 
-def _solve_band(
-    shared: tuple[Array, Recipe, Method], table: Cell, is_real: Array, layout: Layout, band: Band
-) -> Outcome:
-    key, recipe, method = shared
-    traits, may_be_exact = traits_of(method), layout.tell_noise and recipe.outliers is None
-
-    def load(number: Array, group: Group) -> Job:
-        cell = _rows(table, number)
+    def load(self, cell: Cell) -> Job:
+        key, recipe, method, layout, group = self
         drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
-        prepared = prepare(as_data(drawn, cell, recipe, layout, band.max_k, method), method)
-        is_known_exact = None if cell.snr_db is None else may_be_exact & (cell.snr_db == jnp.inf)
+        prepared = prepare(as_data(drawn, cell, recipe, layout, group.max_k, method), method)
         # The true x travels beside the problem, to score the answer. No method is handed it.
-        return Job(prepared, drawn.trial.key, (drawn.trial.x, is_known_exact))
+        return Job(prepared, drawn.trial.key, (drawn.trial.x, cell.snr_db))
 
-    def finish(job: Job, estimate: Estimate) -> Outcome:
-        x, (truth, is_known_exact) = estimate.x * job.prepared.problem.signal_unit, job.extra
-        if traits.refines and not (table.snr_db is None and may_be_exact):
-            x = _last_fit(job.prepared, estimate, is_known_exact is not None and is_known_exact)
-        residual, _ = residuals_of(job.prepared.checked.data, x, jnp.zeros((), x.real.dtype))
-        nearest = job.prepared.checked.symmetries.nearest(x, truth)
-        iterations = jnp.asarray(estimate.iterations, jnp.int32)
-        return Outcome(relative_error(nearest, truth), residual, iterations)
+    def trimmed(self, problem: ScaledProblem, height: int) -> ScaledProblem:
+        """Without the padding that no trial of this size class needs."""
+        if height >= len(problem.used):
+            return problem
+        rows = {n: getattr(problem, n)[:height] for n in ("intensities", "used", "row_sizes")}
+        max_k = self.layout.bound_on_k(self.group.max_k, height, self.method)
+        operator = first_rows(problem.operator, height)
+        return with_fields(problem, **rows, operator=operator, max_k=max_k)
 
-    def count_up_to(height: int) -> Array:
-        return (is_real & (table.m <= height)).sum(dtype=jnp.int32)
+    def finish(self, job: Job, estimate: Estimate) -> Outcome:
+        (checked, balanced, _), (truth, snr_db) = job.prepared, job.extra
+        x = estimate.x * job.prepared.problem.signal_unit
+        may_be_exact = self.layout.tell_noise and self.recipe.outliers is None
+        if traits_of(self.method).refines and not (may_be_exact and snr_db is None):
+            found, is_final, as_finished, _ = end_of_search(job.prepared, estimate)
+            fitted = cond(
+                is_final | (may_be_exact and snr_db == jnp.inf),
+                lambda: as_finished.fitted,
+                lambda: last_fit(checked.data, balanced, found.x).fitted,
+            )
+            x = fitted.fit.x * balanced.problem.signal_unit
+        residual, _ = residuals_of(checked.data, x, jnp.zeros((), x.real.dtype))
+        error = relative_error(checked.symmetries.nearest(x, truth), truth)
+        return Outcome(error, residual, jnp.asarray(estimate.iterations, jnp.int32))
 
-    def size_class(height: int) -> SizeClass:
-        max_k = layout.bound_on_k(band.max_k, height, method)
-        return SizeClass(count_up_to(height), functools.partial(_trim, height=height, max_k=max_k))
+    def solve_if(self, row: tuple[Array, Cell, Outcome]) -> Outcome:
+        """One trial's outcome if it belongs to the group, and else the one that it has."""
+        (belongs, cell, earlier), method, heights = row, self.method, self.group.heights
 
-    lanes = min(layout.lanes_each, len(is_real))
-    outputs: Any = len(is_real)
-    first = count_up_to(0)
-    for group in band.groups:
-        classes = [size_class(height) for height in group.heights]
-        load_one = functools.partial(load, group=group)
-        outputs = schedule(method, load_one, finish, first, classes, lanes, outputs)
-        first = classes[-1].stop
-    return outputs
+        def solve() -> Outcome:
+            job = self.load(cell)
+
+            def search(size_class: int) -> Estimate:
+                problem = self.trimmed(job.prepared.problem, heights[size_class])
+                estimate = result_of(method, problem, run(method, problem, job.key))
+                return estimate._replace(details=None)  # Their shapes could differ by class.
+
+            return self.finish(job, switch(jnp.int32(cell.m > heights[0]), search, len(heights)))
+
+        return cond(belongs, solve, lambda: earlier)
+
+    def on_lanes(self, table: Cell, belongs: Array, height: int, lanes: int) -> Outcome:
+        """The outcomes of the trials that belong to the size class of this height."""
+        order, count = jnp.argsort(~belongs, stable=True), belongs.sum(dtype=jnp.int32)
+
+        def load(number: Array) -> Job:
+            job = self.load(take(table, order[number]))
+            own = self.trimmed(job.prepared.problem, height)
+            return job._replace(prepared=job.prepared._replace(own=own))
+
+        found = schedule(self.method, load, self.finish, count, len(order), lanes)
+        return jax.tree.map(lambda column: column[jnp.cumsum(belongs) - 1], found)

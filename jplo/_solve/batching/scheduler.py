@@ -1,18 +1,17 @@
 """The lane scheduler: vmap one step over a few lanes, and refill each lane as it finishes.
 
 A vmapped `while_loop` waits for its slowest trial. Here a lane never waits while jobs remain,
-and only the lanes' problems exist at any time.
+and only the lanes' problems exist at any time. One lane needs no scheduler: it is `lax.map`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jplo._foundations.control import cond, switch, while_loop
-from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.control import cond, while_loop
 from jplo._methods.protocol import Estimate, Method, is_finished, result_of
 from jplo._solve.stages import Prepared
 
@@ -30,24 +29,13 @@ class Job(NamedTuple):
     """Where its options differ between jobs."""
 
 
-class SizeClass(NamedTuple):
-    """Consecutive jobs that the method steps in one shape."""
-
-    stop: Array
-    """The number after its last job."""
-    trim: Callable[[ScaledProblem], ScaledProblem] = lambda problem: problem
-    """Drops padding that none of its jobs needs."""
-
-
 class _Lanes(NamedTuple):
     jobs: Job
-    states: tuple[Any, ...]
-    """For each size class."""
+    states: Any
     steps: Array
     numbers: Array
     finished: Array
     upcoming: Array
-    size_class: Array
     outputs: Any
 
 
@@ -71,135 +59,66 @@ def take(arrays: Any, index: Array | int) -> Any:
     )
 
 
-def _over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
-    if len(jax.tree.leaves(arrays)[0]) > 1:
-        return jax.vmap(function)(*arrays)
-    # A batch of one would still pay for masking in every inner loop.
-    return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*take(arrays, 0)))
-
-
-class _Stepper:
-    """The method's part of the work for one size class. Only this is compiled for each class."""
-
-    def __init__(self, method: Method, size_class: SizeClass, job: Job, lanes: int) -> None:
-        self.method, self.trim = method, size_class.trim
-        # Under `jit` each is traced once, though it is used twice.
-        self.init = jax.jit(lambda job: self._own(job.method).init(self._problem(job), job.key))
-        self.is_finished = jax.jit(lambda own, *rest: is_finished(self._own(own), *rest))
-        self.blank = _zeros_of(jax.eval_shape(self.init, job), lanes)
-
-    def _own(self, method: Method | None) -> Method:
-        return self.method if method is None else method
-
-    def _problem(self, job: Job) -> ScaledProblem:
-        return self.trim(job.prepared.problem)
-
-    def result(self, job: Job, state: Any) -> Estimate:
-        return result_of(self._own(job.method), self._problem(job), state)
-
-    def advance(self, now: _Lanes, states: Any, may_step: Array) -> tuple[Any, Array, Array]:
-        """Step all lanes until a busy one is finished."""
-        given = now.jobs.method, jax.vmap(self._problem)(now.jobs)
-        is_busy = may_step & (now.numbers >= 0)
-
-        def step(own: Method | None, problem: ScaledProblem, state: Any) -> Any:
-            return self._own(own).step(problem, state)
-
-        def finished(states: Any, steps: Array) -> Array:
-            return _over_lanes(self.is_finished, *given, states, steps)
-
-        states, steps = while_loop(
-            lambda carry: is_busy.any() & ~(finished(*carry) & is_busy).any(),
-            lambda carry: (_over_lanes(step, *given, carry[0]), carry[1] + 1),
-            (states, now.steps),
-        )
-        return states, steps, jnp.where(may_step, finished(states, steps), now.finished)
-
-
 def schedule(
     method: Method,
     load: Callable[[Array], Job],
     finish: Callable[[Job, Estimate], Any],
-    first: Array,
-    classes: Sequence[SizeClass],
+    count: Array | int,
+    length: int,
     lanes: int,
-    outputs: Any,
 ) -> Any:
-    """Run the jobs from `first` to the last class's stop, and write their outcomes into `outputs`.
+    """What `finish` makes of each of `count` jobs, in arrays that zeros fill up to `length`."""
 
-    `outputs` is a pytree of arrays indexed by job, or their length to start from zeros.
-    Among several classes, `finish` gets no details: their shapes could differ.
-    """
+    def posed(job: Job) -> tuple[Method, Any]:
+        return method if job.method is None else job.method, job.prepared.problem
+
+    def step(job: Job, state: Any) -> Any:
+        own, problem = posed(job)
+        return own.step(problem, state)
+
+    # Under `jit` each is traced once, though it is used twice.
     load = jax.jit(load)
-    example = jax.eval_shape(load, first)
-    steppers = [_Stepper(method, size_class, example, lanes) for size_class in classes]
-    stops = jnp.stack([size_class.stop for size_class in classes])
-
-    @jax.jit
-    def end(job: Job, states: tuple[Any, ...], size_class: Array, lane: Array) -> Any:
-        def result(index: int) -> Estimate:
-            estimate = steppers[index].result(job, take(states[index], lane))
-            return estimate if len(classes) == 1 else estimate._replace(details=None)
-
-        return finish(job, switch(size_class, result, len(classes)))
+    init = jax.jit(lambda job: posed(job)[0].init(job.prepared.problem, job.key))
+    end = jax.jit(lambda job, state: finish(job, result_of(*posed(job), state)))
+    are_finished = jax.jit(jax.vmap(lambda job, *rest: is_finished(*posed(job), *rest)))
 
     def needs_job(now: _Lanes) -> Array:
         return (now.numbers == _BLANK) | (now.finished & (now.numbers >= 0))
 
     def refill(now: _Lanes) -> _Lanes:
         # One lane at a time, and not vmapped, so that busy lanes pay nothing for it.
-        lane, stop = jnp.argmax(needs_job(now)).astype(jnp.int32), stops[now.size_class]
+        lane = jnp.argmax(needs_job(now)).astype(jnp.int32)
         slot = jnp.maximum(now.numbers[lane], 0)
-        held, unchanged = take(now.jobs, lane), take(now.outputs, slot)
-        outcome = cond(
-            now.numbers[lane] >= 0,
-            lambda: end(held, now.states, now.size_class, lane),
-            lambda: unchanged,
-        )
-        job = load(jnp.minimum(now.upcoming, stop - 1))
-
-        def admit(index: int) -> tuple[Any, ...]:
-            states = _put(now.states[index], lane, steppers[index].init(job))
-            return *now.states[:index], states, *now.states[index + 1 :]
-
-        return now._replace(
-            jobs=_put(now.jobs, lane, job),
-            states=switch(now.size_class, admit, len(classes)),
-            steps=_put(now.steps, lane, jnp.int32(0)),
-            numbers=_put(now.numbers, lane, jnp.where(now.upcoming < stop, now.upcoming, _IDLE)),
-            finished=_put(now.finished, lane, jnp.array(False)),
-            upcoming=jnp.minimum(now.upcoming + 1, stop),
+        held, unchanged = take((now.jobs, now.states), lane), take(now.outputs, slot)
+        outcome = cond(now.numbers[lane] >= 0, lambda: end(*held), lambda: unchanged)
+        job = load(jnp.minimum(now.upcoming, count - 1))
+        number = jnp.where(now.upcoming < count, now.upcoming, _IDLE)
+        return _Lanes(
+            *_put(now[:5], lane, (job, init(job), jnp.int32(0), number, jnp.array(False))),
+            upcoming=now.upcoming + 1,
             outputs=_put(now.outputs, slot, outcome),
         )
 
     def turn(now: _Lanes) -> _Lanes:
-        is_drained = (now.numbers < 0).all()
-        following = (now.upcoming >= stops).sum(dtype=jnp.int32)
-        now = now._replace(
-            numbers=jnp.where(is_drained, _BLANK, now.numbers),
-            size_class=jnp.where(is_drained, following, now.size_class),
-        )
+        """Refill the lanes that need it, and step all until a busy one is finished."""
         now = while_loop(lambda now: needs_job(now).any(), refill, now)
-        states = []
-        for index, stepper in enumerate(steppers):
-            own, steps, finished = stepper.advance(now, now.states[index], now.size_class == index)
-            now = now._replace(steps=steps, finished=finished)
-            states.append(own)
-        return now._replace(states=tuple(states))
+        is_busy = now.numbers >= 0
+        states, steps = while_loop(
+            lambda carry: is_busy.any() & ~(are_finished(now.jobs, *carry) & is_busy).any(),
+            lambda carry: (jax.vmap(step)(now.jobs, carry[0]), carry[1] + 1),
+            (now.states, now.steps),
+        )
+        finished = are_finished(now.jobs, states, steps)
+        return now._replace(states=states, steps=steps, finished=finished)
 
-    blanks, zero = tuple(stepper.blank for stepper in steppers), jnp.int32(0)
-    if isinstance(outputs, int):
-        outputs = _zeros_of(jax.eval_shape(end, example, blanks, zero, zero), outputs)
+    job = jax.eval_shape(load, jnp.int32(0))
+    state = jax.eval_shape(init, job)
     start = _Lanes(
-        jobs=_zeros_of(example, lanes),
-        states=blanks,
+        *_zeros_of((job, state), lanes),
         steps=jnp.zeros(lanes, jnp.int32),
-        numbers=jnp.full(lanes, _BLANK, jnp.int32),
+        numbers=jnp.full(lanes, jnp.where(count > 0, _BLANK, _IDLE), jnp.int32),
         finished=jnp.zeros(lanes, bool),
-        upcoming=jnp.asarray(first, jnp.int32),
-        size_class=zero,
-        outputs=outputs,
+        upcoming=jnp.int32(0),
+        outputs=_zeros_of(jax.eval_shape(end, job, state), length),
     )
-    return while_loop(
-        lambda now: (now.numbers >= 0).any() | (now.upcoming < stops[-1]), turn, start
-    ).outputs
+    return while_loop(lambda now: (now.numbers != _IDLE).any(), turn, start).outputs

@@ -20,7 +20,7 @@ from jplo._foundations.pytree import cast_floats
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Estimate, Method
 from jplo._methods.traits import traits_of
-from jplo._solve.batching.scheduler import Job, SizeClass, schedule, take
+from jplo._solve.batching.scheduler import Job, schedule, take
 from jplo._solve.fit.last_fit import Fitted
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.stages import conclude, end_of_search, prepare, search
@@ -56,8 +56,7 @@ def solve_each(data: Data, method: Method, seed: Seed, lanes: int) -> tuple[Solu
         def finish(job: Job, estimate: Estimate) -> Any:
             return varying(conclude(end_of_search(job.prepared, estimate), traits))
 
-        classes, first = [SizeClass(jnp.int32(count))], jnp.int32(0)
-        return schedule(method_of(first), load, finish, first, classes, min(lanes, count), count)
+        return schedule(method_of(jnp.int32(0)), load, finish, count, count, min(lanes, count))
 
     return with_batch_axes(solve_one, solve_many, (given, lax.stop_gradient(alone.consts)))
 

@@ -80,7 +80,8 @@ def to_matrix_or_operator(A: Any) -> Any:
         return A
     is_large = math.prod(getattr(A, "shape", ())) > _LARGEST_MATRIX
     if is_large and (entries := sparse_entries(A)) is not None:
-        return Sparse(as_array(entries[0], "A"), *entries[1:], tuple(A.shape))
+        values, rows, columns = entries
+        return Sparse(as_array(values, "A"), rows, columns, tuple(A.shape))
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         from scipy.sparse.linalg import aslinearoperator  # Whoever has one has imported it.
 

@@ -1,5 +1,6 @@
 """The second stage: from the caller's units to a well-conditioned `Problem`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.numerics import divide, fix_phase, masked_quantile, sqrt
 from jplo._foundations.problem import ScaledProblem
+from jplo._operators.base import Operator
 from jplo._operators.structure import column_power, scaled
 from jplo._solve.inputs.data import Data
 from jplo._solve.prepare.balance import Balance, evened_out, one_factor
@@ -42,8 +44,11 @@ class Rescaled(NamedTuple):
     """The first guess of the background, over `unit`, which was subtracted."""
 
 
-def rescale(data: Data, scaling: str) -> Rescaled:
-    """The problem that a method sees. `scaling` is "balanced", "units" or "none"."""
+def rescale(data: Data, scaling: str, scale: Callable[..., Operator] = scaled) -> Rescaled:
+    """The problem that a method sees. `scaling` is "balanced", "units" or "none".
+
+    `scale` puts the scales of the rows and columns on A.
+    """
     keeps_units, evens_out = scaling == "none", scaling == "balanced"
     unitless = without_units(data, keeps_units)
     balance = evened_out(unitless) if evens_out else one_factor(unitless, keeps_units)
@@ -54,7 +59,9 @@ def rescale(data: Data, scaling: str) -> Rescaled:
         balance = _discount_noisy_rows(unitless, balance, divide(deviations, expected))
     mean = divide((balance.shares * balance.rows) @ positive, balance.m)
     level = jnp.ones_like(mean) if keeps_units else jnp.where(mean > 0, mean, 1)
-    return _assemble(data, unitless, balance, level, positive, deviations)
+    operator = scale(unitless.operator, sqrt(balance.shares * balance.rows), sqrt(balance.columns))
+    balanced = unitless._replace(operator=operator)
+    return _assemble(data, balanced, balance, level, positive, deviations)
 
 
 def _capped(unitless: Unitless, balance: Balance) -> Array:
@@ -90,8 +97,7 @@ def _discount_noisy_rows(unitless: Unitless, balance: Balance, relative_noise: A
 def _assemble(
     data: Data, unitless: Unitless, balance: Balance, level: Array, positive: Array, noise: Array
 ) -> Rescaled:
-    b, rows = unitless.intensities, balance.shares * balance.rows
-    gains = rows / level
+    b, gains = unitless.intensities, balance.shares * balance.rows / level
     mean_gain = divide(gains.sum(), unitless.used.sum(dtype=gains.dtype))
     signal_unit = sqrt(balance.columns * level) * (jnp.sqrt(unitless.unit) / unitless.operator_unit)
     start = None if data.start is None else fix_phase(divide(data.start, signal_unit))
@@ -102,7 +108,7 @@ def _assemble(
         balance.m.astype(jnp.int32), d, data.is_complex, data.may_be_dense
     )
     problem = ScaledProblem(
-        operator=scaled(unitless.operator, sqrt(rows), sqrt(balance.columns)),
+        operator=unitless.operator,
         intensities=gains * (jnp.minimum(positive, b) if data.robust else b),
         used=unitless.used,
         m=balance.m,
