@@ -8,7 +8,6 @@ import pickle
 import platform
 import stat
 import sys
-import tempfile
 import threading
 import time
 from pathlib import Path
@@ -19,10 +18,12 @@ import jaxlib
 import numpy as np
 import platformdirs
 
+from jplo._foundations.atomic import PARTIAL_SUFFIX, atomic_file
+
 MOST_BYTES = 2**28
 """Past this size, the entries that were used longest ago are deleted."""
 
-_SUFFIX, _PARTIAL = ".program", ".partial"
+_SUFFIX = ".program"
 _ABANDONED_SECONDS = 3600
 _DIGEST_BYTES = 32
 _HARMLESS_SETTINGS = ("_cache", "_log", "_traceback", "_dump")
@@ -160,25 +161,20 @@ def store(entry: Path, compiled: jax.stages.Compiled) -> None:
         devices = executable.local_devices()
         content = pickle.dumps((code, outputs, devices[0].platform, [d.id for d in devices]))
         _make_room(entry.parent, len(content) + _DIGEST_BYTES)
-        handle, partial = tempfile.mkstemp(_PARTIAL, dir=entry.parent)
-        try:
-            with open(handle, "wb") as stream:
-                stream.write(_seal(entry, content) + content)
-            os.replace(partial, entry)
-        finally:
-            Path(partial).unlink(missing_ok=True)
+        with atomic_file(entry, 0o600) as stream:
+            stream.write(_seal(entry, content) + content)
 
 
 def _make_room(folder: Path, needed: int) -> None:
     if needed > MOST_BYTES:
         raise OSError("The program is larger than the whole cache.")
-    entries = []
+    entries, abandoned = [], time.time() - _ABANDONED_SECONDS
     for path in folder.iterdir():
         with contextlib.suppress(FileNotFoundError):  # Another process may be making room too.
             status = path.stat()
             if path.suffix == _SUFFIX:
                 entries.append((status.st_mtime, status.st_size, path))
-            elif path.suffix == _PARTIAL and time.time() - status.st_mtime > _ABANDONED_SECONDS:
+            elif path.suffix == PARTIAL_SUFFIX and status.st_mtime < abandoned:
                 path.unlink()
     for _, size, path in sorted(entries, reverse=True):
         needed += size

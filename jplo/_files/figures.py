@@ -10,8 +10,8 @@ import numpy as np
 
 from jplo import plots
 from jplo._files.axes import notes_of_emptiness
+from jplo._foundations.atomic import atomic_file
 from jplo._foundations.extras import import_extra
-from jplo._runs.atomic import atomic_file
 from jplo._sweeps.result import SweepResult
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")

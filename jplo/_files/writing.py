@@ -5,8 +5,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jplo._foundations.atomic import atomic_file
 from jplo._foundations.solution import Solution
-from jplo._runs.atomic import atomic_file
 
 _FIELDS = ("x", "standard_error", "status", "success", "residual", "k", "noise", "background")
 

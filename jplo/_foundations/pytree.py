@@ -4,8 +4,6 @@ import ast
 import dataclasses
 import math
 import numbers
-import operator
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -57,13 +55,6 @@ def check_options(options: Any) -> None:
         object.__setattr__(options, field.name, kind(value))
 
 
-def _getter(names: tuple[str, ...]) -> Callable[[Any], tuple[Any, ...]]:
-    """Attributes as a tuple, fast: every call of `solve` flattens a dozen records."""
-    if len(names) > 1:
-        return operator.attrgetter(*names)
-    return (lambda node: (getattr(node, names[0]),)) if names else lambda _: ()
-
-
 def unchecked(cls: type[T], **fields: Any) -> T:
     """A `pytree` made without its `__init__`: no checks, no copy to the device, any batch axes."""
     node = object.__new__(cls)
@@ -87,21 +78,14 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     traced = tuple(field.name for field in fields if field.name not in fixed)
 
-    leaves_of, statics_of, names = _getter(traced), _getter(fixed), traced + fixed
-
-    def flatten(node: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return leaves_of(node), statics_of(node)
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return leaves, tuple([getattr(node, name) for name in fixed])
 
     def unflatten(values: tuple[Any, ...], children: Any) -> T:
-        node = object.__new__(built)
-        vars(node).update(zip(names, (*children, *values), strict=True))
-        return node
+        return unchecked(built, **dict(zip(traced + fixed, (*children, *values), strict=True)))
 
-    def flatten_with_names(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        keys = map(jax.tree_util.GetAttrKey, traced)
-        return list(zip(keys, leaves_of(node), strict=True)), statics_of(node)
-
-    jax.tree_util.register_pytree_with_keys(built, flatten_with_names, unflatten, flatten)
+    jax.tree_util.register_pytree_with_keys(built, flatten, unflatten)
     return built
 
 

@@ -11,8 +11,8 @@ from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.method import Factored
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.projections.method import Projections, Tuning, is_small
-from jplo._methods.rounds import DENSE_FROM, InRounds, RoundsState, Search, choices_in_rounds
-from jplo._methods.traits import Shapes, choices_of, needs_frame, seeks_dense
+from jplo._methods.rounds import InRounds, RoundsState, Search, choices_in_rounds
+from jplo._methods.traits import Shapes, choices_of, needs_frame
 from jplo._operators.fourier import Fourier
 
 
@@ -114,11 +114,6 @@ def _may_be_large(shapes: Shapes | ScaledProblem) -> bool:
 def _is_large(problem: ScaledProblem) -> Array:
     """Whether they take turns. It asks k itself, so that a looser `max_k` changes no answer."""
     return _needs_more_searches(problem.d, problem.k * problem.k_is_given)
-
-
-@seeks_dense.register
-def _(method: Auto, d: int) -> bool:
-    return d >= DENSE_FROM
 
 
 @needs_frame.register

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,14 @@ from jplo._foundations.hashing import seed_of
 from jplo._foundations.problem import ScaledProblem
 from jplo._methods.protocol import Estimate
 from jplo._methods.space import Space, runs_several_starts, space_of
-from jplo._methods.traits import Shapes, choices_of, restarts
+from jplo._methods.traits import Shapes, choices_of, restarts, seeks_dense
 from jplo._operators.structure import is_matrix
 
-DENSE_FROM = 128
-"""From this d on, a search that can find a dense x looks for one when k is unknown."""
+
+def spread_evenly(turns: Array) -> tuple[Array, Array]:
+    """Two shares for each turn, from the middle out: a low-discrepancy sequence in the square."""
+    u, v = (0.5 + turns.astype(jnp.float32) * ratio for ratio in (0.7548777, 0.5698403))
+    return u - jnp.floor(u), v - jnp.floor(v)
 
 
 class Round(NamedTuple):
@@ -60,6 +63,8 @@ class InRounds(abc.ABC):
 
     refine = True
     has_light_steps = True  # Release 0.2.0 exported it, and stored digests name it.
+    _dense_from: ClassVar[float] = 128
+    """From this d on, it looks for a dense x when k is unknown."""
 
     @abc.abstractmethod
     def _searches(self, problem: ScaledProblem) -> Sequence["Search"]:
@@ -134,6 +139,11 @@ class InRounds(abc.ABC):
 @restarts.register
 def _(method: InRounds) -> bool:
     return True
+
+
+@seeks_dense.register
+def _(method: InRounds, d: int) -> bool:
+    return d >= method._dense_from
 
 
 @choices_of.register

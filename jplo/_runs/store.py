@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from jplo._foundations.atomic import PARTIAL_SUFFIX, atomic_file
 from jplo._methods.protocol import Method
-from jplo._runs.atomic import PARTIAL_SUFFIX, atomic_file
 from jplo._runs.formats import columns_of
 from jplo._runs.lock import lock_folder
 from jplo._runs.manifest import MANIFEST, read_manifest, snr_axis, with_request

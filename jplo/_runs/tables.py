@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jplo._foundations.atomic import atomic_file
 from jplo._foundations.metrics import RECOVERY_ERROR
-from jplo._runs.atomic import atomic_file
 from jplo._sweeps.records import RECORD_COLUMNS
 
 _OF_TRIAL = [name for name in RECORD_COLUMNS if name != "seconds"]

@@ -16,12 +16,9 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.tuning import Tuning
-from jplo._methods.rounds import Proposal, Round, Search
+from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
 from jplo._methods.space import MatrixSpace, Space, runs_several_starts
 from jplo._operators.structure import column_power
-
-_SEQUENCES = 0.7548777, 0.5698403
-"""Steps of two low-discrepancy sequences."""
 
 
 def _seed_columns(problem: ScaledProblem, by: Tuning) -> Array:
@@ -45,9 +42,7 @@ def _round_settings(
 ) -> tuple[Descent, Array]:
     """The constants of a round, and how far its starts lean towards their seed columns."""
     m, given = problem.m.astype(jnp.float32), problem.k.astype(jnp.float32)
-    # The sequences spread the rounds over likely settings, from the middle out.
-    u, v = (0.5 + index.astype(jnp.float32) * ratio for ratio in _SEQUENCES)
-    u, v = u - jnp.floor(u), v - jnp.floor(v)
+    u, v = spread_evenly(index)
     power = by.least_power_of_unknown_k + (1 - by.least_power_of_unknown_k) * u
     k = jnp.where(problem.k_is_given, given * by.k_spread ** (u - 0.5), given**power)
     strength = by.strength * k**by.strength_power_of_k
@@ -88,6 +83,7 @@ class Factored(Search):
     name: ClassVar[str] = "factored"
     revision: ClassVar[int] = 2
     _tuning: ClassVar[Tuning] = Tuning()
+    _dense_from = math.inf
 
     def __post_init__(self) -> None:
         check_options(self)

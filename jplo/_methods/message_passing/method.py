@@ -12,12 +12,8 @@ from jplo._foundations.numerics import abs2
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, option, pytree
 from jplo._methods.message_passing.messages import Channel, Settings, pass_messages
-from jplo._methods.rounds import DENSE_FROM, Proposal, Round, Search
+from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
 from jplo._methods.space import MatrixSpace, Space, runs_several_starts
-from jplo._methods.traits import seeks_dense
-
-_SEQUENCES = 0.7548777, 0.5698403
-"""Steps of two low-discrepancy sequences."""
 
 
 class Tuning(NamedTuple):
@@ -158,8 +154,7 @@ class MessagePassing(Search):
     def _settings(self, problem: ScaledProblem, given: Round, count: int) -> Settings:
         by = self._tuning
         turns = given.number * count + np.arange(count, dtype=np.int32)[:, None, None]
-        u, v = (0.5 + turns.astype(jnp.float32) * ratio for ratio in _SEQUENCES)
-        u, v = u - jnp.floor(u), v - jnp.floor(v)
+        u, v = spread_evenly(turns)
         floor = by.floors[0] + u * (by.floors[1] - by.floors[0])
 
         bound = problem.k.astype(jnp.float32) / problem.d
@@ -182,8 +177,3 @@ class MessagePassing(Search):
                 is_crowded, by.crowded_lingering_steps, by.lingering_steps
             ).astype(jnp.int32),
         )
-
-
-@seeks_dense.register
-def _(method: MessagePassing, d: int) -> bool:
-    return d >= DENSE_FROM

@@ -14,9 +14,9 @@ from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, field_dtype, option, pytree
 from jplo._methods.projections.reflect import Chains, Prior, reflect
-from jplo._methods.rounds import DENSE_FROM, Proposal, Round, RoundsState, Search
+from jplo._methods.rounds import Proposal, Round, RoundsState, Search
 from jplo._methods.space import Space
-from jplo._methods.traits import Shapes, choices_of, needs_frame, seeks_dense
+from jplo._methods.traits import Shapes, choices_of, needs_frame
 from jplo._operators.frames import Frame
 
 
@@ -172,11 +172,6 @@ class Projections(Search):
         energy = abs2(frame.amplitudes * frame.used).sum()
         z = fields * sqrt(divide(energy, abs2(fields).sum(1, keepdims=True)))
         return blank._replace(z=z, threshold=blank.threshold + energy / problem.d)
-
-
-@seeks_dense.register
-def _(method: Projections, d: int) -> bool:
-    return d >= DENSE_FROM
 
 
 @needs_frame.register

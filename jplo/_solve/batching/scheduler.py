@@ -93,11 +93,8 @@ def schedule(
         outcome = cond(now.numbers[lane] >= 0, lambda: end(*held), lambda: unchanged)
         job = load(jnp.minimum(now.upcoming, count - 1))
         number = jnp.where(now.upcoming < count, now.upcoming, _IDLE)
-        return _Lanes(
-            *_put(now[:5], lane, (job, init(job), jnp.int32(0), number, jnp.array(False))),
-            upcoming=now.upcoming + 1,
-            outputs=_put(now.outputs, slot, outcome),
-        )
+        filled = _put(now[:5], lane, (job, init(job), jnp.int32(0), number, jnp.array(False)))
+        return _Lanes._make((*filled, now.upcoming + 1, _put(now.outputs, slot, outcome)))
 
     def turn(now: _Lanes) -> _Lanes:
         """Refill the lanes that need it, and step all until a busy one is finished."""
@@ -114,7 +111,8 @@ def schedule(
     job = jax.eval_shape(load, jnp.int32(0))
     state = jax.eval_shape(init, job)
     start = _Lanes(
-        *_zeros_of((job, state), lanes),
+        jobs=_zeros_of(job, lanes),
+        states=_zeros_of(state, lanes),
         steps=jnp.zeros(lanes, jnp.int32),
         numbers=jnp.full(lanes, jnp.where(count > 0, _BLANK, _IDLE), jnp.int32),
         finished=jnp.zeros(lanes, bool),

@@ -26,10 +26,6 @@ def resolution_of(*values: Any) -> float:
     return max((float(jnp.finfo(dtype).eps) / 2 for dtype in rounded), default=0.0)
 
 
-def _enabled_floats() -> str:
-    return "fFdD" if jax.config.jax_enable_x64 else "fF"  # type: ignore[attr-defined]
-
-
 def to_numbers(value: Any, name: str) -> Any:
     """`to_array`, with errors that name the argument."""
     try:
@@ -43,8 +39,6 @@ def to_numbers(value: Any, name: str) -> Any:
 
 def as_array(value: Any, name: str) -> Any:
     """`value` as an array of floats or complex numbers, in a precision that JAX has enabled."""
-    if type(value) is np.ndarray and value.dtype.isnative and value.dtype.char in _enabled_floats():
-        return value
     array = filled(to_numbers(value, name))
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(jax.dtypes.canonicalize_dtype(float))
