@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jplo._foundations.control import fori_loop
 from jplo._foundations.hashing import fixed_probes
@@ -74,13 +75,17 @@ def _multiplicity(problem: Unitless, columns: Array) -> Array:
     probes = fixed_probes(2, len(columns), dtype) * sqrt(columns)
     first, second = squared_products(probes, problem.operator.matrix.T)
     signature = lax.stop_gradient(jnp.where(used, divide(first, first + second), 2))
-    tolerance = _TUNING.equal_within * jnp.finfo(dtype).eps
-    if len(used) <= _TUNING.most_rows_by_pairs:
-        is_equal = jnp.abs(signature[:, None] - signature) <= tolerance
-        return is_equal.sum(1, dtype=jnp.int32).astype(dtype)
+    return _count_equals(signature).astype(dtype)
+
+
+@sequential_vmap  # The pairs of a whole batch would take more memory than its matrices.
+def _count_equals(signature: Array) -> Array:
+    tolerance = _TUNING.equal_within * jnp.finfo(signature.dtype).eps
+    if len(signature) <= _TUNING.most_rows_by_pairs:
+        return (jnp.abs(signature[:, None] - signature) <= tolerance).sum(1, dtype=jnp.int32)
     bounds = signature + jnp.array([[-1], [1]]) * tolerance
     low, high = jnp.searchsorted(jnp.sort(signature), bounds)
-    return jnp.maximum(high - low, 1).astype(dtype)
+    return jnp.maximum(high - low, 1)
 
 
 def _trust(problem: Unitless, rows: Array) -> Array:
