@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jplo._methods.protocol import Estimate
 from jplo._methods.space import Space, runs_several_starts, space_of
 from jplo._methods.traits import Shapes, choices_of, restarts, seeks_dense
 from jplo._operators.structure import is_matrix
+
+_DENSE_FROM = 128
+"""From this d on, an x whose k is unknown may be dense."""
 
 
 def spread_evenly(turns: Array) -> tuple[Array, Array]:
@@ -63,8 +66,6 @@ class InRounds(abc.ABC):
 
     refine = True
     has_light_steps = True  # Release 0.2.0 exported it, and stored digests name it.
-    _dense_from: ClassVar[float] = 128
-    """From this d on, it looks for a dense x when k is unknown."""
 
     @abc.abstractmethod
     def _searches(self, problem: ScaledProblem) -> Sequence["Search"]:
@@ -143,7 +144,7 @@ def _(method: InRounds) -> bool:
 
 @seeks_dense.register
 def _(method: InRounds, d: int) -> bool:
-    return d >= method._dense_from
+    return d >= _DENSE_FROM
 
 
 @choices_of.register

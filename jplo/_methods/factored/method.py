@@ -18,6 +18,7 @@ from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.tuning import Tuning
 from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
 from jplo._methods.space import MatrixSpace, Space, runs_several_starts
+from jplo._methods.traits import seeks_dense
 from jplo._operators.structure import column_power
 
 
@@ -83,7 +84,6 @@ class Factored(Search):
     name: ClassVar[str] = "factored"
     revision: ClassVar[int] = 2
     _tuning: ClassVar[Tuning] = Tuning()
-    _dense_from = math.inf
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -140,3 +140,8 @@ class Factored(Search):
         is_first = (np.arange(rank)[:, None, None, None] + np.arange(space.parts_in)[:, None]) == 0
         is_seed = is_first & (jnp.arange(space.length, dtype=seeds.dtype) == seeds[:, None, None])
         return jnp.where(is_seed, factor + lean, factor)
+
+
+@seeks_dense.register
+def _(method: Factored, d: int) -> bool:
+    return False
