@@ -1,6 +1,5 @@
 """The compiled programs of this process: found in memory or on disk, or compiled in a thread."""
 
-import collections
 import contextlib
 import functools
 import gc
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jplo._compile import disk_cache
 from jplo._compile.xla_options import compile_quickly
@@ -67,7 +67,7 @@ class Programs:
     """The one owner of jplo's compiled programs. Whatever it forgets is loaded again on demand."""
 
     def __init__(self) -> None:
-        self._programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()
+        self._programs: dict[Any, Program] = {}
         self._lock = threading.RLock()
         self._mappings_left = 0
 
@@ -79,16 +79,15 @@ class Programs:
     ) -> Program:
         """The program for arrays, or for shapes that stand for them. It does not wait for XLA."""
         leaves, tree = jax.tree.flatten(arguments)
-        types = tuple([(t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves)])
+        types = tuple(map(_type_of, leaves))
         config: Any = jax.config
         switches = config.jax_enable_x64, config.jax_threefry_partitionable
         key = function, tree, types, switches, config.jax_default_device
         with self._lock:  # Threads that want the same program share one compilation.
-            program = self._programs.pop(key, None)
+            program = self._programs.get(key)
             if program is None or program.compiled.done() and program.compiled.exception():
                 self._make_room()
-                program = _load_or_compile(function, tree, types, has_loops)
-            self._programs[key] = program
+                program = self._programs[key] = _load_or_compile(function, tree, types, has_loops)
         return program
 
     def _make_room(self) -> None:
@@ -99,10 +98,18 @@ class Programs:
             gc.collect()
             self._mappings_left, _ = memory_mappings()
         elif len(self._programs) >= _MOST_IN_MEMORY:
-            self._programs.popitem(last=False)
+            del self._programs[next(iter(self._programs))]
 
 
 PROGRAMS = Programs()
+
+
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    """Shape, dtype, and whether that is weak. `jax.typeof` alone would slow each small solve."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    aval = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    return aval.shape, aval.dtype, aval.weak_type
 
 
 def _load_or_compile(

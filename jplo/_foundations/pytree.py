@@ -77,15 +77,19 @@ def pytree(cls: type[T]) -> type[T]:
     fields = [field for field in dataclasses.fields(built) if not field.metadata.get("aside")]
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     traced = tuple(field.name for field in fields if field.name not in fixed)
+    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
-        return leaves, tuple([getattr(node, name) for name in fixed])
+        return [getattr(node, n) for n in traced], tuple([getattr(node, n) for n in fixed])
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, statics = flatten(node)
+        return list(zip(keys, children, strict=True)), statics
 
     def unflatten(values: tuple[Any, ...], children: Any) -> T:
         return unchecked(built, **dict(zip(traced + fixed, (*children, *values), strict=True)))
 
-    jax.tree_util.register_pytree_with_keys(built, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(built, flatten_with_keys, unflatten, flatten)
     return built
 
 

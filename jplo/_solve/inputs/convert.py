@@ -1,5 +1,6 @@
 """A caller's arrays, operators, numbers and keys, in the forms that jplo works on."""
 
+import functools
 import math
 import operator as builtin_operator
 from typing import Any
@@ -21,9 +22,13 @@ _LARGEST_MATRIX = 2**24
 
 def resolution_of(*values: Any) -> float:
     """The largest relative rounding error of these arrays or operators, as they were given."""
-    dtypes = (getattr(value, "dtype", None) for value in values)
-    rounded = (t for t in dtypes if t is not None and jnp.issubdtype(t, jnp.inexact))
-    return max((float(jnp.finfo(dtype).eps) / 2 for dtype in rounded), default=0.0)
+    return max([_resolution(getattr(value, "dtype", None)) for value in values], default=0.0)
+
+
+@functools.cache
+def _resolution(dtype: Any) -> float:
+    is_rounded = dtype is not None and jnp.issubdtype(dtype, jnp.inexact)
+    return float(jnp.finfo(dtype).eps) / 2 if is_rounded else 0.0
 
 
 def to_numbers(value: Any, name: str) -> Any:
@@ -32,7 +37,7 @@ def to_numbers(value: Any, name: str) -> Any:
         array = to_array(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.number):
         raise TypeError(f"{name} must hold numbers, not {type(value).__name__} of {array.dtype}.")
     return array
 
@@ -40,9 +45,9 @@ def to_numbers(value: Any, name: str) -> Any:
 def as_array(value: Any, name: str) -> Any:
     """`value` as an array of floats or complex numbers, in a precision that JAX has enabled."""
     array = filled(to_numbers(value, name))
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
+    if not _resolution(array.dtype):
         return array.astype(jax.dtypes.canonicalize_dtype(float))
-    is_complex = jnp.issubdtype(array.dtype, jnp.complexfloating)
+    is_complex = array.dtype.kind == "c"
     single, double = (np.complex64, np.complex128) if is_complex else (np.float32, np.float64)
     wanted = jax.dtypes.canonicalize_dtype(
         single if array.dtype.itemsize <= np.dtype(single).itemsize else double
