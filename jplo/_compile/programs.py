@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jplo._compile import disk_cache
+from jplo._compile.parcels import packed, unpacked
 from jplo._compile.xla_options import compile_quickly
 from jplo._foundations.identity import describe, holds_own_code
 
@@ -126,12 +127,14 @@ def _load_or_compile(
         return Program(compiled.out_info, future)
 
     @functools.wraps(function)
-    def without_weak_types(*arguments: Any) -> Any:
-        return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), function(*arguments))
+    def program(*arguments: Any) -> Any:
+        results = function(*unpacked(arguments))
+        # With no weak type among the results, the next stage needs only one program.
+        return packed(jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), results))
 
     _listener.get()(True)
     # Tracing stays in this thread, where the caller's settings hold. XLA needs no interpreter.
-    lowered = jax.jit(without_weak_types).lower(*arguments)
+    lowered = jax.jit(program).lower(*arguments)
     entries_of_a = max(getattr(argument, "problem_size", 0) for argument in arguments)
 
     def compile_and_store() -> None:

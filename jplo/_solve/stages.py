@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._compile.cached_jit import CachedJit
+from jplo._compile.parcels import handed_on
 from jplo._fitting.evidence import Contest
 from jplo._foundations.control import cond
 from jplo._foundations.numerics import divide
@@ -49,6 +50,7 @@ class Prepared(NamedTuple):
         return self.balanced.problem if self.own is None else self.own
 
 
+@handed_on
 class Finished(NamedTuple):
     """A fit that is ready to be judged."""
 
@@ -56,6 +58,7 @@ class Finished(NamedTuple):
     tests: ResidualTests
 
 
+@handed_on
 class Found(NamedTuple):
     """A problem, and its method's answer in balanced units."""
 
