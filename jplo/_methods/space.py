@@ -33,7 +33,7 @@ class MatrixSpace:
     """A real block matrix. Its last column stands for any direction that dominated A."""
 
     matrix: Array
-    """(parts out, m, parts in, length)."""
+    """(parts out, rows, parts in, length). Rows of zeros follow A's, to fill whole vectors."""
     transposed: Array
     unit: Array
     """Takes the search's columns back to the problem's."""
@@ -59,6 +59,10 @@ class MatrixSpace:
     def signal(self, v: Array) -> Array:
         return self.unit * from_parts(v)[:-1]
 
+    def rows(self, values: Array) -> Array:
+        """A real number for each measurement, as the searches take it."""
+        return jnp.pad(values.astype(jnp.float32), (0, self.matrix.shape[1] - len(values)))
+
 
 @pytree
 class OperatorSpace:
@@ -81,9 +85,13 @@ class OperatorSpace:
     def signal(self, v: Array) -> Array:
         return from_parts(v)
 
+    def rows(self, values: Array) -> Array:
+        return values.astype(jnp.float32)
+
 
 Space = MatrixSpace | OperatorSpace
 
+_VECTOR_WIDTH = 8
 _POWER_ITERATIONS = 4
 _DOMINANT = 2.0
 """A squared singular value this many times a Gaussian matrix's largest is split off."""
@@ -100,6 +108,7 @@ def _as_space(problem: ScaledProblem, matrix: Array, unit: Array) -> MatrixSpace
     parts_in = 1 + problem.is_complex
     parts_out = 2 if jnp.iscomplexobj(matrix) else parts_in
     signs = np.array([[0, -1], [1, 0]], np.float32)[:parts_out, :parts_in]
+    matrix = jnp.pad(matrix, ((0, -len(matrix) % _VECTOR_WIDTH), (0, 0)))
 
     def blocks(matrix: Array, signs: np.ndarray) -> Array:
         real, imaginary = (part.astype(jnp.float32)[:, None] for part in (matrix.real, matrix.imag))

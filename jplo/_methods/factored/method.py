@@ -99,7 +99,8 @@ class Factored(Search):
             # A column that stands for A's mean may take either sign.
             is_entry = np.arange(given.space.length) < problem.d
             settings = settings._replace(lowest=jnp.where(is_entry, 0, -np.inf).astype("f4"))
-        starts, amplitudes = self._starts(problem, given, lean), problem.amplitudes.astype("f4")
+        starts = self._starts(problem, given, lean)
+        amplitudes = given.space.rows(problem.amplitudes)
         found = descend(
             given.space, amplitudes, starts, settings, problem.robust, self._tuning.descent
         )

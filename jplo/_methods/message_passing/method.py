@@ -124,7 +124,7 @@ class MessagePassing(Search):
         starts = uniform(~given.seed, given.number, (count, space.parts_in, space.length))
         starts *= by.start_norm * math.sqrt(3 * count / starts.size)
         settings = self._settings(problem, given, count)
-        beliefs = pass_messages(space, self._channel(problem, settings), starts, settings)
+        beliefs = pass_messages(space, self._channel(problem, space, settings), starts, settings)
 
         variances = beliefs.doubt.ravel()
         best = lax.argmin(variances, 0, jnp.uint32)
@@ -143,13 +143,13 @@ class MessagePassing(Search):
     def _is_crowded(self, problem: ScaledProblem, size: Array) -> Array:
         return (1 + problem.is_complex) * size > self._tuning.crowded_share * problem.m
 
-    def _channel(self, problem: ScaledProblem, settings: Settings) -> Channel:
+    def _channel(self, problem: ScaledProblem, space: Space, settings: Settings) -> Channel:
         by, is_crowded = self._tuning, self._is_crowded(problem, settings.density * problem.d)
         least = jnp.where(is_crowded, by.crowded_least_noise, by.least_noise)
         # An intensity's error of σ is one of about σ/2 in a field of size 1.
         noise = least + problem.noise_norm**2 / (4 * problem.m)
-        rows = problem.amplitudes, problem.row_sizes**2, problem.m, noise
-        return Channel(*(part.astype(jnp.float32) for part in rows))
+        rows = space.rows(problem.amplitudes), space.rows(problem.row_sizes**2)
+        return Channel(*rows, problem.m.astype(jnp.float32), noise.astype(jnp.float32))
 
     def _settings(self, problem: ScaledProblem, given: Round, count: int) -> Settings:
         by = self._tuning
