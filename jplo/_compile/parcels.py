@@ -78,3 +78,11 @@ def packed(results: Any) -> Any:
 def unpacked(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     """The arguments, with each parcel as its record again."""
     return tuple(_unpack(one) if isinstance(one, Parcel) else one for one in arguments)
+
+
+def outlined(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments, with each parcel as its record of places, which can be described."""
+    return tuple(
+        one.tree.unflatten(map(str, one.places)) if isinstance(one, Parcel) else one
+        for one in arguments
+    )

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jplo._compile import disk_cache
-from jplo._compile.parcels import packed, unpacked
+from jplo._compile.parcels import outlined, packed, unpacked
 from jplo._compile.xla_options import compile_quickly
 from jplo._foundations.identity import describe, holds_own_code
 
@@ -118,7 +118,7 @@ def _load_or_compile(
 ) -> Program:
     arguments = tree.unflatten(jax.ShapeDtypeStruct(s, t, weak_type=weak) for s, t, weak in types)
     name, future = f"{function.__module__}.{function.__qualname__}", Future[jax.stages.Compiled]()
-    described, entry = tree.unflatten(map(str, types)), None
+    described, entry = outlined(tree.unflatten(map(str, types))), None
     # The name of a user's function does not say what it computes.
     if not holds_own_code(described):
         entry = disk_cache.entry_for(name + json.dumps(describe(described, levels=None)))
