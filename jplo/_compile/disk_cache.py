@@ -10,6 +10,7 @@ import stat
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -119,6 +120,14 @@ def watch_jax_cache() -> None:
     jax.monitoring.register_event_listener(_note_event)
 
 
+def _link_lapack(backend: str) -> None:
+    """JAX does it while it lowers a program, which a loaded one has skipped. It imports SciPy."""
+    if backend == "cpu":
+        from jaxlib.lapack import prepare_lapack_call
+
+        prepare_lapack_call("potrf_ffi", np.dtype(np.float32))
+
+
 def load(entry: Path, arguments: tuple[Any, ...]) -> jax.stages.Compiled | None:
     """The program for these arguments, if a sound one is kept."""
     try:
@@ -129,16 +138,14 @@ def load(entry: Path, arguments: tuple[Any, ...]) -> jax.stages.Compiled | None:
             if not _is_private(os.fstat(stream.fileno())) or seal != _seal(entry, content):
                 return None
         code, outputs, backend, numbers = pickle.loads(content)
-        if backend == "cpu":
-            # JAX links LAPACK while it lowers a program, which a loaded one has skipped.
-            from jaxlib.lapack import prepare_lapack_call
-
-            prepare_lapack_call("potrf_ffi", np.dtype(np.float32))
         devices = {device.id: device for device in jax.devices(backend)}
         inputs = jax.tree.structure((arguments, {}))
-        compiled = deserialize_and_load(
-            code, inputs, outputs, backend, [devices[n] for n in numbers]
-        )
+        with ThreadPoolExecutor(1) as pool:
+            linking = pool.submit(_link_lapack, backend)
+            compiled = deserialize_and_load(
+                code, inputs, outputs, backend, [devices[n] for n in numbers]
+            )
+        linking.result()
     except Exception:  # Loading has no documented errors, and compiling is always the remedy.
         return None
     with contextlib.suppress(OSError):
