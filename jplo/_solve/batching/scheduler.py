@@ -94,7 +94,8 @@ def schedule(
         job = load(jnp.minimum(now.upcoming, count - 1))
         number = jnp.where(now.upcoming < count, now.upcoming, _IDLE)
         filled = _put(now[:5], lane, (job, init(job), jnp.int32(0), number, jnp.array(False)))
-        return _Lanes._make((*filled, now.upcoming + 1, _put(now.outputs, slot, outcome)))
+        fields = *filled, now.upcoming + 1, _put(now.outputs, slot, outcome)
+        return _Lanes(*fields)
 
     def turn(now: _Lanes) -> _Lanes:
         """Refill the lanes that need it, and step all until a busy one is finished."""
