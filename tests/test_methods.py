@@ -8,6 +8,9 @@ import pytest
 from problems import D, K, error, problem
 
 import jplo
+from jplo._methods.factored.descent import Descent, descend
+from jplo._methods.factored.tuning import DescentTuning
+from jplo._methods.space import OperatorSpace
 
 NAMES = ["lifted", "lifted-unrefined", "paper", "phaseliftoff", "sparta", "swf", "sprsf", "thwf"]
 
@@ -125,3 +128,17 @@ def test_the_unrefined_answer_is_the_papers_from_cheap_steps(rank_weight):
     ours, theirs = (jplo.solve(A, b, K, method) for method in (cheap, slow))
     assert (np.linalg.eigvalsh(theirs.details.X)[-3] > 1e-3) == (rank_weight == 0)
     assert error(ours.x, np.asarray(theirs.x)) < 1e-4
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_a_descent_takes_as_many_steps_as_it_is_told(steps):
+    """Without penalties or momentum, short steps are plain gradient steps on the amplitudes."""
+    A, b, _ = problem()
+    x = np.random.default_rng(0).standard_normal(D) / D**0.5
+    space, start = OperatorSpace(jplo.Dense(A), 1, 1), x.reshape(1, 1, 1, D).astype("f4")
+    by = Descent(np.float32(len(A)), np.int32(steps), *np.float32([0, 1, 0]))
+    tuning = DescentTuning(momentum=0, longest=0.1)
+    found = descend(space, space.rows(np.sqrt(b)), start, by, False, tuning)
+    for _ in range(steps):
+        x = x - 0.1 / len(A) * A.T @ (A @ x - np.sqrt(b) * np.sign(A @ x))
+    np.testing.assert_allclose(found[0], x, atol=1e-5)

@@ -93,9 +93,10 @@ def schedule(
         outcome = cond(now.numbers[lane] >= 0, lambda: end(*held), lambda: unchanged)
         job = load(jnp.minimum(now.upcoming, count - 1))
         number = jnp.where(now.upcoming < count, now.upcoming, _IDLE)
-        filled = _put(now[:5], lane, (job, init(job), jnp.int32(0), number, jnp.array(False)))
-        fields = *filled, now.upcoming + 1, _put(now.outputs, slot, outcome)
-        return _Lanes(*fields)
+        fresh = job, init(job), jnp.int32(0), number, jnp.array(False)
+        jobs, states, steps, numbers, finished = _put(now[:5], lane, fresh)
+        outputs = _put(now.outputs, slot, outcome)
+        return _Lanes(jobs, states, steps, numbers, finished, now.upcoming + 1, outputs)
 
     def turn(now: _Lanes) -> _Lanes:
         """Refill the lanes that need it, and step all until a busy one is finished."""
