@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-SEED = 2027
+SEED = 2028
 
 
 def _problem(m: int, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -82,12 +82,6 @@ def descend(
         probe = shrunk + tuning.momentum * (shrunk - old.factor)
         return _Iterate(shrunk, probe, _energy(probe - old.probe), image, length)
 
-    def iterate_twice(pair: Array, old: _Iterate) -> _Iterate:
-        # XLA copies the iterate at each turn of a loop, which is a fifth of a small step.
-        middle = iterate(2 * pair, old)
-        new = iterate(2 * pair + 1, middle)
-        return new._replace(factor=jnp.where(2 * pair + 1 < by.steps, new.factor, middle.factor))
-
     first_length = tuning.first_length / (1 + jnp.sqrt(space.length / by.m)) ** 2
     start = _Iterate(
         factor,
@@ -96,7 +90,7 @@ def descend(
         jnp.zeros((*factor.shape[:2], space.parts_out, len(amplitudes)), factor.dtype),
         jnp.full((factor.shape[1], 1, 1), first_length),
     )
-    leading = fori_loop((by.steps + 1) >> 1, iterate_twice, start).factor[:1]
+    leading = fori_loop(by.steps, iterate, start).factor[:1]
 
     errors = jnp.abs(jnp.sqrt(_row_energy(space.apply(leading))) - amplitudes)
     fit = jnp.minimum(errors, bound) ** 2 if robust else errors**2
