@@ -78,10 +78,11 @@ def test_the_rule_agrees_with_plain_vmap_for_any_axes(sizes):
 
 
 def test_a_shared_matrix_is_not_copied_for_each_problem_even_under_grad():
-    A, count = np.ones((512, 100)), 200
+    """A is wide, since each problem's Hessian takes memory too, which does not grow with d."""
+    A, count = np.ones((512, 500)), 200
     slope = jax.vmap(jax.grad(lambda b, A: jplo.solve(A, b, K).x.sum()), (0, None))
     plan = jax.jit(slope).lower(np.ones((count, 512)), A).compile().memory_analysis()
-    assert plan.temp_size_in_bytes < 0.6 * count * A.nbytes
+    assert plan.temp_size_in_bytes < 0.4 * count * A.nbytes
 
 
 def test_lanes_agree_with_numpy_at_a_real_batch_size():
