@@ -55,7 +55,7 @@ class CachedJit(Generic[T]):
 
     def run(self, *arguments: Any) -> T:
         """The result, for arguments that are known to be concrete."""
-        return self.program(*arguments).wait()(*arguments)
+        return self.program(*arguments)(*arguments)
 
     def __call__(self, *arguments: Any) -> T:
         return self.run(*arguments) if is_concrete(arguments) else self.traced(*arguments)

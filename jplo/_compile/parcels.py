@@ -17,6 +17,7 @@ T = TypeVar("T", bound=type)
 
 _LARGEST_JOINED = 1024
 """A longer array travels alone, to save its copy."""
+_LEAST_LENT = 2**13
 
 _handed_on: set[type] = set()
 
@@ -28,17 +29,24 @@ def handed_on(record: T) -> T:
 
 
 @pytree
+class _Lent:
+    """Stands for a leaf of the program's own arguments, which XLA would copy to return it."""
+
+    index: int = static()
+
+
+@pytree
 class Parcel:
     """A record's leaves, joined by dtype."""
 
-    arrays: list[Array]
+    arrays: list[Any]
     tree: Any = static()
     places: tuple[tuple[int, int | None, tuple[int, ...], str], ...] = static()
     """Each leaf's array, its offset there unless it is alone, its shape and its dtype."""
     problem_size: int = static()
 
 
-def _pack(record: Any) -> Parcel:
+def _pack(record: Any, lent: dict[int, _Lent]) -> Parcel:
     leaves, tree = jax.tree.flatten(record)
     groups: dict[Any, list[Array]] = defaultdict(list)
     places = []
@@ -53,7 +61,8 @@ def _pack(record: Any) -> Parcel:
         place = list(groups).index(name), None if is_alone else offset
         places.append((*place, leaf.shape, leaf.dtype.name))
     arrays = [parts[0] if len(parts) == 1 else jnp.concatenate(parts) for parts in groups.values()]
-    return Parcel(arrays, tree, tuple(places), getattr(record, "problem_size", 0))
+    carried = [lent.get(id(array), array) for array in arrays]
+    return Parcel(carried, tree, tuple(places), getattr(record, "problem_size", 0))
 
 
 def _unpack(parcel: Parcel) -> Any:
@@ -66,13 +75,25 @@ def _unpack(parcel: Parcel) -> Any:
     return parcel.tree.unflatten(leaf(*place) for place in parcel.places)
 
 
-def packed(results: Any) -> Any:
-    """`results`, with each record that is `handed_on` as a parcel."""
+def packed(results: Any, arguments: tuple[Any, ...]) -> Any:
+    """`results`, with each record that is `handed_on` as a parcel, for `completed` to finish."""
+    leaves = enumerate(jax.tree.leaves(arguments))
+    lent = {id(leaf): _Lent(index) for index, leaf in leaves if leaf.size >= _LEAST_LENT}
 
     def is_marked(node: Any) -> bool:
         return type(node) in _handed_on
 
-    return jax.tree.map(lambda n: _pack(n) if is_marked(n) else n, results, is_leaf=is_marked)
+    return jax.tree.map(lambda n: _pack(n, lent) if is_marked(n) else n, results, is_leaf=is_marked)
+
+
+def completed(results: Any, arguments: tuple[Any, ...]) -> Any:
+    """A program's results, with the large arrays that it only passed on from these arguments."""
+    leaves = jax.tree.leaves(arguments)
+    return jax.tree.map(
+        lambda node: leaves[node.index] if isinstance(node, _Lent) else node,
+        results,
+        is_leaf=lambda node: isinstance(node, _Lent),
+    )
 
 
 def unpacked(arguments: tuple[Any, ...]) -> tuple[Any, ...]:

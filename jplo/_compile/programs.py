@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jplo._compile import disk_cache
-from jplo._compile.parcels import outlined, packed, unpacked
+from jplo._compile.parcels import completed, outlined, packed, unpacked
 from jplo._compile.xla_options import compile_quickly
 from jplo._foundations.identity import describe, holds_own_code
 
@@ -44,6 +44,18 @@ class Program(NamedTuple):
     outputs: Any
     """Their shapes, which are known at once."""
     compiled: Future[jax.stages.Compiled]
+    lends: bool
+    """Whether its results hold some of its arguments."""
+
+    @classmethod
+    def of(cls, outputs: Any, arguments: Any, compiled: Future[jax.stages.Compiled]) -> "Program":
+        """From the shapes of what XLA returns, and of what it is given."""
+        whole = completed(outputs, arguments)
+        return cls(whole, compiled, len(jax.tree.leaves(whole)) > len(jax.tree.leaves(outputs)))
+
+    def __call__(self, *arguments: Any) -> Any:
+        results = self.wait()(*arguments)
+        return completed(results, arguments) if self.lends else results
 
     def wait(self) -> jax.stages.Compiled:
         """The machine code, once it is there."""
@@ -124,13 +136,15 @@ def _load_or_compile(
         entry = disk_cache.entry_for(name + json.dumps(describe(described, levels=None)))
     if entry is not None and (compiled := disk_cache.load(entry, arguments)) is not None:
         future.set_result(compiled)
-        return Program(compiled.out_info, future)
+        return Program.of(compiled.out_info, arguments, future)
 
     @functools.wraps(function)
     def program(*arguments: Any) -> Any:
         results = function(*unpacked(arguments))
         # With no weak type among the results, the next stage needs only one program.
-        return packed(jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), results))
+        return packed(
+            jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), results), arguments
+        )
 
     _listener.get()(True)
     # Tracing stays in this thread, where the caller's settings hold. XLA needs no interpreter.
@@ -149,4 +163,4 @@ def _load_or_compile(
             future.set_result(compiled)
 
     threading.Thread(target=compile_and_store, name=f"jplo compiles {name}").start()
-    return Program(lowered.out_info, future)
+    return Program.of(lowered.out_info, arguments, future)

@@ -8,6 +8,7 @@ import jaxlib
 
 _SMALL_UP_TO = 2**15
 """Entries of A. Up to here a program's time goes into starting kernels, not into them."""
+_SHORT_SUMS_UP_TO = 2**26
 
 
 def _options_for(entries_of_a: int, has_loops: bool) -> dict[str, Any]:
@@ -20,9 +21,9 @@ def _options_for(entries_of_a: int, has_loops: bool) -> dict[str, Any]:
     options["xla_cpu_parallel_codegen_split_count"] = min(3 * (os.cpu_count() or 1), 32)
     if jaxlib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False  # A third quicker. Later versions lack it.
-    if is_small:
-        # A short sum needs no tree of kernels, and a small product no second thread.
+    if entries_of_a <= _SHORT_SUMS_UP_TO:  # They need no tree of kernels.
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    if is_small:
         options["xla_cpu_multi_thread_eigen"] = False
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in flags}

@@ -1,8 +1,9 @@
 """How much a fit proves, from the data alone, and when a search has found enough."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -97,9 +98,14 @@ def ampleness(problem: ScaledProblem, size: Array) -> Array:
     # A k far above what was found is a loose bound, not a hint of as many hidden entries.
     k = jnp.minimum(problem.k, 2 * size + 2)
     k = jnp.where(problem.k_is_given, k, jnp.minimum(2 * size + 2, problem.d))
-    greedy = _TUNING.ample_per_entry[problem.is_complex] * k * (1 + jnp.log(problem.d / k))
-    unique = unique_count(k, problem.d, problem.is_complex)
-    return problem.m / jnp.maximum(greedy, _TUNING.ample_per_unique * unique)
+    unique = _TUNING.ample_per_unique * unique_count(k, problem.d, problem.is_complex)
+    return problem.m / jnp.maximum(greedy_count(k, problem.d, problem.is_complex), unique)
+
+
+def greedy_count(k: Any, d: int, is_complex: bool) -> Any:
+    """The m from which even greedy searches succeed. For a NumPy k, it compiles nothing."""
+    log = jnp.log if isinstance(k, Array) else np.log
+    return _TUNING.ample_per_entry[is_complex] * k * (1 + log(d / k))
 
 
 def noise_shows(problem: ScaledProblem, misfit: Array) -> Array:

@@ -1,5 +1,6 @@
 """Refinement: drop weak entries, try promising ones, take a Gauss–Newton step, and repeat."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,10 @@ from jplo._fitting.support import (
     entry_information,
     spare_columns,
 )
-from jplo._foundations.control import while_loop
+from jplo._foundations.control import unless, while_loop
 from jplo._foundations.numerics import abs2, divide, rounding_level, top_indices
 from jplo._foundations.problem import ScaledProblem
+from jplo._operators.blocked import Blocked
 
 
 class _Tuning(NamedTuple):
@@ -93,6 +95,18 @@ def _significance_needed(problem: ScaledProblem, size: Array) -> Array:
     return (2 * jnp.log(crowd) + _TUNING.significance[problem.is_complex]) * overlap
 
 
+def _only_if(
+    problem: ScaledProblem,
+    is_needed: ArrayLike,
+    otherwise: Array,
+    of_all_columns: Callable[[], Array],
+) -> Array:
+    """Only a pass over a large matrix is worth a branch."""
+    if not isinstance(problem.operator, Blocked):
+        return of_all_columns()
+    return unless(jnp.logical_not(is_needed), otherwise, of_all_columns)
+
+
 def _choose_support(
     problem: ScaledProblem,
     state: _State,
@@ -119,7 +133,8 @@ def _choose_support(
     earns_place = (strength[strongest] > needed) & (abs2(x[strongest]) > rounding)
     kept = jnp.clip(earns_place.sum(dtype=jnp.int32), 1, schedule.k)
 
-    slope = problem.to_field(problem.operator.adjoint(sensitivity * residuals * state.fit.z))
+    pull, adjoint = sensitivity * residuals * state.fit.z, problem.operator.adjoint
+    slope = _only_if(problem, state.exploring, x, lambda: problem.to_field(adjoint(pull)))
     is_kept = ranking >= ranking[strongest[(kept - 1).astype(jnp.uint32)]]
     slope = jnp.minimum(slope, 0) if problem.nonnegative else slope
     promise = jnp.where(is_kept, -1, ranked(divide(abs2(slope), information)))
@@ -147,7 +162,14 @@ def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, car
 
     `careful` adds a line search, which intensity losses need far from their minimum.
     """
-    information = entry_information(problem, fit.z, loss.whiten(fit.predicted(problem))[1])
+    sensitivity = loss.whiten(fit.predicted(problem))[1]
+    selects = (jnp.maximum(schedule.explore, schedule.strictness) > 0) | (fit.size > schedule.k)
+    information = _only_if(
+        problem,
+        selects,
+        jnp.ones(problem.d, problem.m.dtype),
+        lambda: entry_information(problem, fit.z, sensitivity),
+    )
     eps = jnp.finfo(problem.m.dtype).eps
 
     def iterate(state: _State) -> _State:

@@ -1,5 +1,6 @@
 """The default method: the searches that measure best on a kind of problem, taking turns."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,15 +13,22 @@ from jplo._methods.factored.method import Factored
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.projections.method import Projections, Tuning, is_small
 from jplo._methods.rounds import InRounds, RoundsState, Search, choices_in_rounds
-from jplo._methods.traits import Shapes, choices_of, needs_frame
+from jplo._methods.traits import FirstTry, Shapes, choices_of, first_try_of, needs_frame
 from jplo._operators.fourier import Fourier
+from jplo._operators.structure import is_matrix
 
 
 class _Tuning(NamedTuple):
     few_entries: int = 12
     """Up to this k the factored search leads. It is one of the rounded bounds on k."""
     long_from: int = 128
-    """From this d on, the other searches join it whatever k is."""
+    """From this d on, the other searches join it whatever k is, and a first try precedes them."""
+    try_from_ampleness: float = 1.25
+    """With fewer rows for a given k, the try seldom succeeds."""
+    most_tried_entries: tuple[int, int] = (80, 60)
+    """An unknown k is tried up to √d, or these, real and complex: each column must be fetched."""
+    tried_share: float = 1 / 16
+    """Of d, for an operator, where further columns cost nothing."""
     most_oversampling: int = 8
     """With more rows for each unknown, as in tomography, descent needs no projections."""
     turns_of_leader: int = 3
@@ -37,7 +45,8 @@ _TUNING = _Tuning()
 class Auto(InRounds):
     """`Factored` alone on a small sparse problem. On others, `MessagePassing` joins it.
 
-    Where A is like a Fourier transform, `Projections` goes first.
+    Where A is like a Fourier transform, `Projections` goes first. From d = 128 on, all wait
+    for a spectral start and a pursuit, which solve a problem with rows to spare far sooner.
 
     Args:
         effort: scales the most rounds of each.
@@ -46,7 +55,7 @@ class Auto(InRounds):
     effort: float = option(1.0, positive=True)
 
     name: ClassVar[str] = "auto"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -122,6 +131,17 @@ def _(method: Auto, shapes: Shapes) -> bool:
     # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
     may_be_diagonal = not shapes.is_random and d / 2 <= m <= _TUNING.most_oversampling * d
     return isinstance(shapes.operator, Fourier) or may_be_diagonal and _may_be_large(shapes)
+
+
+@first_try_of.register
+def _(method: Auto, shapes: Shapes) -> FirstTry | None:
+    d, most = shapes.operator.shape[1], shapes.max_k
+    if d < _TUNING.long_from or isinstance(shapes.operator, Fourier):
+        return None
+    if shapes.seeks_k:
+        fetched = min(math.isqrt(d), _TUNING.most_tried_entries[shapes.is_complex])
+        most = min(most, fetched if is_matrix(shapes.operator) else int(_TUNING.tried_share * d))
+    return FirstTry(most, _TUNING.try_from_ampleness)
 
 
 @choices_of.register

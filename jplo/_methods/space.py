@@ -4,16 +4,22 @@ XLA vectorises real arithmetic far better than complex, so real and imaginary pa
 side, and a dense A becomes one real single-precision matrix.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jplo._foundations.control import unless, while_loop
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
-from jplo._operators.dense import Dense
+from jplo._operators.blocked import Blocked, in_blocks, scaled_rows
+from jplo._operators.structure import column_power, is_matrix
+
+_TURN = np.array([[-1], [1]], np.float32)
+"""Times the parts in reverse, it multiplies by i."""
 
 
 def to_parts(values: Array, parts: int) -> Array:
@@ -37,18 +43,12 @@ class MatrixSpace:
     transposed: Array
     unit: Array
     """Takes the search's columns back to the problem's."""
-
-    @property
-    def parts_out(self) -> int:
-        return self.matrix.shape[0]
-
-    @property
-    def parts_in(self) -> int:
-        return self.matrix.shape[2]
+    parts_in: int = static()
+    parts_out: int = static()
 
     @property
     def length(self) -> int:
-        return self.matrix.shape[3]
+        return len(self.unit) + 1
 
     def apply(self, v: Array) -> Array:
         return jnp.tensordot(v, self.transposed, 2)
@@ -62,6 +62,37 @@ class MatrixSpace:
     def rows(self, values: Array) -> Array:
         """A real number for each measurement, as the searches take it."""
         return jnp.pad(values.astype(jnp.float32), (0, self.matrix.shape[1] - len(values)))
+
+
+@pytree
+class LargeSpace(MatrixSpace):
+    """The same where reading A is the cost. A row of `matrix` holds A's own parts side by side."""
+
+    def apply(self, v: Array) -> Array:
+        images = _product(self.matrix.reshape(-1, self.length), v.reshape(-1, self.length))
+        images = images.reshape(*v.shape[:-1], len(self.matrix), -1)
+        if images.shape[-1] == 1:
+            return images[..., 0]
+        by_real, by_imaginary = images[..., 0], images[..., 1]
+        if self.parts_in == 1:
+            return jnp.concatenate([by_real, by_imaginary], -2)
+        return by_real + _TURN * by_imaginary[..., ::-1, :]
+
+    def adjoint(self, z: Array) -> Array:
+        images = _product(self.transposed, z.reshape(-1, len(self.matrix)))
+        images = images.reshape(*z.shape[:-1], -1, self.length)
+        if images.shape[-2] == 1:
+            return images[..., 0, :]
+        return (images[..., 0, :] - _TURN * images[..., ::-1, 1, :])[..., : self.parts_in, :]
+
+    def rows(self, values: Array) -> Array:
+        return values.astype(jnp.float32)
+
+
+def _product(matrix: Array, vectors: Array) -> Array:
+    # On the left, a large matrix is read in order: up to four times as fast. The barriers keep XLA
+    # from turning the product round.
+    return lax.optimization_barrier(matrix @ lax.optimization_barrier(vectors.T)).T
 
 
 @pytree
@@ -104,31 +135,66 @@ def runs_several_starts(height: int) -> bool:
     return height <= 2**14
 
 
-def _as_space(problem: ScaledProblem, matrix: Array, unit: Array) -> MatrixSpace:
-    parts_in = 1 + problem.is_complex
-    parts_out = 2 if jnp.iscomplexobj(matrix) else parts_in
-    signs = np.array([[0, -1], [1, 0]], np.float32)[:parts_out, :parts_in]
+class _Mean(NamedTuple):
+    """A x = A₀ x + u·(v* x), where v* x is one more unknown.
+
+    A non-zero mean gives A one huge singular value, which would force tiny steps. [A₀, u] has none.
+    """
+
+    u: Array
+    v: Array
+    unit: Array
+    """Of the columns of [A₀, u]."""
+
+    def split_off(self, matrix: Array) -> Array:
+        """From rows of A and a column of zeros, those of [A₀, u]."""
+        return (matrix - jnp.outer(self.u, jnp.append(self.v.conj(), -1))) * self.unit
+
+
+def _extended(matrix: Array, mean: _Mean | None) -> Array:
+    matrix = jnp.pad(matrix, ((0, 0), (0, 1)))
+    return matrix if mean is None else mean.split_off(matrix)
+
+
+def _block_in_parts(block: Array, own: tuple[Array, Any], shared: tuple[Array, Any]) -> Any:
+    mean = None if shared[1] is None else shared[1]._replace(u=own[1])
+    matrix = _extended(scaled_rows(block, own[0]) * shared[0], mean)
+    return to_parts(matrix, 1 + jnp.iscomplexobj(matrix)).reshape(len(block), -1), None
+
+
+def _as_space(problem: ScaledProblem, mean: _Mean | None) -> MatrixSpace:
+    operator, parts = problem.operator, _parts_of(problem)
+    unit = jnp.ones(problem.d, problem.m.dtype) if mean is None else mean.unit[:-1]
+    if isinstance(operator, Blocked):
+        own = operator.rows, None if mean is None else mean.u
+        large, _ = in_blocks(_block_in_parts, operator.matrix, own, (operator.columns, mean))
+        return LargeSpace(large, large.T, unit, *parts)
+    matrix = _extended(operator.to_dense(), mean)
     matrix = jnp.pad(matrix, ((0, -len(matrix) % _VECTOR_WIDTH), (0, 0)))
+    signs = np.array([[0, -1], [1, 0]], np.float32)[: parts[1], : parts[0]]
 
     def blocks(matrix: Array, signs: np.ndarray) -> Array:
         real, imaginary = (part.astype(jnp.float32)[:, None] for part in (matrix.real, matrix.imag))
         # Broadcasts make one vectorised kernel, where `jnp.block` makes three slow ones.
         return (signs == 0)[:, None, :, None] * real + signs[:, None, :, None] * imaginary
 
-    return MatrixSpace(blocks(matrix, signs), blocks(matrix.T, signs.T), unit)
+    return MatrixSpace(blocks(matrix, signs), blocks(matrix.T, signs.T), unit, *parts)
 
 
-def _leading_direction(problem: ScaledProblem, space: MatrixSpace) -> tuple[Array, Array]:
+def _parts_of(problem: ScaledProblem) -> tuple[int, int]:
+    """Of x, and of A x."""
+    is_complex = jnp.issubdtype(problem.operator.dtype, jnp.complexfloating)
+    return 1 + problem.is_complex, 1 + (problem.is_complex or is_complex)
+
+
+def _leading_direction(problem: ScaledProblem) -> tuple[Array, Array]:
     """Roughly A's first right singular vector, and whether its singular value dominates."""
-    # Two copies make these matrix products, which XLA runs faster than those with one vector.
-    first = np.zeros((2, space.parts_in, space.length), np.float32)
-    first[:, 0, :-1] = np.cos(np.arange(problem.d) ** 2) + 0.5
-
-    gaussian_edge = (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
+    operator, gaussian_edge = problem.operator, (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
+    in_field = problem.to_field if jnp.issubdtype(operator.dtype, jnp.complexfloating) else jnp.real
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        v = space.adjoint(space.apply(state[0]))
-        size = norm(v[0])
+        v = in_field(operator.adjoint(operator.apply(state[0])))
+        size = norm(v)
         return v * divide(1, size), size, state[2] + 1
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
@@ -136,30 +202,29 @@ def _leading_direction(problem: ScaledProblem, space: MatrixSpace) -> tuple[Arra
         _, size, count = state
         return (count < 2) | ((count < _POWER_ITERATIONS) & (size > gaussian_edge))
 
-    v, size, _ = while_loop(goes_on, iterate, (jnp.array(first), jnp.float32(0), jnp.int32(0)))
-    return problem.to_field(from_parts(v[0])[:-1]), size > _DOMINANT * gaussian_edge
+    first = in_field(jnp.asarray(np.cos(np.arange(problem.d) ** 2) + 0.5, problem.m.dtype))
+    v, size, _ = while_loop(goes_on, iterate, (first, jnp.zeros_like(problem.m), jnp.int32(0)))
+    return v, size > _DOMINANT * gaussian_edge
 
 
-def _split_off_mean(problem: ScaledProblem, matrix: Array, v: Array) -> MatrixSpace:
-    """Write A x as A₀ x + u·(v* x), and let v* x be one more unknown.
+def _mean_of(problem: ScaledProblem) -> _Mean:
+    """With u = 0 if no direction dominates."""
+    operator, (v, dominates) = problem.operator, _leading_direction(problem)
 
-    A non-zero mean gives A one huge singular value, which would force tiny steps. [A₀, u] has none.
-    """
-    extended = jnp.pad(matrix, ((0, 0), (0, 1))) - jnp.outer(matrix @ v, jnp.append(v.conj(), -1))
-    unit = sqrt(divide(problem.m, abs2(extended).sum(0)))
-    unit = jnp.where(jnp.arange(len(unit)) < problem.d, jnp.minimum(unit, _LARGEST_UNIT), unit)
-    return _as_space(problem, extended * unit, unit[:-1])
+    def split() -> _Mean:
+        # Products give the columns' powers, so that [A₀, u] exists only in single precision.
+        u, power = operator.apply(v), column_power(operator, problem.used.astype(problem.m.dtype))
+        power += abs2(u).sum() * abs2(v) - 2 * (v.conj() * operator.adjoint(u)).real
+        unit = sqrt(divide(problem.m, jnp.append(power, abs2(u).sum())))
+        is_entry = np.arange(len(unit)) < problem.d
+        return _Mean(u, v, jnp.where(is_entry, jnp.minimum(unit, _LARGEST_UNIT), unit))
+
+    zeros = jnp.zeros(len(problem.used), jnp.result_type(operator.dtype, v))
+    return unless(~dominates, _Mean(zeros, v, jnp.ones(problem.d + 1, problem.m.dtype)), split)
 
 
 def space_of(problem: ScaledProblem) -> Space:
     """The fastest form of the problem's operator."""
-    if not isinstance(problem.operator, Dense):
-        parts_in = 1 + problem.is_complex
-        is_complex = jnp.issubdtype(problem.operator.dtype, jnp.complexfloating)
-        return OperatorSpace(problem.operator, parts_in, 2 if is_complex else parts_in)
-    matrix, ones = problem.operator.matrix, jnp.ones(problem.d, problem.m.dtype)
-    plain = _as_space(problem, jnp.pad(matrix, ((0, 0), (0, 1))), ones)
-    if problem.is_random:
-        return plain
-    v, dominates = _leading_direction(problem, plain)
-    return unless(~dominates, plain, lambda: _split_off_mean(problem, matrix, v))
+    if not is_matrix(problem.operator):
+        return OperatorSpace(problem.operator, *_parts_of(problem))
+    return _as_space(problem, None if problem.is_random else _mean_of(problem))

@@ -35,6 +35,15 @@ class Shapes(NamedTuple):
     """That A is a sweep's Gaussian matrix or random masks, and so unlike a Fourier transform."""
 
 
+class FirstTry(NamedTuple):
+    """Where a first try is worth making."""
+
+    max_k: int
+    """The most nonzeros that it seeks."""
+    least_ampleness: float
+    """Of m, for a given k."""
+
+
 def traits_of(method: Method) -> Traits:
     """The method's `refine` attribute, false by default, and whether it restarts."""
     return Traits(bool(getattr(method, "refine", False)), restarts(method))
@@ -69,6 +78,12 @@ def seeks_dense(method: Method, d: int) -> bool:
 def needs_frame(method: Method, shapes: Shapes) -> bool:
     """Whether the method's problem must hold a `Frame`, on which it can project."""
     return False
+
+
+@functools.singledispatch
+def first_try_of(method: Method, shapes: Shapes) -> FirstTry | None:
+    """The limits of a cheap try that comes before the method's steps, if it wants one."""
+    return None
 
 
 @functools.singledispatch

@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
+from jplo._foundations.linalg import squared_products
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree
 from jplo._operators.base import Operator
@@ -16,6 +18,7 @@ from jplo._operators.structure import (
     columns_of,
     dense_below,
     first_rows,
+    intensities_of,
     row_power,
     scaled,
 )
@@ -38,7 +41,7 @@ class Dense(Operator):
 
     @property
     def dtype(self) -> Any:
-        return self.matrix.dtype
+        return jax.dtypes.canonicalize_dtype(self.matrix.dtype)
 
     @standard_numerics
     def apply(self, x: Array) -> Array:
@@ -70,6 +73,11 @@ def _(self: Dense, rows: Array, columns: Array) -> Operator:
 @columns_of.register
 def _(self: Dense, indices: Array) -> Array:
     return self.matrix.at[:, indices].get(mode="promise_in_bounds")
+
+
+@intensities_of.register
+def _(self: Dense, signals: Array) -> Array:
+    return squared_products(signals, self.matrix.T)
 
 
 @dense_below.register

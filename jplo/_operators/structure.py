@@ -44,6 +44,18 @@ def columns_of(operator: Operator, indices: Array) -> Array | None:
 
 
 @functools.singledispatch
+def intensities_of(operator: Operator, signals: Array) -> Array:
+    """|A x|² for each of a few signals."""
+    return abs2(operator.apply(signals))
+
+
+@functools.singledispatch
+def product_on_nonzeros(operator: Operator, x: Array, most: int) -> Callable[[Array], Array]:
+    """A v, for any v that is zero where x is. x has at `most` so many nonzeros."""
+    return operator.apply
+
+
+@functools.singledispatch
 def first_rows(operator: Operator, height: int) -> Operator:
     """A without its rows from `height` on. Only the kinds that a sweep pads can do that."""
     raise NotImplementedError(f"{type(operator).__name__} cannot drop rows.")
@@ -129,6 +141,11 @@ def _(self: Scaled, weights: Array) -> Array:
 def _(self: Scaled, indices: Array) -> Array | None:
     inner = columns_of(self.operator, indices)
     return None if inner is None else self.rows[:, None] * inner * self.columns[indices]
+
+
+@dense_below.register
+def _(self: Scaled) -> float:
+    return dense_below(self.operator)
 
 
 @first_rows.register

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jplo._compile.cached_jit import is_tracing
 from jplo._compile.jaxlib_version import check_jaxlib
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.solution import Solution, Status, explain_later
 from jplo._methods.protocol import Method, name_of
 from jplo._methods.registry import resolve_method
 from jplo._methods.traits import traits_of
+from jplo._operators.blocked import is_large
 from jplo._operators.fourier import Fourier
 from jplo._solve.diagnosis.diagnose import PoorFit
 from jplo._solve.driver import solve_data
 from jplo._solve.inputs.arguments import check_values, gather
 from jplo._solve.inputs.data import Data, Seed
-
-_POOR_FIT = int(Status.POOR_FIT)
 
 
 def method_for(data: Data, asked: str | Method, effort: float | None) -> Method:
@@ -100,14 +100,19 @@ def solve(
         nonnegative=nonnegative,
         support=support,
     )
-    check_values(data)
+    # The solver's own pass over a large matrix finds a bad value, at no cost.
+    checks_later = is_large(data.operator) and not is_tracing()
+    check_values(data, in_operator=not checks_later)
     solution = solve_data(data, method_for(data, method, effort), Seed.of(key))
     if is_traced(solution.status):
         return solution
-    if np.asarray(solution.status) == _POOR_FIT:
+    status = int(np.asarray(solution.status))
+    if status == Status.NON_FINITE and checks_later:
+        check_values(data)
+    if status == Status.POOR_FIT:
         explain_later(solution, PoorFit.of(data, b, method, solution).message)
     elif isinstance(A, Fourier):
-        explain_later(solution, functools.partial(message_for, A, Status(int(solution.status))))
+        explain_later(solution, functools.partial(message_for, A, Status(status)))
     return solution
 
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from jplo._fitting.support import capacity_for, is_factored
 from jplo._methods.protocol import Method
 from jplo._methods.traits import Shapes, choices_of, traits_of
+from jplo._operators.blocked import is_large
 from jplo._operators.structure import is_matrix
 
 
@@ -16,4 +17,4 @@ def choices_by_shape(method: Method, shapes: Shapes, largest_k: int) -> Hashable
     (m, d), has_matrix = shapes.operator.shape, is_matrix(shapes.operator)
     is_direct = has_matrix and is_factored(m, capacity_for(shapes.max_k, d), d, shapes.is_complex)
     own = choices_of(method, shapes._replace(max_k=largest_k))
-    return has_matrix, is_direct and traits_of(method).refines, own
+    return has_matrix, is_large(shapes.operator), is_direct and traits_of(method).refines, own

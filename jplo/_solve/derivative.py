@@ -48,9 +48,9 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Report, Repo
     model = jnp.where(status == Status.EXACT.value, STATED, fitted.model)
 
     def numbers_at(given: Data) -> Report:
-        data = check(given).data
+        checked = check(given)
         # With its scales kept apart, an A that a batch shares is not copied for each problem.
-        rescaled = rescale(data, "balanced", Scaled)
+        data, rescaled = checked.data, rescale(checked, "balanced", Scaled)
         support = support_of(on_inliers(rescaled, fitted.inliers), fitted.fit.x)
         loss = likelihood(data, rescaled, model, fitted.inliers)
         theta = _stationary(support, loss, support.pack(*fitted.fit[:2]), is_sound)

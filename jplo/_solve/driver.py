@@ -1,11 +1,12 @@
 """The two routes through the stages: one by one on concrete input, or as one traced function."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 
-from jplo._compile.cached_jit import is_concrete
+from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import Solution
@@ -17,6 +18,7 @@ from jplo._solve.derivative import differentiate, refuse_derivative
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.inputs.padding import with_rounded_k, with_rounded_m
 from jplo._solve.stages import Searched, cross_check, fit, judge, search
+from jplo._solve.trying import is_worth_trying, try_first
 
 
 def solve_data(data: Data, method: Method, seed: Seed) -> Solution:
@@ -29,13 +31,22 @@ def solve_data(data: Data, method: Method, seed: Seed) -> Solution:
 
 def _solve_in_stages(data: Data, method: Method, seed: Seed) -> Solution:
     """Python chooses each next stage, so one that is not reached is never compiled."""
-    traits, searching = traits_of(method), search.program(data, method, seed)
-    if not searching.compiled.done():
-        _compile_later_stages(searching.outputs, traits, _expects_misfit(data, traits))
-    found, is_final, finished, details = searching.wait()(data, method, seed)
+    traits, searched = traits_of(method), None
+    if is_worth_trying(with_fields(data, weights=np.asarray(data.weights)), method):
+        searched = _first_stage(try_first, data, method)
+    if searched is None or not np.asarray(searched.suffices):
+        searched = _first_stage(search, data, method, seed)
+    found, is_final, finished, details, _ = searched
     if not np.asarray(is_final):
         finished = fit.run(found, None if traits.restarts else cross_check.run(found), traits)
     return with_fields(judge.run(found, finished, traits), details=details)
+
+
+def _first_stage(stage: CachedJit[Searched], data: Data, method: Method, *more: Any) -> Searched:
+    program, traits = stage.program(data, method, *more), traits_of(method)
+    if not program.compiled.done():
+        _compile_later_stages(program.outputs, traits, _expects_misfit(data, traits))
+    return program(data, method, *more)
 
 
 def _expects_misfit(data: Data, traits: Traits) -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 from jplo._compile.cached_jit import CachedJit
 from jplo._compile.parcels import handed_on
 from jplo._fitting.evidence import Contest
+from jplo._fitting.support import capacity_of
 from jplo._foundations.control import cond
 from jplo._foundations.numerics import divide
 from jplo._foundations.problem import ScaledProblem
@@ -18,7 +19,15 @@ from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.factored.method import Factored
 from jplo._methods.protocol import Estimate, Method, result_of, run
-from jplo._methods.traits import Traits, needs_frame, scaling_of
+from jplo._methods.traits import (
+    Traits,
+    needs_frame,
+    restarts,
+    scaling_of,
+    traits_of,
+)
+from jplo._operators.blocked import Blocked
+from jplo._operators.dense import Dense
 from jplo._operators.frames import frame_of
 from jplo._solve.fit.last_fit import Fitted, as_it_stands, last_fit
 from jplo._solve.fit.likelihood import likelihood, on_inliers
@@ -42,7 +51,7 @@ class Prepared(NamedTuple):
     balanced: Rescaled
     """For the last fit and the status."""
     own: ScaledProblem | None
-    """For a method that asks for another scaling, or for a frame."""
+    """For a method that asks for another scaling, for a frame, or for a plain matrix."""
 
     @property
     def problem(self) -> ScaledProblem:
@@ -83,16 +92,34 @@ class Searched(NamedTuple):
     as_finished: Finished
     details: Any
     """They travel apart, so that the later stages serve every method."""
+    suffices: Array | None = None
+    """Of a first try, whether no search is needed."""
 
 
 def prepare(given: Data, method: Method) -> Prepared:
     """Check, and rescale."""
-    checked, scaling = check(given), scaling_of(method)
-    own = None if scaling == "balanced" else rescale(checked.data, scaling).problem
-    balanced = rescale(checked.data, "balanced")
+    return for_method(balance(given), given, method)
+
+
+def balance(given: Data) -> Prepared:
+    """What every method's problem has in common."""
+    checked = check(given)
+    return Prepared(checked, rescale(checked, "balanced"), None)
+
+
+def for_method(prepared: Prepared, given: Data, method: Method) -> Prepared:
+    """The same, with any view of it that only this method needs."""
+    if (scaling := scaling_of(method)) != "balanced":
+        prepared = prepared._replace(own=rescale(prepared.checked, scaling).problem)
     if needs_frame(method, given.shapes):
-        own = _with_frame(given, balanced)
-    return Prepared(checked, balanced, own)
+        prepared = prepared._replace(own=_with_frame(given, prepared.balanced))
+    problem = prepared.problem
+    # The searches in rounds make a form of their own. Others apply A itself, at every step.
+    if isinstance(problem.operator, Blocked) and not restarts(method):
+        return prepared._replace(
+            own=with_fields(problem, operator=Dense(problem.operator.to_dense()))
+        )
+    return prepared
 
 
 def _with_frame(given: Data, balanced: Rescaled) -> ScaledProblem:
@@ -108,13 +135,18 @@ def _with_frame(given: Data, balanced: Rescaled) -> ScaledProblem:
 @CachedJit
 def search(given: Data, method: Method, seed: Seed) -> Searched:
     """Check, rescale and run the method: what every input needs, so it is one program."""
-    prepared, method = prepare(given, method), cast_floats(method, given.precision)
-    state = run(method, prepared.problem, seed.key())
-    return end_of_search(prepared, result_of(method, prepared.problem, state))
+    prepared = prepare(given, method)
+    return end_of_search(prepared, run_method(prepared, method, seed))
 
 
-def end_of_search(prepared: Prepared, estimate: Estimate) -> Searched:
-    """For a driver that stepped the method itself."""
+def run_method(prepared: Prepared, method: Method, seed: Seed) -> Estimate:
+    """Its answer, in its own problem's units."""
+    method = cast_floats(method, prepared.checked.data.precision)
+    return result_of(method, prepared.problem, run(method, prepared.problem, seed.key()))
+
+
+def end_of_search(prepared: Prepared, estimate: Estimate, is_sparse: bool = False) -> Searched:
+    """The method's answer, for the later stages. If it `is_sparse`, it fits in a support."""
     checked, balanced, own = prepared
     x = balanced.problem.to_field(estimate.x)
     x = balanced.problem.allowed(jnp.where(jnp.isfinite(x).all(), x, 0))
@@ -122,7 +154,9 @@ def end_of_search(prepared: Prepared, estimate: Estimate) -> Searched:
         x *= checked.data.support
     if own is not None:
         x *= divide(own.signal_unit, balanced.problem.signal_unit)
-    fitted, is_final = as_it_stands(balanced, x)
+    fitted, is_final = as_it_stands(
+        balanced, x, capacity_of(balanced.problem) if is_sparse else len(x)
+    )
     details, real = estimate.details, balanced.problem.m.dtype
     contest, details = (
         (details, None) if isinstance(details, Contest) else (Contest.unopposed(real), details)
@@ -183,9 +217,10 @@ def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
     )
 
 
-def conclude(searched: Searched, traits: Traits) -> tuple[Solution, Fitted]:
+def conclude(prepared: Prepared, estimate: Estimate, method: Method) -> tuple[Solution, Fitted]:
     """The stages after the search, under a trace. An exact answer needs no last fit."""
-    found, is_final, as_finished, details = searched
+    traits = traits_of(method)
+    found, is_final, as_finished, details, _ = end_of_search(prepared, estimate)
 
     def fitted() -> Finished:
         return fit.traced(found, None if traits.restarts else cross_check.traced(found), traits)

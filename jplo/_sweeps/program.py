@@ -12,7 +12,7 @@ from jplo._foundations.metrics import relative_error
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._methods.protocol import Estimate, Method, result_of, run
-from jplo._methods.traits import seeks_dense, traits_of
+from jplo._methods.traits import restarts, seeks_dense, traits_of
 from jplo._operators.dense import Dense
 from jplo._operators.structure import first_rows
 from jplo._solve.batching.devices import deal_out
@@ -20,7 +20,8 @@ from jplo._solve.batching.scheduler import Job, schedule, take
 from jplo._solve.fit.last_fit import last_fit
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.judge.report import residuals_of
-from jplo._solve.stages import end_of_search, prepare
+from jplo._solve.stages import Prepared, end_of_search, prepare
+from jplo._solve.trying import tried_if_worth_it
 from jplo._sweeps.ensembles import Gaussian, is_random
 from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.recipe import Recipe
@@ -110,9 +111,11 @@ class _Trials(NamedTuple):
     def load(self, cell: Cell) -> Job:
         key, recipe, method, layout, group = self
         drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
-        prepared = prepare(as_data(drawn, cell, recipe, layout, group.max_k, method), method)
+        data = as_data(drawn, cell, recipe, layout, group.max_k, method)
+        prepared = prepare(data, method)
+        tried = tried_if_worth_it(prepared, data, method)
         # The true x travels beside the problem, to score the answer. No method is handed it.
-        return Job(prepared, drawn.trial.key, (drawn.trial.x, cell.snr_db))
+        return Job(prepared, tried, drawn.trial.key, (drawn.trial.x, cell.snr_db))
 
     def trimmed(self, problem: ScaledProblem, height: int) -> ScaledProblem:
         """Without the padding that no trial of this size class needs."""
@@ -123,19 +126,19 @@ class _Trials(NamedTuple):
         operator = first_rows(problem.operator, height)
         return with_fields(problem, **rows, operator=operator, max_k=max_k)
 
-    def finish(self, job: Job, estimate: Estimate) -> Outcome:
-        (checked, balanced, _), (truth, snr_db) = job.prepared, job.extra
-        x = estimate.x * job.prepared.problem.signal_unit
+    def finish(self, prepared: Prepared, estimate: Estimate, extra: Any) -> Outcome:
+        (checked, balanced, _), (truth, snr_db) = prepared, extra
+        x = estimate.x * prepared.problem.signal_unit
         may_be_exact = self.layout.tell_noise and self.recipe.outliers is None
         if traits_of(self.method).refines and not (may_be_exact and snr_db is None):
-            found, is_final, as_finished, _ = end_of_search(job.prepared, estimate)
+            found, is_final, as_finished, *_ = end_of_search(prepared, estimate)
             fitted = cond(
                 is_final | (may_be_exact and snr_db == jnp.inf),
                 lambda: as_finished.fitted,
                 lambda: last_fit(checked.data, balanced, found.x).fitted,
             )
             x = fitted.fit.x * balanced.problem.signal_unit
-        residual, _ = residuals_of(checked.data, x, jnp.zeros((), x.real.dtype))
+        residual, _ = residuals_of(checked.data, x, jnp.zeros((), x.real.dtype), len(x))
         error = relative_error(checked.symmetries.nearest(x, truth), truth)
         return Outcome(error, residual, jnp.asarray(estimate.iterations, jnp.int32))
 
@@ -149,9 +152,13 @@ class _Trials(NamedTuple):
             def search(size_class: int) -> Estimate:
                 problem = self.trimmed(job.prepared.problem, heights[size_class])
                 estimate = result_of(method, problem, run(method, problem, job.key))
-                return estimate._replace(details=None)  # Their shapes could differ by class.
+                # Other details than a contest could differ in shape by class.
+                return estimate if restarts(method) else estimate._replace(details=None)
 
-            return self.finish(job, switch(jnp.int32(cell.m > heights[0]), search, len(heights)))
+            size_class = jnp.int32(cell.m > heights[0])
+            return job.finished_by(
+                self.finish, method, lambda: switch(size_class, search, len(heights))
+            )
 
         return cond(belongs, solve, lambda: earlier)
 

@@ -12,21 +12,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._foundations.control import cond, while_loop
+from jplo._methods.first_try import Tried
 from jplo._methods.protocol import Estimate, Method, is_finished, result_of
 from jplo._solve.stages import Prepared
+from jplo._solve.trying import finish_either
 
 # What a lane holds, in place of a job's number: nothing yet; or a spare copy, once jobs run out.
 _BLANK, _IDLE = -2, -1
+
+Finish = Callable[[Prepared, Estimate, Any], Any]
+"""From a job's problem, its answer and its `extra`, to its outcome."""
 
 
 class Job(NamedTuple):
     """A problem ready for its method, and whatever the end of the job needs besides."""
 
     prepared: Prepared
+    tried: Tried | None
     key: Array
     extra: Any = None
     method: Method | None = None
     """Where its options differ between jobs."""
+
+    def finished_by(self, finish: Finish, method: Method, searched: Callable[[], Estimate]) -> Any:
+        """What `finish` makes of the first try, if that suffices, or else of the search."""
+
+        def end(prepared: Prepared, estimate: Estimate) -> Any:
+            return finish(prepared, estimate, self.extra)
+
+        return finish_either(self.prepared, method, self.tried, searched, end)
 
 
 class _Lanes(NamedTuple):
@@ -62,7 +76,7 @@ def take(arrays: Any, index: Array | int) -> Any:
 def schedule(
     method: Method,
     load: Callable[[Array], Job],
-    finish: Callable[[Job, Estimate], Any],
+    finish: Finish,
     count: Array | int,
     length: int,
     lanes: int,
@@ -76,11 +90,17 @@ def schedule(
         own, problem = posed(job)
         return own.step(problem, state)
 
+    def outcome_of(job: Job, state: Any) -> Any:
+        return job.finished_by(finish, posed(job)[0], lambda: result_of(*posed(job), state))
+
+    def is_over(job: Job, state: Any, steps: Array) -> Array:
+        is_done = is_finished(*posed(job), state, steps)
+        return is_done if job.tried is None else is_done | job.tried.suffices
+
     # Under `jit` each is traced once, though it is used twice.
     load = jax.jit(load)
     init = jax.jit(lambda job: posed(job)[0].init(job.prepared.problem, job.key))
-    end = jax.jit(lambda job, state: finish(job, result_of(*posed(job), state)))
-    are_finished = jax.jit(jax.vmap(lambda job, *rest: is_finished(*posed(job), *rest)))
+    end, are_finished = jax.jit(outcome_of), jax.jit(jax.vmap(is_over))
 
     def needs_job(now: _Lanes) -> Array:
         return (now.numbers == _BLANK) | (now.finished & (now.numbers >= 0))

@@ -19,18 +19,18 @@ from jplo._foundations.control import standard_numerics, varying
 from jplo._foundations.pytree import cast_floats
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Estimate, Method
-from jplo._methods.traits import traits_of
 from jplo._solve.batching.scheduler import Job, schedule, take
 from jplo._solve.fit.last_fit import Fitted
 from jplo._solve.inputs.data import Data, Seed
-from jplo._solve.stages import conclude, end_of_search, prepare, search
+from jplo._solve.stages import Prepared, conclude, prepare
+from jplo._solve.trying import all_stages, tried_if_worth_it
 
 
 def solve_each(data: Data, method: Method, seed: Seed, lanes: int) -> tuple[Solution, Fitted]:
     """Every stage, with no derivative. Under any depth of `vmap`, `lanes` share out the batch."""
-    given, traits = varying(lax.stop_gradient((data, method, seed))), traits_of(method)
+    given = varying(lax.stop_gradient((data, method, seed)))
     alone, outputs = jax.make_jaxpr(
-        jax.jit(lambda *given: varying(conclude(search.traced(*given), traits))), return_shape=True
+        jax.jit(lambda *given: varying(all_stages(*given))), return_shape=True
     )(*given)
     # A method that closes over a traced value cannot be traced again, when the rule runs.
     lanes = 1 if is_traced(alone.consts) else lanes
@@ -51,10 +51,13 @@ def solve_each(data: Data, method: Method, seed: Seed, lanes: int) -> tuple[Solu
         def load(number: Array) -> Job:
             (data, method, seed), _ = inputs_of(number)
             options = method_of(number) if has_own_options else None
-            return Job(prepare(data, method), seed.key(), method=options)
+            prepared = prepare(data, method)
+            return Job(
+                prepared, tried_if_worth_it(prepared, data, method), seed.key(), method=options
+            )
 
-        def finish(job: Job, estimate: Estimate) -> Any:
-            return varying(conclude(end_of_search(job.prepared, estimate), traits))
+        def finish(prepared: Prepared, estimate: Estimate, extra: None) -> Any:
+            return varying(conclude(prepared, estimate, method))
 
         return schedule(method_of(jnp.int32(0)), load, finish, count, count, min(lanes, count))
 

@@ -34,7 +34,7 @@ _TUNING = _Tuning()
 @CachedJit
 def second_mode(given: Data, x: Array) -> Array:
     """The weaker signal's share of the light, if two fit far better than x does. Else 0."""
-    problem = rescale(check(given).data, "balanced").problem
+    problem = rescale(check(given), "balanced").problem
     operator, one = problem.operator, Fit.at(problem, divide(x, problem.signal_unit))
     per_entry = 4 if problem.is_complex else 2
     most = min(max(len(problem.used) * (1 + _TUNING.first_excess) // per_entry, 1), problem.d)

@@ -14,7 +14,7 @@ from jplo._fitting.support import spare_columns
 from jplo._foundations.control import select, while_loop
 from jplo._foundations.numerics import abs2, divide, rounding_level
 from jplo._foundations.problem import ScaledProblem
-from jplo._operators.dense import Dense
+from jplo._operators.structure import is_matrix, product_on_nonzeros
 from jplo._solve.fit.likelihood import (
     GROWS_WITH_INTENSITY,
     GROWS_WITH_ROW,
@@ -71,16 +71,19 @@ class LastFit(NamedTuple):
 
 def _exact_model(rescaled: Rescaled) -> Array:
     """Any weights suit exact data. Even rows factor best; bright ones slow conjugate gradients."""
-    free = GROWS_WITH_ROW if isinstance(rescaled.problem.operator, Dense) else GROWS_WITH_INTENSITY
+    free = GROWS_WITH_ROW if is_matrix(rescaled.problem.operator) else GROWS_WITH_INTENSITY
     return jnp.where(rescaled.noise == 0, free, STATED).astype(jnp.int32)
 
 
-def as_it_stands(rescaled: Rescaled, x: Array) -> tuple[Fitted, Array]:
-    """The fit at x, and whether that is so exact that a last fit could change nothing."""
+def as_it_stands(rescaled: Rescaled, x: Array, most: int) -> tuple[Fitted, Array]:
+    """The fit at x, and whether that is so exact that a last fit could change nothing.
+
+    x has at `most` so many nonzeros.
+    """
     problem, rounding = rescaled.problem, rounding_level(x.dtype)
     # Rescaled, ‖x‖ is about 1.
     x = jnp.where(abs2(x) > rounding**2, x, 0)
-    fit = Fit.at(problem, x)
+    fit = Fit(x, jnp.zeros_like(problem.m), product_on_nonzeros(problem.operator, x, most)(x))
     is_clear = (x == 0) | (abs2(x) > (_TUNING.least_exact_entry * rounding) ** 2)
     is_final = (misfit_of(problem, fit) < rounding) & is_clear.all() & (fit.size <= problem.k)
     is_final &= not problem.robust and problem.background_shape is None

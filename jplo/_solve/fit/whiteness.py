@@ -15,6 +15,7 @@ from jplo._fitting.support import solve_positive
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
+from jplo._operators.structure import product_on_nonzeros
 
 
 class _Tuning(NamedTuple):
@@ -50,11 +51,12 @@ def _sampled_rows(height: int) -> np.ndarray | slice:
 
 def _other_signals(problem: ScaledProblem, x: Array, rows: np.ndarray | slice) -> Array:
     """Intensities of random signals on the support. They span every lifted matrix there."""
+    product = product_on_nonzeros(problem.operator, x, problem.max_k)
 
     def intensities(index: Array) -> Array:
         real, imaginary = uniform(jnp.uint32(0), index, (2, problem.d))
         values = problem.to_field(real + 1j * imaginary) * jnp.sqrt(jnp.abs(x))
-        return abs2(problem.operator.apply(values))[rows]
+        return abs2(product(values))[rows]
 
     at_once = None if isinstance(rows, np.ndarray) else _TUNING.shapes
     return lax.map(intensities, jnp.arange(_TUNING.shapes), batch_size=at_once)

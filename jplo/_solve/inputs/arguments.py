@@ -201,8 +201,8 @@ def _concrete(array: Any) -> np.ndarray | None:
     return None if array is None or isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
-def check_values(data: Data) -> None:
-    """Raise on a bad value among those that are concrete."""
+def check_values(data: Data, in_operator: bool = True) -> None:
+    """Raise on a bad value among those that are concrete, and if asked, among A's."""
     if (weights := _concrete(data.weights)) is None:
         return  # Any value might lie under a zero weight.
     _refuse(np.isfinite(weights) & (weights >= 0), "weights must be finite and ≥ 0{where}.")
@@ -212,7 +212,7 @@ def check_values(data: Data) -> None:
     remedy = " holds NaN or infinity{where}. Correct it, or give that measurement zero weight."
     if (b := _concrete(data.measurements)) is not None:
         _refuse(np.isfinite(b) | left_out, "b" + remedy)
-    for array in map(_concrete, jax.tree.leaves(data.operator)):
+    for array in map(_concrete, jax.tree.leaves(data.operator) if in_operator else []):
         if array is not None and not (is_finite := np.isfinite(array)).all():
             if not isinstance(data.operator, Dense):
                 raise ValueError("A holds NaN or infinity.")

@@ -42,8 +42,18 @@ def to_numbers(value: Any, name: str) -> Any:
     return array
 
 
-def as_array(value: Any, name: str) -> Any:
-    """`value` as an array of floats or complex numbers, in a precision that JAX has enabled."""
+def _largest_part(array: np.ndarray) -> Any:
+    """Of the finite entries. Unless there are others, it makes no copy."""
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    largest = np.abs([(part.min(initial=0), part.max(initial=0)) for part in parts]).max()
+    return largest if np.isfinite(largest) else _largest_part(array[np.isfinite(array)])
+
+
+def as_array(value: Any, name: str, may_stay_wide: bool = False) -> Any:
+    """`value` as an array of floats or complex numbers, in a precision that JAX has enabled.
+
+    With `may_stay_wide`, doubles are left to be rounded on their way to the device.
+    """
     array = filled(to_numbers(value, name))
     if not _resolution(array.dtype):
         return array.astype(jax.dtypes.canonicalize_dtype(float))
@@ -53,13 +63,14 @@ def as_array(value: Any, name: str) -> Any:
         single if array.dtype.itemsize <= np.dtype(single).itemsize else double
     )
     if wanted == single and array.dtype.itemsize > wanted.itemsize:
-        largest = np.abs(array[np.isfinite(array)]).max(initial=0)
+        largest = _largest_part(np.asarray(array))
         if largest and not 1e-30 < largest < 1e37:
             raise ValueError(
                 f"{name} has entries of size {largest:.1e}, beyond single precision. Change its "
                 'units, or call jax.config.update("jax_enable_x64", True).'
             )
-    return array if array.dtype == wanted else array.astype(wanted)
+    is_left = may_stay_wide and array.dtype == double
+    return array if is_left or array.dtype == wanted else array.astype(wanted)
 
 
 def as_real(value: Any, name: str) -> Any:
@@ -97,7 +108,7 @@ def as_operator(A: Any, may_be_stack: bool = False) -> Operator:
     if not 2 <= A.ndim <= 2 + may_be_stack or A.size == 0:
         hint = " For many problems, use jplo.solve_batch." * (A.ndim > 2 and not may_be_stack)
         raise ValueError(f"A must be an m × d matrix, but it has shape {A.shape}.{hint}")
-    return unchecked(Dense, matrix=as_array(A, "A"))
+    return unchecked(Dense, matrix=as_array(A, "A", may_stay_wide=True))
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:

@@ -1,13 +1,16 @@
 """Rounding m and k up to a few sizes, so that nearby problems share one program."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.pytree import unchecked, with_fields
 from jplo._methods.protocol import Method
 from jplo._methods.traits import seeks_dense, takes_padding
+from jplo._operators.blocked import is_large
 from jplo._operators.dense import Dense
 from jplo._solve.inputs.data import Data
 
@@ -28,6 +31,8 @@ class _Tuning(NamedTuple):
 
 
 _TUNING = _Tuning()
+_ALIGNMENT = 64
+"""In bytes. XLA uses such an array where it lies, and copies any other at each call."""
 
 
 def round_up_m(m: int, for_sweep: bool = False) -> int:
@@ -65,11 +70,21 @@ def with_rounded_k(data: Data, method: Method) -> Data:
 
 
 def with_rounded_m(data: Data, method: Method) -> Data:
-    """The same concrete problem or batch with rows of zero weight added, if the method allows."""
+    """The same concrete problem or batch with rows of zero weight added, if the method allows.
+
+    A large matrix is copied once, on its way to the device. One that is there stays as it is.
+    """
     (m, _), height, operator = data.operator.shape, _padded_height(data), data.operator
-    if height == m or not takes_padding(method) or not isinstance(operator, Dense):
+    if (
+        not isinstance(operator, Dense)
+        or is_large(operator)
+        and isinstance(operator.matrix, jax.Array)
+    ):
         return data
-    if max(operator.matrix.size, data.measurements.size) > _TUNING.most_entries_in_batch:
+    entries = max(operator.matrix.size, data.measurements.size)
+    if not takes_padding(method) or entries > _TUNING.most_entries_in_batch:
+        height = m
+    if height == m and not is_large(operator):
         return data
 
     def padded(array: Any, axis: int) -> np.ndarray:
@@ -79,4 +94,16 @@ def with_rounded_m(data: Data, method: Method) -> Data:
 
     rows = {name: getattr(data, name) for name in ("measurements", "weights", "noise")}
     rows = {name: padded(row, -1) for name, row in rows.items() if row.shape[-1:] == (m,)}
-    return with_fields(data, **rows, operator=unchecked(Dense, matrix=padded(operator.matrix, -2)))
+    matrix = _on_device(operator, height) if is_large(operator) else padded(operator.matrix, -2)
+    return with_fields(data, **rows, operator=unchecked(Dense, matrix=matrix))
+
+
+def _on_device(operator: Dense, height: int) -> jax.Array:
+    """One copy converts the matrix, adds rows of zeros to it, and aligns it."""
+    (m, d), dtype = operator.shape, operator.dtype
+    shape = (*operator.matrix.shape[:-2], height, d)
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    matrix = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+    matrix[..., :m, :], matrix[..., m:, :] = operator.matrix, 0
+    return jax.device_put(matrix)

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import Support
+from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.linalg import squared_products
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt
-from jplo._operators.dense import Dense
+from jplo._operators.blocked import Blocked
+from jplo._operators.structure import intensities_of, product_on_nonzeros
 from jplo._operators.symmetries import Symmetries
 
 
@@ -42,10 +44,11 @@ def _is_symmetric(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
         rivals = jax.vmap(fix_phase)(rivals)
     rivals = problem.to_field(rivals)
     balanced, operator = rivals * divide(1, problem.relative_unit), problem.operator
-    if isinstance(operator, Dense):
-        gaps = squared_products(balanced, operator.matrix.T) - abs2(fit.z)
+    if isinstance(operator, Blocked):
+        fields = lax.map(lambda v: product_on_nonzeros(operator, v, problem.max_k)(v), balanced)
+        gaps = abs2(fields) - abs2(fit.z)
     else:
-        gaps = abs2(operator.apply(balanced)) - abs2(fit.z)
+        gaps = intensities_of(operator, balanced) - abs2(fit.z)
     fits_alike = abs2(gaps).sum(1) <= (_TUNING.alike * norm(abs2(fit.z))) ** 2
     turns = phase((rivals.conj() * x).sum(1, keepdims=True))
     differs = abs2(turns * rivals - x).sum(1) > RECOVERY_ERROR**2 * abs2(x).sum()
@@ -62,9 +65,18 @@ def _has_free_sign(support: Support, columns: Array, fit: Fit) -> Array:
 
 def _has_parallel_column(support: Support, columns: Array, fit: Fit) -> Array:
     """An entry can move to any column that is parallel to its own."""
-    matrix = support.problem.operator.to_dense()
+    operator = support.problem.operator
+    nearly = 1 - _TUNING.parallel_roundings * jnp.finfo(columns.dtype).eps
+    if isinstance(operator, Blocked):
+        # Balanced, such columns meet any probe alike. Only the one that is most alike is fetched.
+        echoes = jnp.abs(operator.adjoint(fixed_probes(1, len(columns), operator.rows.dtype)[0]))
+        gaps = jnp.where(fit.x == 0, jnp.abs(echoes[support.indices, None] - echoes), jnp.inf)
+        nearest = lax.argmin(gaps, 1, jnp.uint32)
+        others = (fit.x[nearest] == 0) * operator.columns_at(nearest)
+        bounds = nearly * abs2(columns).sum(0) * abs2(others).sum(0)
+        return ((abs2((columns.conj() * others).sum(0)) > bounds) & support.active).any()
+    matrix = operator.to_dense()
     energies = abs2(matrix).sum(0)
     overlaps = squared_products(columns.conj().T, matrix)
-    nearly = 1 - _TUNING.parallel_roundings * jnp.finfo(matrix.dtype).eps
     bounds = nearly * energies[support.indices, None] * energies
     return ((overlaps > bounds) & (fit.x == 0) & support.active[:, None]).any()

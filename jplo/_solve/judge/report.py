@@ -8,6 +8,7 @@ from jax import Array
 from jplo._fitting.pursuit import freedom
 from jplo._fitting.support import Support
 from jplo._foundations.numerics import abs2, divide, fix_phase, norm, sqrt, unit_of
+from jplo._operators.structure import product_on_nonzeros
 from jplo._solve.fit.last_fit import Fitted
 from jplo._solve.fit.likelihood import likelihood, stated_deviation
 from jplo._solve.inputs.data import Data
@@ -35,12 +36,15 @@ class Precision(NamedTuple):
     is_singular: Array
 
 
-def residuals_of(data: Data, x: Array, background: Array) -> tuple[Array, Array]:
-    """The relative residual of the intensities, and each row's error as it was measured."""
+def residuals_of(data: Data, x: Array, background: Array, most: int) -> tuple[Array, Array]:
+    """The relative residual of the intensities, and each row's error as it was measured.
+
+    x has at `most` so many nonzeros.
+    """
     counts, unit = data.weights > 0, unit_of(data.measurements)
     b = data.measurements / unit
     root_unit = unit if data.is_amplitude else jnp.sqrt(unit)
-    predicted = abs2(data.operator.apply(x) / root_unit) + background / unit
+    predicted = abs2(product_on_nonzeros(data.operator, x, most)(x) / root_unit) + background / unit
     if data.is_amplitude:
         intensities, errors = jnp.maximum(b, 0) ** 2, sqrt(predicted) - b
     else:
@@ -72,7 +76,7 @@ def report(
 
     x = (x if own_x is None else own_x) * problem.signal_unit
     background = background * problem.intensity_unit + rescaled.shift * rescaled.unit
-    residual, errors = residuals_of(data, x, background)
+    residual, errors = residuals_of(data, x, background, problem.max_k if own_x is None else len(x))
     variance = (fitted.inliers * data.weights) @ errors**2 / spare
     is_lit = (rescaled.problem.intensities > 0).any()
     numbers = Report(

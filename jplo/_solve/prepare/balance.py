@@ -6,18 +6,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jplo._foundations.control import fori_loop
+from jplo._foundations.control import cond, fori_loop
 from jplo._foundations.hashing import fixed_probes
-from jplo._foundations.linalg import squared_products
 from jplo._foundations.numerics import divide, sqrt
-from jplo._operators.dense import Dense
-from jplo._operators.structure import column_power, row_power
+from jplo._operators.base import Operator
+from jplo._operators.structure import column_power, intensities_of, is_matrix, row_power
 from jplo._solve.prepare.units import Unitless
 
 
 class _Tuning(NamedTuple):
     sweeps: int = 4
     """Of Sinkhorn's iteration. More even out a badly scaled A further, and cost two products."""
+    even_within: float = 3.0
+    """If a survey shows columns' powers that differ by a smaller factor, it is the only sweep."""
     equal_within: float = 30.0
     """Rows are repeats if their signatures differ by no more roundings than this."""
     most_rows_by_pairs: int = 512
@@ -50,32 +51,43 @@ def one_factor(problem: Unitless, keeps_units: bool) -> Balance:
 
 def evened_out(problem: Unitless) -> Balance:
     """A scale for each row and column. Repeats of a row share one count among them."""
-    rows, columns = _equilibrate(problem)
-    shares = problem.used / _multiplicity(problem, columns)
+    rows, columns, signatures = _equilibrate(problem)
+    shares = problem.used.astype(rows.dtype)
+    if signatures is not None:
+        shares /= _count_equals(lax.stop_gradient(jnp.where(problem.used, signatures, 2)))
     return Balance(rows, columns, shares * _trust(problem, rows), jnp.round(shares.sum()))
 
 
-def _equilibrate(problem: Unitless) -> tuple[Array, Array]:
+def _equilibrate(problem: Unitless) -> tuple[Array, Array, Array | None]:
+    """The scales of the rows and of the columns, and a matrix's signatures of its rows."""
     operator, used = problem.operator, problem.used.astype(problem.weights.dtype)
-    d, m = operator.shape[1], used.sum()
+    d, m, survey = operator.shape[1], used.sum(), problem.survey
+    first = divide(d * used, problem.energies)
 
     def iterate(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         columns = divide(m, column_power(operator, scales[0]))
         return divide(d * used, row_power(operator, columns)), columns
 
-    first = divide(d * used, problem.energies), jnp.ones(d, used.dtype)
-    return fori_loop(_TUNING.sweeps, iterate, first)
+    def swept() -> tuple[Array, Array, Array | None]:
+        rows, columns = fori_loop(_TUNING.sweeps, iterate, (first, jnp.ones(d, used.dtype)))
+        return rows, columns, _signatures(operator, columns)
+
+    if survey is None or problem.probed is None:
+        return swept()
+    is_even = (survey.power == 0) | (_TUNING.even_within * survey.power > survey.power.max())
+    # The probe's power is about a hundredth of a row's mean power.
+    echoes = 100 * problem.probed**2 * first
+    surveyed = first, divide(m, survey.power), echoes / (1 + echoes)
+    return cond(is_even.all(), lambda: surveyed, swept)
 
 
-def _multiplicity(problem: Unitless, columns: Array) -> Array:
-    """How often each row occurs, up to a factor. Equal rows treat two probes in equal ratio."""
-    used, dtype = problem.used, columns.dtype
-    if not isinstance(problem.operator, Dense):
-        return jnp.ones(len(used), dtype)
-    probes = fixed_probes(2, len(columns), dtype) * sqrt(columns)
-    first, second = squared_products(probes, problem.operator.matrix.T)
-    signature = lax.stop_gradient(jnp.where(used, divide(first, first + second), 2))
-    return _count_equals(signature).astype(dtype)
+def _signatures(operator: Operator, columns: Array) -> Array | None:
+    """Rows that are equal up to a factor treat two probes in equal ratio."""
+    if not is_matrix(operator):
+        return None
+    probes = fixed_probes(2, len(columns), columns.dtype) * sqrt(columns)
+    first, second = intensities_of(operator, probes)
+    return divide(first, first + second)
 
 
 @sequential_vmap  # The pairs of a whole batch would take more memory than its matrices.

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.pytree import cast_floats, field_dtype
+from jplo._foundations.hashing import fixed_probes
+from jplo._foundations.pytree import cast_floats, field_dtype, with_fields
+from jplo._operators.blocked import Blocked, is_large
 from jplo._operators.dense import Dense
 from jplo._operators.structure import is_matrix, scaled, symmetries_of
 from jplo._operators.symmetries import Symmetries
@@ -22,19 +24,29 @@ class Checked(NamedTuple):
     """Whether they held no bad value. If they did, all weights are zero."""
     symmetries: Symmetries
     """Of A as it was given, which its explicit matrix no longer knows."""
+    probed: Array | None
+    """Of a large matrix, the size of each row's product with a fixed probe."""
 
 
 def check(given: Data) -> Checked:
     """Bad values are replaced before any arithmetic, so that they reach no gradient either."""
     data = _blank_unused_rows(cast_floats(given, given.precision))
-    is_valid = _is_valid(data)
-    data = jax.tree.map(finite_part, data)
+    # A large matrix is not read here: its product with a probe shows any bad value.
+    aside = data.operator if isinstance(data.operator, Dense) and is_large(data.operator) else None
+    data = data if aside is None else with_fields(data, operator=None)
+    is_valid, data = _is_valid(data), jax.tree.map(finite_part, data)
+    data = dataclasses.replace(data, operator=aside or data.operator)
+    symmetries = jax.lax.stop_gradient(symmetries_of(data.operator))
+    data, probed = _on_support(_in_fastest_form(data)), None
+    if isinstance(data.operator, Blocked):
+        probed = _probed(data.operator)
+        is_finite, probed = jnp.isfinite(probed), finite_part(probed)
+        sound = dataclasses.replace(data.operator, rows=data.operator.rows * is_finite)
+        data, is_valid = dataclasses.replace(data, operator=sound), is_valid & is_finite.all()
     data = dataclasses.replace(
         data, weights=jnp.where(is_valid, data.weights, 0), k=jnp.clip(data.k, 1, data.max_k)
     )
-    symmetries = jax.lax.stop_gradient(symmetries_of(data.operator))
-    data = _on_support(_in_fastest_form(_with_one_noise_level(data)))
-    return Checked(data, is_valid, symmetries)
+    return Checked(_with_one_noise_level(data), is_valid, symmetries, probed)
 
 
 def finite_part(array: Array) -> Array:
@@ -43,9 +55,16 @@ def finite_part(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0) if is_inexact else array
 
 
+def _probed(operator: Blocked) -> Array:
+    d = operator.shape[1]
+    # So short a probe overflows no sooner than A's entries.
+    probe = fixed_probes(1, d, operator.rows.dtype)[0] / (8 * d**0.5)
+    return jnp.abs(jax.lax.stop_gradient(operator).apply(probe))
+
+
 def _blank_unused_rows(data: Data) -> Data:
     left_out, operator = data.weights == 0, data.operator
-    if isinstance(operator, Dense):
+    if isinstance(operator, Dense) and not is_large(operator):
         operator = Dense(jnp.where(left_out[:, None], 0, operator.matrix))
     return dataclasses.replace(
         data,
@@ -86,7 +105,14 @@ def _on_support(data: Data) -> Data:
 
 def _in_fastest_form(data: Data) -> Data:
     operator = data.operator
-    if isinstance(operator, Dense) or not is_matrix(operator):
+    if not is_matrix(operator):
         return data
     dtype = field_dtype(data.precision, jnp.issubdtype(operator.dtype, jnp.complexfloating))
-    return dataclasses.replace(data, operator=Dense(operator.to_dense().astype(dtype)))
+    matrix = operator.to_dense().astype(dtype)
+    if not is_large(operator):
+        return dataclasses.replace(data, operator=Dense(matrix))
+    rows, columns = (
+        (data.weights > 0).astype(data.precision),
+        jnp.ones(matrix.shape[1], data.precision),
+    )
+    return dataclasses.replace(data, operator=Blocked(matrix, rows, columns))

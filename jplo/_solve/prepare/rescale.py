@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._foundations.control import cond
 from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.numerics import divide, fix_phase, masked_quantile, sqrt
 from jplo._foundations.problem import ScaledProblem
@@ -13,6 +14,7 @@ from jplo._operators.base import Operator
 from jplo._operators.structure import column_power, scaled
 from jplo._solve.inputs.data import Data
 from jplo._solve.prepare.balance import Balance, evened_out, one_factor
+from jplo._solve.prepare.check import Checked
 from jplo._solve.prepare.units import Unitless, without_units
 
 
@@ -22,6 +24,8 @@ class _Tuning(NamedTuple):
     """The robust search sees no intensity above this multiple of that quantile."""
     noise_discount: float = 4.0
     """Higher lets a noisy row count less in the search, which then has less to go on."""
+    as_surveyed_within: float = 0.1
+    """The mean change of the rows' weights up to which a survey's sums are not made again."""
 
 
 _TUNING = _Tuning()
@@ -42,26 +46,32 @@ class Rescaled(NamedTuple):
     """The stated noise of a row of that largest weight, where the largest measurement is 1."""
     shift: Array
     """The first guess of the background, over `unit`, which was subtracted."""
+    brightness: Array | None = None
+    """Of a large matrix, Σ_j b_j·|A_jl|² in any unit, which came with its columns' powers."""
 
 
-def rescale(data: Data, scaling: str, scale: Callable[..., Operator] = scaled) -> Rescaled:
+def rescale(checked: Checked, scaling: str, scale: Callable[..., Operator] = scaled) -> Rescaled:
     """The problem that a method sees. `scaling` is "balanced", "units" or "none".
 
     `scale` puts the scales of the rows and columns on A.
     """
     keeps_units, evens_out = scaling == "none", scaling == "balanced"
-    unitless = without_units(data, keeps_units)
+    data, unitless, brightness = checked.data, without_units(checked, keeps_units), None
     balance = evened_out(unitless) if evens_out else one_factor(unitless, keeps_units)
     positive = _capped(unitless, balance) if data.robust else jnp.maximum(unitless.intensities, 0)
     expected = _expected(balance, positive)
     deviations = sqrt(_noise_variances(data, unitless, expected))
     if evens_out:
-        balance = _discount_noisy_rows(unitless, balance, divide(deviations, expected))
+        balance = _discount_noisy_rows(balance, divide(deviations, expected))
+        power, brightness = _column_sums(unitless, balance, positive)
+        balance = balance._replace(columns=divide(balance.m, power))
+        brightness = None if brightness is None else divide(brightness, power)
     mean = divide((balance.shares * balance.rows) @ positive, balance.m)
     level = jnp.ones_like(mean) if keeps_units else jnp.where(mean > 0, mean, 1)
     operator = scale(unitless.operator, sqrt(balance.shares * balance.rows), sqrt(balance.columns))
     balanced = unitless._replace(operator=operator)
-    return _assemble(data, balanced, balance, level, positive, deviations)
+    rescaled = _assemble(data, balanced, balance, level, positive, deviations)
+    return rescaled._replace(brightness=brightness)
 
 
 def _capped(unitless: Unitless, balance: Balance) -> Array:
@@ -86,12 +96,26 @@ def _noise_variances(data: Data, unitless: Unitless, expected: Array) -> Array:
     return divide(jnp.where(data.noise_is_given, noise**2, guess), weights)
 
 
-def _discount_noisy_rows(unitless: Unitless, balance: Balance, relative_noise: Array) -> Balance:
+def _discount_noisy_rows(balance: Balance, relative_noise: Array) -> Balance:
     """Evening out a weak row would blow up its noise, so it stays as weak as that requires."""
     shares = balance.shares / (1 + _TUNING.noise_discount * relative_noise**2)
-    shares *= divide(balance.m, shares.sum())
-    columns = divide(balance.m, column_power(unitless.operator, shares * balance.rows))
-    return balance._replace(shares=shares, columns=columns)
+    return balance._replace(shares=shares * divide(balance.m, shares.sum()))
+
+
+def _column_sums(unitless: Unitless, balance: Balance, b: Array) -> tuple[Array, Array | None]:
+    """The columns' powers under these rows; and for a large matrix, their brightness."""
+    operator, survey, weights = unitless.operator, unitless.survey, balance.shares * balance.rows
+    if survey is None:
+        return column_power(operator, weights), None
+    light = balance.rows * b
+    say = unitless.used + light * divide(balance.m, light.sum())
+    change = divide(say @ jnp.abs(weights * unitless.energies / operator.shape[1] - 1), say.sum())
+    power, brightness = cond(
+        change < _TUNING.as_surveyed_within,
+        lambda: jnp.stack([survey.power, survey.brightness]),
+        lambda: column_power(operator, jnp.stack([weights, weights * light])),
+    )
+    return power, brightness
 
 
 def _assemble(

@@ -8,9 +8,10 @@ from jax import Array, lax
 from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.numerics import divide, masked_quantile, unit_of
 from jplo._operators.base import Operator
+from jplo._operators.blocked import Blocked, Survey, survey_of
 from jplo._operators.dense import Dense
 from jplo._operators.structure import row_power, scaled
-from jplo._solve.inputs.data import Data
+from jplo._solve.prepare.check import Checked
 
 _ROBUST_BACKGROUND_QUANTILE = 0.1
 """Outliers may lie below the background, so the least intensity is no guess of it."""
@@ -35,9 +36,14 @@ class Unitless(NamedTuple):
     """The stated noise of a row of weight 1."""
     shift: Array
     """The first guess of the background."""
+    survey: Survey | None
+    probed: Array | None
+    """Both are of a large matrix."""
 
 
-def _operator_unit(operator: Operator, dtype: jnp.dtype) -> Array:
+def _operator_unit(operator: Operator, probed: Array | None, dtype: jnp.dtype) -> Array:
+    if probed is not None:
+        return unit_of(probed)
     if isinstance(operator, Dense):
         return unit_of(operator.matrix)
     return unit_of(operator.apply(fixed_probes(1, operator.shape[1], dtype)[0]))
@@ -50,14 +56,20 @@ def _noise_of_decibels(b: Array, weights: Array, decibels: Array) -> tuple[Array
     return weights, decibels * jnp.log(10.0) / 10 * floor
 
 
-def without_units(data: Data, keeps_units: bool) -> Unitless:
-    """`data` in units of its largest values, or with `keeps_units` as it is."""
+def without_units(checked: Checked, keeps_units: bool) -> Unitless:
+    """The data in units of their largest values, or with `keeps_units` as they are."""
+    data, probed = checked.data, checked.probed
     (height, d), dtype = data.operator.shape, data.precision
     operator_unit = unit = jnp.ones((), dtype)
     if not keeps_units:
-        operator_unit, unit = _operator_unit(data.operator, dtype), unit_of(data.measurements)
+        operator_unit = _operator_unit(data.operator, probed, dtype)
+        unit = unit_of(data.measurements)
     operator = scaled(data.operator, jnp.ones(height, dtype) / operator_unit, jnp.ones(d, dtype))
-    energies = row_power(operator, jnp.ones(d, dtype))
+    survey = None
+    if isinstance(operator, Blocked) and probed is not None:
+        light = jnp.maximum(data.measurements / unit, 0) ** (1 + data.is_amplitude)
+        survey, probed = survey_of(operator, lax.stop_gradient(light)), probed / operator_unit
+    energies = row_power(operator, jnp.ones(d, dtype)) if survey is None else survey.energies
     used, weight_unit = (data.weights > 0) & (energies > 0), unit_of(data.weights)
 
     b = used * data.measurements / unit
@@ -72,4 +84,6 @@ def without_units(data: Data, keeps_units: bool) -> Unitless:
         share = _ROBUST_BACKGROUND_QUANTILE if data.robust else 0
         shift = masked_quantile(lax.stop_gradient(b), used, share)
         b = used * (b - shift)
-    return Unitless(operator, operator_unit, energies, used, weights, b, unit, noise, shift)
+    return Unitless(
+        operator, operator_unit, energies, used, weights, b, unit, noise, shift, survey, probed
+    )

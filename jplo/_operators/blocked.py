@@ -1,0 +1,221 @@
+"""A large matrix that is read a few rows at a time, and never copied.
+
+XLA makes an array of A's size for any sum but a plain product, and fresh memory alone costs ten
+products. A block of rows stays in the processor's cache, where several sums can share it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jplo._foundations.control import fori_loop, standard_numerics, unless
+from jplo._foundations.numerics import abs2, divide, top_indices
+from jplo._foundations.pytree import pytree
+from jplo._operators.base import Operator
+from jplo._operators.structure import (
+    column_power,
+    columns_of,
+    dense_below,
+    first_rows,
+    is_matrix,
+    product_on_nonzeros,
+    row_power,
+    scaled,
+)
+
+
+class _Tuning(NamedTuple):
+    least_columns: int = 256
+    least_entries: int = 2**20
+    """Below both, copies of A cost less than compiling the loops that avoid them."""
+    block_entries: int = 2**14
+    least_block_rows: int = 8
+    """Larger blocks start fewer kernels, until they no longer fit in the cache."""
+    gathered_share: float = 1 / 8
+    """Of the columns. Fetching more takes longer than a pass over all."""
+
+
+_TUNING = _Tuning()
+
+OnBlock = Callable[[Array, Any, Any], tuple[Any, Any]]
+"""From rows of A, their values and shared values, to a result for each row and sums over them."""
+
+
+def is_large(operator: Operator) -> bool:
+    """Whether the solver holds A as a `Blocked` matrix."""
+    m, d = operator.shape
+    return is_matrix(operator) and (d >= _TUNING.least_columns or m * d >= _TUNING.least_entries)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def in_blocks(function: OnBlock, matrix: Array, of_rows: Any, shared: Any) -> tuple[Any, Any]:
+    """`function(matrix, of_rows, shared)`, in one pass. Rows with values of 0 must add nothing."""
+    m, d = matrix.shape
+    step = _TUNING.least_block_rows
+    size = min(max(_TUNING.block_entries // d // step, 1) * step, m)
+    count = -(-m // size)
+
+    def add_block(turn: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
+        # The last block reaches back over other rows, with values of 0. It goes first, so that
+        # their own block overwrites its results.
+        first = (count - 1 - turn).astype(jnp.uint32) * size
+        start = jnp.minimum(first, m - size)
+        is_own = start + np.arange(size, dtype=np.uint32) >= first
+        block, own = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, start, size), (matrix, of_rows)
+        )
+        results, sums = function(block, jax.tree.map(lambda a: (is_own * a.T).T, own), shared)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, so_far[0], results), jax.tree.map(jnp.add, so_far[1], sums)
+
+    shapes = jax.eval_shape(function, matrix, of_rows, shared)
+    return fori_loop(count, add_block, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
+
+
+@in_blocks.defjvp
+@standard_numerics
+def _(function: OnBlock, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    # In reverse, each turn of the loop would add up a whole matrix.
+    return jax.jvp(function, primals, tangents)
+
+
+def scaled_rows(block: Array, rows: Array) -> Array:
+    """diag(rows) · block. A row whose scale is 0 may hold anything, NaN too."""
+    kept, rows = jnp.where(rows[:, None] != 0, block, 0), rows[:, None]
+    # A real factor would be made complex, at twice the work.
+    return (
+        lax.complex(rows * kept.real, rows * kept.imag) if jnp.iscomplexobj(kept) else rows * kept
+    )
+
+
+def _times(product: Callable[[Array], Array], matrix: Array, vector: Array) -> Array:
+    """A real matrix takes a complex vector in parts, or XLA would make a complex copy of it."""
+    if jnp.iscomplexobj(vector) and not jnp.iscomplexobj(matrix):
+        return lax.complex(product(vector.real), product(vector.imag))
+    return product(vector)
+
+
+@jax.custom_jvp
+def _apply(matrix: Array, rows: Array, x: Array) -> Array:
+    return jnp.where(rows != 0, rows * _times(lambda v: jnp.inner(v, matrix), matrix, x), 0)
+
+
+@_apply.defjvp
+@standard_numerics
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    # Here rows must be left out first, or in reverse their NaN would reach x.
+    return jax.jvp(lambda A, rows, x: jnp.inner(x, scaled_rows(A, rows)), primals, tangents)
+
+
+def _transpose(block: Array, own: tuple[Array, Array], _: None) -> tuple[None, Array]:
+    return None, own[1].T @ scaled_rows(block, own[0])
+
+
+def _row_power(block: Array, rows: Array, weights: Array) -> tuple[Array, None]:
+    return abs2(scaled_rows(block, rows)) @ weights, None
+
+
+def _column_power(block: Array, own: tuple[Array, Array], _: None) -> tuple[None, Array]:
+    return None, own[1].T @ abs2(scaled_rows(block, own[0]))
+
+
+@pytree
+class Blocked(Operator):
+    """diag(rows) · matrix · diag(columns), for real scales."""
+
+    matrix: Array
+    rows: Array
+    columns: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.dtype
+
+    def apply(self, x: Array) -> Array:
+        return _apply(self.matrix, self.rows, self.columns * x)
+
+    def adjoint(self, y: Array) -> Array:
+        matrix, rows, y = self.matrix, self.rows, y.conj()
+        sums = _times(lambda v: v @ matrix, matrix, rows * y)
+        is_sound = jnp.isfinite(sums).all()  # Else a row that is left out holds NaN.
+        sums = unless(is_sound, sums, lambda: in_blocks(_transpose, matrix, (rows, y.T), None)[1])
+        return self.columns * sums.conj()
+
+    def columns_at(self, indices: Array) -> Array:
+        chosen = self.matrix.at[:, indices].get(mode="promise_in_bounds")
+        return scaled_rows(chosen, self.rows) * self.columns[indices]
+
+    def to_dense(self) -> Array:
+        return scaled_rows(self.matrix, self.rows) * self.columns
+
+
+class Survey(NamedTuple):
+    """What one pass shows of |A|². The sums over columns take each row at a mean power of 1."""
+
+    energies: Array
+    """Of the rows."""
+    power: Array
+    """Σ_j |A_jl|²."""
+    brightness: Array
+    """Σ_j b_j·|A_jl|², with each b_j scaled as its row is."""
+
+
+def _survey(block: Array, own: tuple[Array, Array], columns: Array) -> tuple[Array, Any]:
+    squares = abs2(scaled_rows(block, own[0]))
+    energies = squares @ columns
+    weights = divide(len(columns), energies)
+    return energies, (weights @ squares, (weights * own[1] * weights) @ squares)
+
+
+def survey_of(operator: Blocked, b: Array) -> Survey:
+    """For intensities b."""
+    columns = operator.columns**2
+    energies, sums = in_blocks(_survey, operator.matrix, (operator.rows, b), columns)
+    return Survey(energies, *(columns * part for part in sums))
+
+
+@row_power.register
+def _(self: Blocked, weights: Array) -> Array:
+    return in_blocks(_row_power, self.matrix, self.rows, self.columns**2 * weights)[0]
+
+
+@column_power.register
+def _(self: Blocked, weights: Array) -> Array:
+    return self.columns**2 * in_blocks(_column_power, self.matrix, (self.rows, weights.T), None)[1]
+
+
+@scaled.register
+def _(self: Blocked, rows: Array, columns: Array) -> Operator:
+    return Blocked(self.matrix, self.rows * rows, self.columns * columns)
+
+
+columns_of.register(Blocked, Blocked.columns_at)
+
+
+@product_on_nonzeros.register
+def _(self: Blocked, x: Array, most: int) -> Callable[[Array], Array]:
+    if most > _TUNING.gathered_share * len(x):
+        return self.apply
+    indices = top_indices(x != 0, most)
+    columns = self.columns_at(indices)
+    return lambda v: columns @ v[indices]
+
+
+@dense_below.register
+def _(self: Blocked) -> float:
+    return math.inf
+
+
+@first_rows.register
+def _(self: Blocked, height: int) -> Operator:
+    return Blocked(self.matrix[:height], self.rows[:height], self.columns)
