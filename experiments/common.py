@@ -70,6 +70,13 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(times), result
 
 
+def in_turns(ways: dict[str, Any], turns: int) -> dict[str, float]:
+    """Each way's best seconds. Taking turns lets a noisy machine slow every way alike."""
+    jax.block_until_ready([way() for way in ways.values()])
+    times = [[timed(way)[0] for way in ways.values()] for _ in range(turns)]
+    return dict(zip(ways, np.min(times, axis=0).tolist(), strict=True))
+
+
 def peak_mib() -> float:
     """This process's peak resident memory. Linux only."""
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024

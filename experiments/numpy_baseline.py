@@ -1,4 +1,4 @@
-"""The authors' settings as a plain NumPy loop: a yardstick, and an independent answer."""
+"""Plain NumPy loops as yardsticks and independent answers: the authors' settings, and a pursuit."""
 
 import time
 from collections.abc import Callable
@@ -50,3 +50,23 @@ def seconds_per_iteration(A: np.ndarray, b: np.ndarray) -> float:
         solve(W, 100)
         times.append(time.perf_counter() - began)
     return min(times) / 100
+
+
+def pursuit(A: np.ndarray, b: np.ndarray, k: int, most_steps: int = 100) -> np.ndarray:
+    """Hard thresholding pursuit from a spectral start, with no copy of A."""
+    a, parts = np.sqrt(b), A.view(float)
+    scores = np.einsum("i,ij,ij->j", b, parts, parts).reshape(A.shape[1], -1).sum(1)
+    support = np.argpartition(scores, -k)[-k:]
+    columns = A[:, support]
+    values = np.sqrt(b.mean()) * np.linalg.eigh((columns.conj().T * b) @ columns)[1][:, -1]
+    for _ in range(most_steps):
+        x = np.zeros(A.shape[1], A.dtype)
+        x[support], z = values, columns @ values
+        target = a * z / abs(z)
+        if np.linalg.norm(target - z) < 1e-9 * np.linalg.norm(a):
+            break
+        moved = x + 0.95 / len(b) * ((target - z).conj() @ A).conj()
+        support = np.argpartition(abs(moved), -k)[-k:]
+        columns = A[:, support]
+        values = np.linalg.solve(columns.conj().T @ columns, columns.conj().T @ target)
+    return x

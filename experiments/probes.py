@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jplo
-from experiments.common import KEY, draw_many, outside, peak_mib, timed
+from experiments.common import KEY, draw_many, in_turns, outside, peak_mib, timed
 from experiments.numpy_baseline import ADMM_ITERATIONS, seconds_per_iteration
 
 TRANSITION = (16, 20, 24, 32)
@@ -44,18 +44,11 @@ def reference_problems() -> dict[str, Any]:
     return {"baseline": baseline, "ways": list(zip(ways, seconds, counts, strict=True))}
 
 
-def _in_turns(ways: dict[str, Any], turns: int) -> dict[str, float]:
-    """Each way's best seconds. Taking turns lets a noisy machine slow every way alike."""
-    jax.block_until_ready([way() for way in ways.values()])
-    times = [[timed(way)[0] for way in ways.values()] for _ in range(turns)]
-    return dict(zip(ways, np.min(times, axis=0).tolist(), strict=True))
-
-
 def lane_counts(method: str, field: str, d: int, m: list[int], k: int, trials: int) -> list[float]:
     """Seconds for a sweep with 1, 4 and 8 lanes."""
     sweep = functools.partial(jplo.sweep, KEY, d, m, k, None, trials, field, method)
     ways = {str(lanes): functools.partial(sweep, lanes=lanes) for lanes in (1, 4, 8)}
-    return list(_in_turns(ways, 7).values())
+    return list(in_turns(ways, 7).values())
 
 
 def scheduling() -> dict[str, float]:
@@ -74,13 +67,13 @@ def scheduling() -> dict[str, float]:
         "`solve`, one by one": lambda: [one(trial) for trial in singles],
         "`vmap` of `solve`": lambda: [vmapped(cell) for cell in stacked],
     }
-    return _in_turns(ways, 3)
+    return in_turns(ways, 3)
 
 
 def core_scaling() -> dict[str, float]:
     """Seconds on one device and on two."""
     sweep = functools.partial(jplo.sweep, KEY, 50, TRANSITION, 5, None, 200)
-    return _in_turns({str(n): functools.partial(sweep, devices=n) for n in (1, 2)}, 7)
+    return in_turns({str(n): functools.partial(sweep, devices=n) for n in (1, 2)}, 7)
 
 
 def transition_sweep(trials: int) -> tuple[float, float]:
@@ -106,7 +99,7 @@ def _inner_step(field: str, d: int, m: int) -> list[float]:
         "long": functools.partial(one_round, 2 * steps),
         "products": functools.partial(products, matrix, matrix.T, v),
     }
-    short, long, alone = _in_turns(ways, 15).values()
+    short, long, alone = in_turns(ways, 15).values()
     return [(long - short) / steps, alone / steps]
 
 

@@ -19,7 +19,13 @@ from experiments.common import ROOT, publish, run_parts
 
 RELEASES = {"0.1.0": "0c6622a", "0.2.0": "03b769d"}
 LAST = "0.2.0"
-SOLVE_TURNS, SWEEP_TURNS, TRACED_TURNS, WARM_TURNS = 4, 2, 2, 15
+SOLVE_TURNS, LARGE_TURNS, SWEEP_TURNS, TRACED_TURNS, WARM_TURNS = 4, 3, 2, 2, 15
+LARGE_ROWS = (
+    ("real", 1000, 800, 10),
+    ("complex", 1000, 1000, 20),
+    ("real", 5000, 3000, 40),
+    ("real", 10000, 3000, 20),
+)
 
 
 @contextlib.contextmanager
@@ -111,6 +117,16 @@ def first_solve() -> None:
     publish("first-solve", ["what", "cores", *_COLUMNS], rows)
 
 
+def first_large() -> None:
+    """A first `solve` with rows to spare, on one core."""
+    rows = []
+    with installed(LAST) as packages:
+        for row in LARGE_ROWS:
+            ((now, old),) = _cold(packages, LARGE_TURNS, 1, ["large_solve", *row])
+            rows.append([*row, *_times(now["cold"], old["cold"])])
+    publish("first-large", ["field", "d", "m", "k", *_COLUMNS], rows)
+
+
 def first_traced() -> None:
     """The first call under the caller's own `jit`, on one core."""
     rows = []
@@ -163,4 +179,4 @@ def first_sweep() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(first_solve, first_traced, first_sweep, batches)
+    run_parts(first_solve, first_large, first_traced, first_sweep, batches)

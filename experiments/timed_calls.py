@@ -16,6 +16,11 @@ import numpy as np
 SEED = 2028
 
 
+def _gaussian(rng: np.random.Generator, field: str, *shape: int) -> np.ndarray:
+    real, imaginary = rng.standard_normal((2, *shape))
+    return (real + 1j * imaginary) / 2**0.5 if field == "complex" else real
+
+
 def _problem(m: int, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng([SEED, m, k])
     A, x = (
@@ -40,6 +45,21 @@ def solves(sizes: list[int], k: int, noise: float = 0.0) -> dict[str, Any]:
     return {"cold": seconds}
 
 
+def large_solve(field: str, d: int, m: int, k: int) -> dict[str, Any]:
+    """Seconds for one `solve` with A on the device, from after `import jax`."""
+    rng = np.random.default_rng([SEED, d])
+    A = _gaussian(rng, field, m, d)
+    x = rng.permutation(_gaussian(rng, field, d) * (np.arange(d) < k))
+    A, b = jax.block_until_ready(jax.device_put(A)), abs(A @ x) ** 2
+    began = time.perf_counter()
+    import jplo
+
+    found = jax.block_until_ready(jplo.solve(A, b, k))
+    seconds = time.perf_counter() - began
+    assert jplo.relative_error(found.x, x) < 1e-3
+    return {"cold": seconds}
+
+
 def example_1(warm_runs: int) -> dict[str, Any]:
     """Seconds for both fields, at first and at best after that, with a device on each core."""
     jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
@@ -58,11 +78,7 @@ def example_1(warm_runs: int) -> dict[str, Any]:
 def _batch(field: str, m: int, snr_db: float | None) -> tuple[np.ndarray, ...]:
     """128 problems at d = 50 and k = 5."""
     rng = np.random.default_rng([SEED, m])
-
-    def gaussian(*shape: int) -> np.ndarray:
-        real, imaginary = rng.standard_normal((2, *shape))
-        return (real + 1j * imaginary) / 2**0.5 if field == "complex" else real
-
+    gaussian = functools.partial(_gaussian, rng, field)
     A, x = gaussian(128, m, 50), rng.permuted(gaussian(128, 50) * (np.arange(50) < 5), axis=1)
     x /= np.linalg.norm(x, axis=1, keepdims=True)
     b = abs(np.einsum("nmd,nd->nm", A, x)) ** 2
@@ -107,5 +123,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for line in sys.stdin:
         name, *arguments = json.loads(line)
-        answer = {"solves": solves, "example_1": example_1, "batch": batch}[name](*arguments)
+        answer = {f.__name__: f for f in (solves, large_solve, example_1, batch)}[name](*arguments)
         print(json.dumps(answer | {"package": sys.modules["jplo"].__file__}), flush=True)
