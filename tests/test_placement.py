@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from problems import error, problem
-from test_stages import programs_used
+from programs import programs_used
 
 import jplo
 from jplo._foundations import linalg

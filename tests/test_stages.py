@@ -1,34 +1,13 @@
 """Which programs a call needs, and that every way through the stages gives one answer."""
 
-import contextlib
-
 import jax
 import numpy as np
 import pytest
 from problems import D, K, M, error, problem
+from programs import kernels, programs_used
 
 import jplo
-from jplo._compile.programs import PROGRAMS
 from jplo._solve.inputs.padding import round_up_k, round_up_m
-
-
-@contextlib.contextmanager
-def programs_used():
-    """Each distinct program that is asked for, with its function's name."""
-    used, original = {}, PROGRAMS.get
-
-    def spy(function, *more):
-        program = original(function, *more)
-        used[program.wait()] = function.__name__
-        return program
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(PROGRAMS, "get", spy)
-        yield used
-
-
-def kernels(used):
-    return sum(compiled.as_text().count(" fusion(") for compiled in used)
 
 
 def test_a_first_solve_stays_under_its_ceiling_of_kernels():

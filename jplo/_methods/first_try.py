@@ -18,6 +18,7 @@ from jplo._foundations.control import cond, fori_loop, while_loop
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, norm, rounding_level, spread_out, top_indices
 from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.proximal import keep_first
 from jplo._methods.protocol import Estimate
 from jplo._operators.base import Operator
 from jplo._operators.dense import Dense
@@ -59,6 +60,7 @@ class _Tuning(NamedTuple):
     """With so many rows for a given k, entries that were missed cannot pass for noise."""
     coherence: float = 2.0
     """Times chance. A column that overlaps A x more might stand in for one of the fit's."""
+    real_share: float = 0.9
 
 
 _TUNING = _Tuning()
@@ -269,5 +271,10 @@ def first_try(problem: ScaledProblem, brightness: Array | None) -> Tried:
     is_close = (evidence > _TUNING.evidence_per_row * problem.m) & _leaves_only_noise(problem, fit)
     is_allowed = norm(problem.allowed(x)) > norm(x) - misfit - exact_misfit(problem)
     is_alone = ((x != 0) | (last.scores < _TUNING.coherence**2 * _chance(problem))).all()
-    suffices = is_allowed & (is_exact | is_close & is_alone)
+    # With a real A the fields stay real, where a complex x has a saddle.
+    is_saddle = problem.is_complex & (
+        jnp.abs(fit.z @ fit.z) > _TUNING.real_share * norm(fit.z) ** 2
+    )
+    suffices = is_allowed & (is_exact | is_close & is_alone & ~is_saddle)
+    x = keep_first(x, top_indices(abs2(x), problem.max_k), problem.k)
     return Tried(Estimate(x, last.steps, Contest.unopposed(misfit.dtype)), suffices)

@@ -109,8 +109,13 @@ def _apply(matrix: Array, rows: Array, x: Array) -> Array:
 @_apply.defjvp
 @standard_numerics
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
-    # Here rows must be left out first, or in reverse their NaN would reach x.
-    return jax.jvp(lambda A, rows, x: jnp.inner(x, scaled_rows(A, rows)), primals, tangents)
+    def plainly(matrix: Array, rows: Array, x: Array) -> Array:
+        # In reverse, the NaN of a row that is left out would reach x. The rows' scales go on last,
+        # since under `vmap` they would make a copy of a shared matrix for each problem.
+        fields = jnp.inner(x, jnp.where(jnp.isfinite(matrix), matrix, 0))
+        return rows * jnp.where(rows != 0, fields, 0)
+
+    return jax.jvp(plainly, primals, tangents)
 
 
 def _transpose(block: Array, own: tuple[Array, Array], _: None) -> tuple[None, Array]:

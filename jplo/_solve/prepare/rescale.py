@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jplo._foundations.control import cond
+from jplo._foundations.control import unless
 from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.numerics import divide, fix_phase, masked_quantile, sqrt
 from jplo._foundations.problem import ScaledProblem
@@ -110,11 +110,12 @@ def _column_sums(unitless: Unitless, balance: Balance, b: Array) -> tuple[Array,
     light = balance.rows * b
     say = unitless.used + light * divide(balance.m, light.sum())
     change = divide(say @ jnp.abs(weights * unitless.energies / operator.shape[1] - 1), say.sum())
-    power, brightness = cond(
-        change < _TUNING.as_surveyed_within,
-        lambda: jnp.stack([survey.power, survey.brightness]),
-        lambda: column_power(operator, jnp.stack([weights, weights * light])),
+    # The answer does not depend on the columns' scales, so they need no derivative.
+    operator, weights, sums = lax.stop_gradient(
+        (operator, jnp.stack([weights, weights * light]), jnp.stack(survey[1:]))
     )
+    is_alike = change < _TUNING.as_surveyed_within
+    power, brightness = unless(is_alike, sums, lambda: column_power(operator, weights))
     return power, brightness
 
 
