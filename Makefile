@@ -17,6 +17,7 @@ lint: .venv/has-dev
 benchmark: .venv/has-plot
 	$(BIN)/python -m experiments.start_up
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.large_problems
 
 .venv/has-%: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jplo needs Python 3.11 or later: try make PYTHON=python3.12")'
