@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint benchmark
 
 demo: .venv/has-plot
-	$(BIN)/jplo sweep --method auto,sparta --out runs/demo
+	$(BIN)/jplo sweep --method auto,lifted-unrefined,sparta --out runs/demo
 
 test: .venv/has-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4

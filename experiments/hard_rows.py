@@ -25,17 +25,21 @@ def draw(seed: Any, field: str, d: int, m: int, k: int, is_flat: bool) -> tuple[
     return A, abs(A @ x) ** 2, x
 
 
-def rate_and_time(row: list[Any], trials: int, seed: int, tell_k: bool) -> dict[str, Any]:
-    """The share that `auto` recovers, and its mean time once compiled."""
+def rate_and_time(
+    row: list[Any], trials: int, seed: int, tell_k: bool, method: str = "auto"
+) -> dict[str, Any]:
+    """The share that the method recovers, and its mean time once compiled."""
     recovered, seconds = [], []
     for trial in [0, *range(trials)]:
         A, b, x = draw([seed, trial], *row)
         began = time.perf_counter()
-        found = np.asarray(jplo.solve(A, b, row[3] if tell_k else None).x)
+        found = np.asarray(jplo.solve(A, b, row[3] if tell_k else None, method).x)
         seconds.append(time.perf_counter() - began)
         turn = np.exp(1j * np.angle(np.vdot(found, x)))
         recovered.append(np.linalg.norm(turn * found - x) < 1e-3 * np.linalg.norm(x))
-        if len(seconds) == 1:  # An inexact fit has stages of its own to compile.
+        if (
+            len(seconds) == 1 and method == "auto"
+        ):  # An inexact fit has stages of its own to compile.
             jax.block_until_ready(jplo.solve(A, b[::-1], row[3] if tell_k else None, effort=0.01).x)
     return {
         "rate": np.mean(recovered[1:]),

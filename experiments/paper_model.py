@@ -1,13 +1,24 @@
 """`lifted-unrefined`: its speed, and whether its answer is the model's."""
 
+import dataclasses
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 import jplo
 from experiments.common import CORES, KEY, SEED, publish, run_parts
-from experiments.start_up import installed, run_script
+from experiments.start_up import LAST, installed, run_script
 
+UNREFINED = "lifted-unrefined"
+TIGHT = jplo.Lifted(refine=False, tolerance=1e-9, max_iterations=6000)
+ROWS = (
+    ("real", 1000, 200, 10),
+    ("real", 1000, 130, 10),
+    ("complex", 1000, 200, 10),
+    ("real", 3000, 600, 30),
+    ("real", 10000, 400, 10),
+)
 GRIDS = {
     "real, k = 5, m = 20 to 200": {"field": "real", "m": [20, 25, 30, 35, 40, 60, 100, 200]},
     "complex, k = 5, m = 25 to 200": {"field": "complex", "m": [25, 30, 35, 40, 60, 100, 200]},
@@ -16,33 +27,55 @@ GRIDS = {
 }
 
 
-def speed() -> None:
-    """In turns with release 0.1.0, on 20 trials a cell. It needs git and an idle Linux machine."""
-    found = {}
-    with installed("0.1.0") as packages:
-        for name, grid in GRIDS.items():
-            old, new = (
-                run_script(p, "unrefined_sweeps.py", SEED, grid | {"trials": 20}) for p in packages
-            )
-            recovered = (np.less(run["errors"], 1e-3).sum() for run in (new, old))
-            found[name] = np.array([len(new["errors"]), *recovered, new["seconds"], old["seconds"]])
+def large() -> None:
+    """`solve` on 40 trials a row. It needs git and an idle Linux machine, as `speed` does."""
+    with installed(LAST) as (release, checkout):
+        runs = [(checkout, row, 40) for row in ROWS] + [(release, ROWS[0], 2)]
+        found = [
+            run_script(package, "hard_rows.py", [*row, False], trials, SEED, True, UNREFINED)
+            for package, row, trials in runs
+        ]
     rows = [
-        [name, *(f"{n:.0f}" for n in counts), f"{new:.1f} s", f"{old:.1f} s", f"{old / new:.1f}×"]
-        for name, (*counts, new, old) in (found | {"all": sum(found.values())}).items()
+        [*row, "now" if package == checkout else LAST, trials, f"{run['rate']:.3g}"]
+        + [f"{run['seconds']:.3f} s", f"{run['seconds'] / found[0]['seconds']:.1f}×"]
+        for (package, row, trials), run in zip(runs, found, strict=True)
     ]
-    header = "d = 50", "trials", "recovered", "by 0.1.0", "time", "0.1.0", "as fast"
+    header = "field", "d", "m", "k", "version", "trials", "recovered", "time", "over the first row"
+    publish("unrefined-large", header, rows)
+
+
+def speed() -> None:
+    """Sweeps at d = 50, in turns with the last release, on 20 trials a cell."""
+    rows = []
+    with installed(LAST) as packages:
+        for method in UNREFINED, "lifted":
+            found = {}
+            for name, grid in GRIDS.items():
+                request = SEED, grid | {"trials": 20, "method": method}
+                old, new = (run_script(p, "timed_sweep.py", *request) for p in packages)
+                recovered = (np.less(run["errors"], 1e-3).sum() for run in (new, old))
+                found[name] = [len(new["errors"]), *recovered, new["seconds"], old["seconds"]]
+            found["all"] = np.sum(list(found.values()), axis=0)
+            for name, (*counts, new, old) in found.items():
+                times = f"{new:.2f} s", f"{old:.2f} s", f"{old / new:.1f}×"
+                rows.append([f"`{method}`", name, *map(int, counts), *times])
+    header = "method", "d = 50", "trials", "recovered", f"by {LAST}", "time", LAST, "as fast"
     publish("unrefined-speed", header, rows)
 
 
+def _kkt_residual(trial: jplo.Trial, X: Any, details: jplo.PaperDetails) -> float:
+    """The largest, over the gradient at zero."""
+    weights = details.sparsity_weight, details.rank_weight
+    residuals = jplo.theory.kkt_residuals(trial.A, trial.b, X, *weights)
+    return max(residuals) / np.linalg.norm(jplo.steps.lift_adjoint(trial.A, trial.b))
+
+
 def _compare(field: str, m: int, snr_db: float | None, number: int) -> list[float]:
-    A, b, x, noise, _ = jplo.draw_trial(KEY, 50, m, 5, snr_db, number, field)
-    tight = jplo.Lifted(refine=False, tolerance=1e-9, max_iterations=6000)
-    methods = "lifted-unrefined", tight, "paper"
+    A, b, x, noise, _ = trial = jplo.draw_trial(KEY, 50, m, 5, snr_db, number, field)
+    methods = UNREFINED, TIGHT, "paper"
     usual, _, printed = answers = [jplo.solve(A, b, 5, one, noise=noise) for one in methods]
-    weights = printed.details.sparsity_weight, printed.details.rank_weight
     points = *(answer.details.X for answer in answers), np.outer(x, x.conj())
-    scale = np.linalg.norm(jplo.steps.lift_adjoint(A, b))
-    residuals = (max(jplo.theory.kkt_residuals(A, b, X, *weights)) / scale for X in points)
+    residuals = (_kkt_residual(trial, X, printed.details) for X in points)
     return [*(jplo.relative_error(usual.x, other) for other in (printed.x, x)), *residuals]
 
 
@@ -61,5 +94,25 @@ def agreement() -> None:
     )
 
 
+def _whole(snr_db: float | None, columns: int | None) -> list[Any]:
+    A, b, x, noise, _ = trial = jplo.draw_trial(KEY, 200, 100, 5, snr_db)
+    methods = (
+        dataclasses.replace(one, columns=columns) for one in (jplo.Lifted(refine=False), TIGHT)
+    )
+    usual, tight = (jplo.solve(A, b, 5, one, noise=noise).details for one in methods)
+    points = [usual.X, tight.X] + [np.outer(x, x)] * (columns is None)
+    residuals = [f"{_kkt_residual(trial, X, usual):.0e}" for X in points]
+    report = int((usual.columns >= 0).sum()), f"{usual.price:.2f}", bool(usual.converged)
+    return [snr_db or "none", columns or "default", *report, *residuals, ""][:8]
+
+
+def whole_problem() -> None:
+    """The optimality conditions on all 200 columns, also for a set that is too small."""
+    with ThreadPoolExecutor(CORES) as pool:
+        rows = list(pool.map(_whole, (None, 30.0, 30.0), (None, None, 10)))
+    header = "SNR", "`columns`", "in the set", "`price`", "`converged`", "KKT residual"
+    publish("unrefined-whole", [*header, "at tolerance 1e-9", "of x itself"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(speed, agreement)
+    run_parts(large, speed, agreement, whole_problem)

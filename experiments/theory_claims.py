@@ -1,11 +1,16 @@
 """The paper's theoretical claims, put to the test."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from matplotlib.figure import Figure
 
 import jplo
-from experiments.common import KEY, panels, publish, run_parts, save
+from experiments.common import CORES, KEY, panels, publish, run_parts, save
 from jplo import theory
+
+MODEL = "lifted-unrefined"
+LAWS = "c in c·k·log(ed/k)", "scatter", "c in c·k²·log d", "scatter", "free power of k"
 
 
 def lifted_model() -> None:
@@ -74,8 +79,7 @@ def _scatter(values: np.ndarray, law: np.ndarray) -> list[str]:
     return [f"{np.exp(ratios.mean()):.2f}", f"{ratios.std():.2f}"]
 
 
-def _crossings(method: str, signal: str, d: int, k: np.ndarray) -> jplo.Boundary:
-    most = {"lifted-unrefined": 200, "auto": 400}.get(method, 3000)
+def _crossings(method: str, signal: str, d: int, k: np.ndarray, most: int) -> jplo.Boundary:
     m = np.unique(np.geomspace(6, most, 25).round())
     found = jplo.find_boundary(KEY, d, m, k, None, 10, method=method, signal=signal)
     print(method, signal, d, found.m50.round(), flush=True)
@@ -94,13 +98,12 @@ def sample_complexity() -> None:
     figure = Figure(figsize=(11.4, 7), layout="constrained")
     k, rows = np.array([3, 6, 12, 24]), []
     for signal, axes in zip(("gaussian", "flat"), figure.subplots(2, 3, sharey=True), strict=True):
-        for index, method in enumerate(("lifted-unrefined", "auto", "sparta", "swf", "sprsf")):
+        for index, method in enumerate((MODEL, "auto", "sparta", "swf", "sprsf")):
             style, points = {"marker": "os^Dv"[index], "color": f"C{index}"}, []
             for ax, d in zip(axes, (50, 150, 500), strict=True):
                 ax.set(xlabel="nonzeros k", title=f"{signal} nonzeros, d = {d}")
-                if method == "lifted-unrefined" and d > 50:
-                    continue
-                found = _crossings(method, signal, d, k)
+                most = {MODEL: 640, "auto": 400}.get(method, 3000)
+                found = _crossings(method, signal, d, k, most)
                 ax.loglog(k, found.m50, label=method, **style)
                 ax.vlines(k, *found.m50_interval.T, color=style["color"])
                 ax.set_xticks(k, map(str, k))
@@ -112,9 +115,66 @@ def sample_complexity() -> None:
     handles = figure.axes[0].get_legend_handles_labels()[0]
     figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
     save(figure, "theory_counts")
-    laws = "c in c·k·log(ed/k)", "scatter", "c in c·k²·log d", "scatter", "free power of k"
-    publish("theory-counts", ["nonzeros", "method", "effort", "points", *laws], rows)
+    publish("theory-counts", ["nonzeros", "method", "effort", "points", *LAWS], rows)
+
+
+def law() -> None:
+    """The model's m at 50% success over a hundredfold range of d, for Gaussian nonzeros."""
+    figure, axes = panels(2)
+    k, rows, points = np.array([3, 6, 12, 20, 30]), [], []
+    for d, marker in zip((50, 200, 1000, 5000), "os^D", strict=True):
+        found, by_law = _crossings(MODEL, "gaussian", d, k, 640), k * np.log(np.e * d / k)
+        bars = abs(found.m50_interval.T - found.m50)
+        axes[0].errorbar(by_law, found.m50, bars, fmt=marker, label=f"d = {d:,}")
+        axes[1].errorbar(k, found.m50 / by_law, bars / by_law, fmt=f"{marker}-")
+        points += [(d, *point) for point in zip(k, found.m50, strict=True) if point[1] > 0]
+        rows.append([d, *(f"{m:.0f}" for m in found.m50)])
+    fit = _laws(*np.array(points).T)
+    axes[0].plot([10, 200], float(fit[0]) * np.array([10, 200]), "k--", label=f"slope {fit[0]}")
+    axes[0].set(xlabel="k·log(ed/k)", ylabel="m at 50% success", xscale="log", yscale="log")
+    axes[0].legend(title=MODEL)
+    axes[1].set(xlabel="nonzeros k", ylabel="m at 50% success / (k·log(ed/k))", ylim=(0, None))
+    save(figure, "theory_law")
+    publish("theory-law", ["d", *(f"k = {one}" for one in k)], rows)
+    publish("theory-law-fit", ["points", *LAWS], [[len(points), *fit]])
+
+
+def _noisy_error(m: int, k: int, snr_db: float, number: int) -> list[float]:
+    """‖X − x x*‖_F, Theorem 1.2's bound on it, ‖w‖/√m, and whether the solve converged."""
+    A, b, x, noise, _ = jplo.draw_trial(KEY, 1000, m, k, snr_db, number, "complex")
+    details = jplo.solve(A, b, k, MODEL, noise=noise).details
+    w, mu = float(np.linalg.norm(b - abs(A @ x) ** 2)), float(details.sparsity_weight)
+    bounds = (
+        theory.error_bound(m, k, abs(x).sum(), mu, w, a=a) for a in 13_400 * 1.2 ** np.arange(40)
+    )
+    distance = np.linalg.norm(details.X - np.outer(x, x.conj()))
+    return [distance, min(bounds), w / m**0.5, details.converged]
+
+
+def error_under_noise() -> None:
+    """Theorem 1.2 at d = 1,000, on complex data, at the paper's μ and λ. Five trials a cell."""
+    cells = [(200, 10, snr_db) for snr_db in (15.0, 30.0, 45.0)]
+    cells += [(400, 10, 30.0), (800, 10, 30.0), (400, 5, 30.0), (400, 20, 30.0)]
+    jobs = [(*cell, number) for cell in cells for number in range(5)]
+    with ThreadPoolExecutor(CORES) as pool:
+        found = np.reshape(list(pool.map(lambda job: _noisy_error(*job), jobs)), (len(cells), 5, 4))
+    rows = []
+    for cell, (distance, bound, level, converged) in zip(
+        cells, found.transpose(0, 2, 1), strict=True
+    ):
+        medians = (f"{np.median(values):.2g}" for values in (distance, distance / level))
+        rows.append(
+            [
+                *cell[:2],
+                f"{cell[2]:.0f} dB",
+                *medians,
+                f"{min(bound / distance):,.0f}×",
+                int(sum(converged)),
+            ]
+        )
+    header = "‖X − x x\\*‖_F", "over ‖w‖/√m", "least bound / error", "converged of 5"
+    publish("theory-noise", ["m", "k", "SNR", *header], rows)
 
 
 if __name__ == "__main__":
-    run_parts(lifted_model, sample_complexity)
+    run_parts(lifted_model, law, error_under_noise, sample_complexity)

@@ -12,7 +12,7 @@ from jplo._foundations.solution import Solution, Status
 from jplo._foundations.version import VERSION
 from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
 from jplo._methods.factored.method import Factored
-from jplo._methods.lifted.fast import Lifted
+from jplo._methods.lifted.method import Lifted
 from jplo._methods.lifted.paper import Paper, PaperDetails, l1_trace, phaselift, phaseliftoff
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.optax_flow import OptaxFlow

@@ -91,7 +91,7 @@ def test_a_poor_fit_names_the_mix_up(run):
         ("sweep --k 2.5", "whole number"),
         ("sweep --k 60", "exceeds d"),
         ("sweep --method sparta,nope", "Unknown method"),
-        ("sweep --d 20000 --m 100 --method lifted", "memory"),
+        ("sweep --d 20000 --m 100 --method paper", "memory"),
         ("sweep --m 10,20 --boundary", "three values of m"),
         ("plot .", "holds no run"),
     ],

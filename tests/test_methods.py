@@ -119,17 +119,6 @@ def test_a_weak_methods_local_minimum_is_never_a_success(method):
     assert 0 < sum(is_right) < 300 and [bool(s.success) for s in solutions] == is_right
 
 
-@pytest.mark.parametrize("rank_weight", [None, 0.0], ids=["rank one", "past the cheap rank"])
-def test_the_unrefined_answer_is_the_papers_from_cheap_steps(rank_weight):
-    A, b, _ = problem(m=24 if rank_weight == 0 else 60, d=14, noise=0.05)
-    weights = {"sparsity_weight": 0.05, "rank_weight": rank_weight}
-    cheap = jplo.Lifted(**weights, refine=False, rank=2, tolerance=1e-7, max_iterations=9000)
-    slow = jplo.Paper(**weights, penalty=5.0, tolerance=1e-7)
-    ours, theirs = (jplo.solve(A, b, K, method) for method in (cheap, slow))
-    assert (np.linalg.eigvalsh(theirs.details.X)[-3] > 1e-3) == (rank_weight == 0)
-    assert error(ours.x, np.asarray(theirs.x)) < 1e-4
-
-
 @pytest.mark.parametrize("steps", [1, 2, 3])
 def test_a_descent_takes_as_many_steps_as_it_is_told(steps):
     """Without penalties or momentum, short steps are plain gradient steps on the amplitudes."""

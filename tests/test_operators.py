@@ -84,7 +84,9 @@ def test_sparsity_in_a_basis():
     assert error(jplo.solve(A @ basis, b, 3).x, coefficients) < 1e-9
 
 
-@pytest.mark.parametrize("method", ["paper", "lifted", "phaselift", "sparta", "thwf"])
+@pytest.mark.parametrize(
+    "method", ["paper", jplo.Lifted(columns=500), "phaselift", "sparta", "thwf"]
+)
 def test_methods_that_would_outgrow_memory_name_the_alternative(method):
     A = jplo.CodedDiffraction(np.ones((3, 256, 256)))
     with pytest.raises(ValueError, match='memory.*method="factored"'):

@@ -157,7 +157,7 @@ def test_memory_follows_the_lanes_and_not_the_trials():
         ({"snr_db": [np.nan]}, "snr_db must be"),
         ({"d": 10**6, "m": 10**6}, "memory"),
         ({"trials": 10**10}, "memory"),
-        ({"d": 20_000, "method": "lifted"}, "factored"),
+        ({"d": 20_000, "method": "paper"}, "factored"),
         ({"devices": 99}, "jax_num_cpu_devices"),
         ({"ensemble": np.ones((20, 30))}, "exceeds the 20 rows"),
         ({"ensemble": lambda key, m, d: np.ones((d, m))}, "sampler"),

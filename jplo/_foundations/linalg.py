@@ -130,6 +130,16 @@ def solve_by_cholesky(matrix: Array, right: Array) -> Array:
     return _solve_with(_cholesky_solve, matrix, right)
 
 
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a positive definite matrix, or NaN. It has no derivative."""
+    return _one_at_a_time(lambda a: jnp.linalg.cholesky(a, symmetrize_input=False))(matrix)
+
+
+def solve_by_factor(factor: Array, right: Array) -> Array:
+    """matrix⁻¹·right, from the matrix's `cholesky` factor."""
+    return _one_at_a_time(lambda a, b: cho_solve((a, True), b))(factor, right)
+
+
 def squared_products(rows: Array, matrix: Array) -> Array:
     """|rows·matrix|², from real products: on a CPU they are several times as fast as complex."""
     if not jnp.iscomplexobj(matrix):

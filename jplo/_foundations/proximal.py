@@ -68,6 +68,12 @@ def project_psd(matrix: Array) -> Array:
     return _leading_part(0, inexact_array(matrix), None)[0]
 
 
+def project_with_basis(matrix: Array, rank: int) -> tuple[Array, Array]:
+    """`project_psd`, and the eigenvectors of the `rank` largest eigenvalues."""
+    part, vectors = _leading_part(0, matrix, None)
+    return part, vectors[:, -rank:]
+
+
 def project_low_rank_psd(matrix: Array, near: Array, rank: int) -> Array:
     """Roughly the nearest PSD matrix of at most this rank, given a previous answer `near`."""
     sketch = jnp.asarray(np.random.default_rng(0).standard_normal((len(near), rank)), near.dtype)

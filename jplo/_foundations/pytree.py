@@ -96,7 +96,7 @@ def pytree(cls: type[T]) -> type[T]:
 def exportable(cls: type[T]) -> type[T]:
     """Let `jax.export` serialise a NamedTuple, or a `pytree` whose static fields are literals."""
     name = f"jplo.{cls.__name__}"  # Stored files hold it, so it must not follow the module.
-    if issubclass(cls, tuple):
+    if cls.__base__ is tuple:
         return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
     return jax.export.register_pytree_node_serialization(
         cls,

@@ -253,8 +253,11 @@ def _chance(problem: ScaledProblem) -> Array:
     return tail * math.log(problem.d) * _TUNING.step_length**2 / problem.m
 
 
-def first_try(problem: ScaledProblem, brightness: Array | None) -> Tried:
-    """`brightness` is Σ_j b_j·|A_jl|² for each column, in any unit, if that is known already."""
+def first_guess(problem: ScaledProblem, brightness: Array | None) -> tuple[Array, Array | None]:
+    """A score up to 1 for each column's being in the support, and a start if that came with it.
+
+    `brightness` is Σ_j b_j·|A_jl|² for each column, in any unit, if that is known already.
+    """
     start = problem.start
     if start is None and not is_matrix(problem.operator):
         start = _sharpened_start(problem)
@@ -262,7 +265,12 @@ def first_try(problem: ScaledProblem, brightness: Array | None) -> Tried:
         brightness = abs2(start)
     elif brightness is None:
         brightness = column_power(problem.operator, jnp.maximum(problem.intensities, 0))
-    last = _pursue(problem, brightness * divide(1, brightness.max()), start)
+    return brightness * divide(1, brightness.max()), start
+
+
+def first_try(problem: ScaledProblem, brightness: Array | None) -> Tried:
+    """The pursuit's answer, and whether it suffices. `brightness` is as for `first_guess`."""
+    last = _pursue(problem, *first_guess(problem, brightness))
     x = jnp.where(abs2(last.fit.x) > rounding_level(problem.dtype) ** 2, last.fit.x, 0)
     fit = last.fit._replace(x=x)
     misfit = norm(jnp.abs(fit.z) - problem.amplitudes) / jnp.sqrt(problem.m)

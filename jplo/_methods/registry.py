@@ -9,7 +9,7 @@ import jax
 from jplo._methods.auto import Auto
 from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
 from jplo._methods.factored.method import Factored
-from jplo._methods.lifted.fast import Lifted
+from jplo._methods.lifted.method import Lifted
 from jplo._methods.lifted.paper import Paper, l1_trace, phaselift, phaseliftoff
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.partly_static import with_static_leaves

@@ -1,16 +1,22 @@
 """The lifted map 𝒜(X) = diag(A X A*), and ADMM's least-squares step with it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jplo._foundations.arrays import inexact_array
-from jplo._foundations.control import standard_numerics
-from jplo._foundations.linalg import eigh, solve_hermitian
+from jplo._foundations.control import standard_numerics, while_loop
+from jplo._foundations.linalg import (
+    cholesky,
+    eigh,
+    solve_by_factor,
+    solve_hermitian,
+    squared_products,
+)
 from jplo._foundations.metrics import is_complex_field
-from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
 
@@ -36,24 +42,73 @@ def lift(A: Array, X: Array) -> Array:
     return ((left @ folded) * right).sum(-1).reshape(2, -1).sum(0)
 
 
+def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
+    """leftᵀ·diag(weights)·right. Folded into the product, the transpose would slow it fivefold."""
+    return lax.optimization_barrier(left.T) @ (weights[:, None] * right)
+
+
 @standard_numerics
 def lift_adjoint(A: Array, y: Array) -> Array:
     """𝒜*(y) = A* diag(y) A."""
     if not jnp.iscomplexobj(A) or jnp.iscomplexobj(y):
-        return A.conj().T @ (y[:, None] * A)
+        return _weighted_product(A.conj(), y, A)
     left, right = _real_factors(A)
-    folded = left.T @ (jnp.tile(y, 2)[:, None] * right)
+    folded = _weighted_product(left, jnp.tile(y, 2), right)
     return lax.complex(folded + folded.T, folded - folded.T) / 2
 
 
-def lifted_bytes(m: int, d: int, itemsize: int) -> int:
+def _lifted_bytes(m: int, d: int, dtype: Any) -> int:
     """Roughly the memory that ADMM holds: its iterates, A, and the factored Gram matrix."""
     side = min(m, d * d)
-    return itemsize * (20 * d * d + 3 * m * d + 3 * side**2 + (m * side if m > side else 0))
+    entries = 20 * d * d + 3 * m * d + 3 * side**2 + (m * side if m > side else 0)
+    return entries * jnp.dtype(dtype).itemsize
+
+
+def fits_in_memory(m: int, d: int, dtype: Any) -> bool:
+    """Whether ADMM on an m × d matrix stays within the limit."""
+    return _lifted_bytes(m, d, dtype) <= _MEMORY_LIMIT
+
+
+def check_memory(shape: tuple[int, ...], dtype: Any, advice: str) -> None:
+    """Refuse ADMM on an m × d matrix if it would need too much."""
+    m, d = shape
+    if not fits_in_memory(m, d, dtype):
+        needed = _lifted_bytes(m, d, dtype) / 2**30
+        raise ValueError(
+            f"A lifted method would need about {needed:,.0f} GiB of memory for {m} rows and "
+            f"{d} columns; the limit is 2 GiB. {advice}"
+        )
+
+
+def _gram(matrix: Array, is_complex: bool) -> Array:
+    """The m × m matrix 𝒜𝒜*, or the d² × d² matrix 𝒜*𝒜 if that is smaller."""
+    m, d = matrix.shape
+    if m > d * d:
+        rows = (matrix[:, :, None] * matrix.conj()[:, None, :]).reshape(m, d * d)
+        rows = rows if is_complex else rows.real
+        return rows.conj().T @ rows
+    gram = squared_products(matrix, matrix.conj().T)
+    if jnp.iscomplexobj(matrix) and not is_complex:
+        return (gram + squared_products(matrix, matrix.T)) / 2
+    return gram
+
+
+class _Products:
+    matrix: Array
+    is_complex: bool
+
+    def apply(self, X: Array) -> Array:
+        """𝒜(X)."""
+        return lift(self.matrix, X)
+
+    def adjoint(self, y: Array) -> Array:
+        """𝒜*(y), in the field of X."""
+        X = lift_adjoint(self.matrix, y)
+        return X + 0j if self.is_complex else X.real
 
 
 @pytree
-class LiftedMap:
+class LiftedMap(_Products):
     """A with one eigendecomposition, which solves (𝒜*𝒜 + δI)X = R for every δ.
 
     It factors the m × m matrix 𝒜𝒜*, or the d² × d² matrix 𝒜*𝒜 if that is smaller.
@@ -71,24 +126,10 @@ class LiftedMap:
     @standard_numerics
     def __init__(self, A: ArrayLike | Operator, field: str | None = None) -> None:
         given = A if isinstance(A, Operator) else inexact_array(A)
-        m, d = given.shape
-        needed = lifted_bytes(m, d, jnp.dtype(given.dtype).itemsize)
-        if needed > _MEMORY_LIMIT:
-            raise ValueError(
-                f"A lifted method would need about {needed / 2**30:,.0f} GiB of memory for "
-                f'm = {m}, d = {d}; the limit is 2 GiB. Use method="factored".'
-            )
+        check_memory(given.shape, given.dtype, 'Use method="factored", or "lifted-unrefined".')
         matrix = given.to_dense() if isinstance(given, Operator) else given
         is_complex = jnp.iscomplexobj(matrix) if field is None else is_complex_field(field)
-        if m > d * d:
-            rows = (matrix[:, :, None] * matrix.conj()[:, None, :]).reshape(m, d * d)
-            rows = rows if is_complex else rows.real
-            gram = rows.conj().T @ rows
-        else:
-            gram = abs2(matrix @ matrix.conj().T)
-            if jnp.iscomplexobj(matrix) and not is_complex:
-                gram = (gram + abs2(matrix @ matrix.T)) / 2
-        values, vectors = eigh(gram)
+        values, vectors = eigh(_gram(matrix, is_complex))
         vars(self).update(
             matrix=matrix,
             eigenvalues=jnp.maximum(values, 0),
@@ -96,31 +137,51 @@ class LiftedMap:
             is_complex=is_complex,
         )
 
-    def apply(self, X: Array) -> Array:
-        """𝒜(X)."""
-        return lift(self.matrix, X)
+    def _resolvent(self, right: Array, penalty: ArrayLike) -> Array:
+        values, vectors, shift = lax.stop_gradient((self.eigenvalues, self.eigenvectors, penalty))
+        return vectors @ ((right.conj() @ vectors).conj() / (values + shift))
 
-    def adjoint(self, y: Array) -> Array:
-        """𝒜*(y), in the field of X."""
-        X = lift_adjoint(self.matrix, y)
-        return X + 0j if self.is_complex else X.real
+
+@pytree
+class FactoredForPenalty(_Products):
+    """𝒜 with a Cholesky factor, which serves one δ and costs a tenth of an eigendecomposition."""
+
+    matrix: Array
+    factor: Array
+    penalty: Array
+    is_complex: bool = static()
+
+    @classmethod
+    def of(cls, matrix: Array, is_complex: bool, penalty: Array) -> "FactoredForPenalty":
+        """For this δ, or for a higher one if rounding would hide it."""
+        gram = _gram(matrix, is_complex)
+        identity = jnp.eye(len(gram), dtype=penalty.dtype)
+        factor, penalty = while_loop(
+            lambda now: jnp.isnan(now[0][-1, -1]) & jnp.isfinite(now[1]) & (now[1] > 0),
+            lambda now: (cholesky(gram + 4 * now[1] * identity), 4 * now[1]),
+            (jnp.full_like(gram, jnp.nan), penalty / 4),
+        )
+        return cls(matrix, factor, penalty, is_complex)
+
+    def _resolvent(self, right: Array, _: ArrayLike) -> Array:
+        return solve_by_factor(self.factor, right)
+
+
+AnyLiftedMap = LiftedMap | FactoredForPenalty
 
 
 @standard_numerics
-def solve_data_fit(lifted: LiftedMap, b: Array, target: Array, penalty: ArrayLike) -> Array:
+def solve_data_fit(lifted: AnyLiftedMap, b: Array, target: Array, penalty: ArrayLike) -> Array:
     """The X₁ step: the X that minimises ½‖𝒜(X) − b‖² + ½δ‖X − target‖², where δ is `penalty`."""
 
-    values, vectors, shift = lax.stop_gradient((lifted.eigenvalues, lifted.eigenvectors, penalty))
-
-    def resolvent(right: Array) -> Array:
-        coordinates = (right.ravel().conj() @ vectors).conj()
-        return (vectors @ (coordinates / (values + shift))).reshape(right.shape)
-
     def solved(gram: Callable[[Array], Array], right: Array) -> Array:
-        right = right.astype(jnp.result_type(right, vectors, shift))
-        return solve_hermitian(lambda v: gram(v) + penalty * v, right, resolvent)
+        return solve_hermitian(
+            lambda v: gram(v) + penalty * v,
+            right.astype(jnp.result_type(right, lifted.matrix.real, penalty)),
+            lambda v: lifted._resolvent(v.ravel(), penalty).reshape(v.shape),
+        )
 
     residual = b - lifted.apply(target)
-    if len(values) == len(b):
+    if len(b) <= target.size:
         return target + lifted.adjoint(solved(lambda y: lifted.apply(lifted.adjoint(y)), residual))
     return target + solved(lambda X: lifted.adjoint(lifted.apply(X)), lifted.adjoint(residual))

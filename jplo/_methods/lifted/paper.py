@@ -44,24 +44,12 @@ class PaperState(NamedTuple):
     converged: Array
 
 
-def lifted_map_of(problem: ScaledProblem) -> LiftedMap:
-    """𝒜 for a problem."""
-    return LiftedMap(problem.operator, "complex" if problem.is_complex else "real")
-
-
-def initial_matrix(problem: ScaledProblem) -> Array:
-    """X⁰: zero, or the lift of the caller's starting point."""
-    x = jnp.zeros(problem.d, problem.dtype) if problem.start is None else problem.start
-    return jnp.outer(x, x.conj())
-
-
-def estimate_of(problem: ScaledProblem, details: PaperDetails, iterations: Array) -> Estimate:
-    """The answer for `details` in the problem's units. It holds them in the caller's."""
+def in_callers_units(problem: ScaledProblem, details: PaperDetails) -> PaperDetails:
+    """From the problem's."""
     X, values, steps, *weights = details
     x_unit, b_unit = problem.signal_unit.max(), problem.intensity_unit
     mu, lam = (weight * (b_unit / x_unit) ** 2 for weight in weights)
-    in_units = PaperDetails(X * x_unit**2, values * b_unit**2, steps, mu, lam)
-    return Estimate(leading_factor(X), iterations, in_units)
+    return PaperDetails(X * x_unit**2, values * b_unit**2, steps, mu, lam)
 
 
 @pytree
@@ -109,9 +97,10 @@ class Paper:
         return mu, paper_rank_weight(jnp.where(mu > 0, mu, by_rule), problem.k)
 
     def init(self, problem: ScaledProblem, key: Array) -> PaperState:
-        lifted, zero = lifted_map_of(problem), jnp.int32(0)
-        history = jnp.zeros(self.dca_steps, problem.m.dtype)
-        return PaperState(lifted, initial_matrix(problem), history, zero, zero, jnp.array(False))
+        lifted = LiftedMap(problem.operator, "complex" if problem.is_complex else "real")
+        x = jnp.zeros(problem.d, problem.dtype) if problem.start is None else problem.start
+        history, zero = jnp.zeros(self.dca_steps, problem.m.dtype), jnp.int32(0)
+        return PaperState(lifted, jnp.outer(x, x.conj()), history, zero, zero, jnp.array(False))
 
     def step(self, problem: ScaledProblem, state: PaperState) -> PaperState:
         b, weights = problem.intensities, self._weights(problem)
@@ -139,7 +128,8 @@ class Paper:
 
     def result(self, problem: ScaledProblem, state: PaperState) -> Estimate:
         details = PaperDetails(state.X, state.objective, state.steps, *self._weights(problem))
-        return estimate_of(problem, details, state.iterations)
+        x = leading_factor(state.X)
+        return Estimate(x, state.iterations, in_callers_units(problem, details))
 
 
 def phaselift(**options: Any) -> Paper:

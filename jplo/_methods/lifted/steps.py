@@ -14,7 +14,7 @@ from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import fori_loop, standard_numerics, while_loop
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.proximal import project_low_rank_psd, project_psd, soft_threshold
-from jplo._methods.lifted.lifted_map import LiftedMap, lift, solve_data_fit
+from jplo._methods.lifted.lifted_map import AnyLiftedMap, LiftedMap, lift, solve_data_fit
 
 T = TypeVar("T")
 
@@ -95,7 +95,7 @@ def admm_step(
 
 def admm_step_by(
     project: Callable[[Array], tuple[Array, T]],
-    lifted: LiftedMap,
+    lifted: AnyLiftedMap,
     b: Array,
     W: Array,
     sparsity_weight: ArrayLike,

@@ -1,4 +1,4 @@
-"""Time sweeps of `lifted-unrefined`. A script, so that any installed jplo can run it."""
+"""Time sweeps at d = 50. A script, so that any installed jplo can run it."""
 
 import json
 import os
@@ -15,7 +15,7 @@ import jplo
 def timed_sweep(seed: int, grid: dict[str, Any]) -> dict[str, Any]:
     """The seconds once compiled, and the errors."""
     key = jax.random.key(seed)
-    sweep = jax.jit(lambda key: jplo.sweep(key, 50, method="lifted-unrefined", **grid).error)
+    sweep = jax.jit(lambda key: jplo.sweep(key, 50, **grid).error)
     compiled = sweep.lower(key).compile()
     began = time.perf_counter()
     errors = np.ravel(compiled(key)).tolist()

@@ -1,0 +1,204 @@
+"""The paper's model and steps, on a working set of columns."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._fitting.evidence import Best
+from jplo._foundations.control import unless
+from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import cast_floats, check_options, option, pytree, static
+from jplo._methods.lifted.details import details_of
+from jplo._methods.lifted.lifted_map import check_memory, fits_in_memory
+from jplo._methods.lifted.round import Round, Settings, run_round
+from jplo._methods.lifted.schedule import Plan, Progress, Tuning, after_round, widths
+from jplo._methods.lifted.steps import paper_rank_weight, paper_sparsity_weight
+from jplo._methods.lifted.working_set import WorkingSet, appeal_of, prices_of, prior_of
+from jplo._methods.protocol import Estimate
+
+_UNREFINED = Tuning()
+_REFINED = Tuning(budget=600, first_rank_weight=(4.0, 0.6))
+"""Refinement needs only a rough X, so its schedule never closes."""
+
+
+class LiftedState(NamedTuple):
+    working: WorkingSet
+    progress: Progress
+    prior: Array
+    best: Best | None
+
+
+@pytree
+class Lifted:
+    """Sparse PhaseLiftOff on a working set of columns, so that nothing of size d × d is needed.
+
+    It takes the paper's ADMM and DCA steps from warm starts. Every few steps, the outside columns
+    that would lower the objective replace the weakest inside. With `refine`, X's top eigenvector
+    is then refined, and the method stops once that fits the data. Without, it stops once X has
+    settled and no column would enter. Weights are in rescaled units, where ‖x‖ ≈ 1.
+
+    Args:
+        sparsity_weight: μ. By default the paper's max(½‖w‖₂, 10⁻³).
+        rank_weight: λ. By default max(4, 0.6k)·μ; unrefined, it rises to the paper's μk/(√2 − 1).
+        penalty: ADMM's δ. By default max(15, k)·μ; unrefined, it rises at the end.
+        relaxation: ADMM's over-relaxation, below 2.
+        admm_iterations: the ADMM iterations in a DCA step.
+        max_iterations: the most ADMM iterations in all. By default 600, or 2,000 unrefined.
+        tolerance: X has settled once a DCA step changes it by this share.
+        rank: the rank that each cheap projection keeps, by default 3. Static.
+        refine: if false, x is the top eigenvector of the model's own X, which the solution's
+            `details` hold. Static.
+        columns: the size of the working set. By default 2k + 3.3·log(d/k); unrefined,
+            it then grows if that proves too small. Static.
+    """
+
+    sparsity_weight: float | None = option(None)
+    rank_weight: float | None = option(None)
+    penalty: float | None = option(None, positive=True)
+    relaxation: float = option(1.6, positive=True)
+    admm_iterations: int = option(4, int, positive=True)
+    max_iterations: int | None = option(None, int, positive=True)
+    tolerance: float = option(1e-5)
+    rank: int | None = option(None, int, positive=True, is_static=True)
+    refine: bool = static(True)
+    columns: int | None = option(None, int, positive=True, is_static=True)
+
+    revision: ClassVar[int] = 3
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if isinstance(self.relaxation, float) and self.relaxation >= 2:
+            raise ValueError(f"Lifted: relaxation must be below 2, not {self.relaxation}.")
+
+    @property
+    def name(self) -> str:
+        return "lifted" if self.refine else "lifted-unrefined"
+
+    @property
+    def scaling(self) -> str:
+        return "balanced" if self.refine else "units"
+
+    @property
+    def has_light_steps(self) -> bool:
+        return self.refine
+
+    @property
+    def _tuning(self) -> Tuning:
+        return _REFINED if self.refine else _UNREFINED
+
+    def _slots(self, problem: ScaledProblem) -> tuple[int, ...]:
+        """The one or two sizes for which a round is compiled. They change only its speed."""
+        (m, d), by = problem.operator.shape, self._tuning
+        dtype = jnp.result_type(problem.operator.dtype, problem.dtype)
+        first, most = map(int, widths(by, problem.max_k, not problem.seeks_k, m, d))
+        first = first if self.columns is None else min(self.columns, d)
+        check_memory((m, first), dtype, 'Give a smaller k, fewer columns, or method="factored".')
+        if self.refine or self.columns is not None or not fits_in_memory(m, most, dtype):
+            return (first,)
+        usual = int(by.headroom * widths(by, problem.max_k, False, m, d)[0])
+        return (usual, most) if by.headroom * usual < most else (most,)
+
+    def _widths(self, problem: ScaledProblem) -> tuple[Array, Array]:
+        """The first, and the most."""
+        slots = jnp.int32(self._slots(problem)[-1])
+        if self.columns is not None:
+            return slots, slots
+        first, most = widths(self._tuning, problem.k, problem.k_is_given, problem.m, problem.d)
+        if not self.refine:
+            # Noise gives X faint further components, which no single column's price shows.
+            first = jnp.where((problem.noise_norm > 0) & (most == problem.d), most, first)
+        return jnp.minimum(first, slots), jnp.minimum(most, slots)
+
+    def _unit(self, problem: ScaledProblem) -> Array:
+        """μ, or the paper's if that is zero."""
+        by_rule, mu = paper_sparsity_weight(problem.noise_norm), self.sparsity_weight
+        return by_rule if mu is None else jnp.where(mu > 0, mu, by_rule)
+
+    def _by_k(self, problem: ScaledProblem, rule: tuple[float, float]) -> Array:
+        return jnp.maximum(rule[0], rule[1] * problem.k * problem.k_is_given) * self._unit(problem)
+
+    def _weights(self, problem: ScaledProblem) -> tuple[Any, Any]:
+        """μ, and the last λ."""
+        unit, rough = self._unit(problem), self._by_k(problem, self._tuning.first_rank_weight)
+        lam: Any = rough if self.refine else paper_rank_weight(unit, problem.k)
+        mu = unit if self.sparsity_weight is None else self.sparsity_weight
+        lam = lam if self.rank_weight is None else self.rank_weight
+        return cast_floats((mu, lam), problem.m.dtype)
+
+    def _plan(self, problem: ScaledProblem) -> Plan:
+        by, lam = self._tuning, self._weights(problem)[1]
+        first = self._by_k(problem, by.first_penalty)
+        last = jnp.minimum(by.last_penalty * self._unit(problem), by.most_penalty)
+        delta = (first, jnp.maximum(first, last)) if self.penalty is None else (self.penalty,) * 2
+        budget = by.budget if self.max_iterations is None else self.max_iterations
+        plan = Plan(lam, delta, self._widths(problem)[1], budget, self.admm_iterations)
+        return cast_floats(plan, problem.m.dtype)
+
+    def init(self, problem: ScaledProblem, key: Array) -> LiftedState:
+        by, plan, slots = self._tuning, self._plan(problem), self._slots(problem)
+        rank, width = min(self.rank or by.rank, slots[0]), self._widths(problem)[0]
+        prior = prior_of(problem)
+        working = WorkingSet.first(problem, prior, slots[-1], width, rank, plan.penalties[0])
+        if not self.refine:
+            lam = jnp.minimum(self._by_k(problem, by.first_rank_weight), plan.rank_weight)
+            return LiftedState(
+                working, Progress.first(lam.astype(problem.m.dtype), width), prior, None
+            )
+        best = Best.none(problem)
+        best = best if problem.start is None else best.challenged(problem, problem.start)
+        first = working, Progress.first(plan.rank_weight, width)
+        return LiftedState(*cast_floats(first, jnp.float32), prior, best)
+
+    def _round(self, problem: ScaledProblem, working: WorkingSet, now: Progress) -> Round:
+        """On the fewest slots that hold the set."""
+        by, (*fewer, slots) = self._tuning, self._slots(problem)
+        count = jnp.where(now.closes, by.closing_iterations, by.round_iterations)
+        last = jnp.minimum(working.admm.iterations + count, self._plan(problem).budget)
+        settings = Settings(
+            *(problem.intensities, self._weights(problem)[0], now.rank_weight, self.relaxation),
+            *(self.admm_iterations, last, self.tolerance, None if self.refine else now.is_exact),
+        )
+        settings = cast_floats(settings, now.price.dtype)
+
+        def on(count: int) -> Round:
+            return run_round(problem, working.resized(count), settings).resized(slots)
+
+        if not fewer:
+            return on(slots)
+        is_narrow = now.width <= fewer[0]
+        narrow = unless(~is_narrow, Round.blank(problem, working), lambda: on(fewer[0]))
+        return unless(is_narrow, narrow, lambda: on(slots))
+
+    def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
+        (_, old, prior, best), by, plan = state, self._tuning, self._plan(problem)
+        done, mu = self._round(problem, state.working, old), self._weights(problem)[0]
+        working = done.working
+        prices = prices_of(problem, working, done.factor, done.fields, mu, old.rank_weight)
+        now = old._replace(price=prices.max().astype(old.price.dtype), has_settled=done.is_still)
+        if best is None:
+            now, delta = after_round(by, plan, problem, now, done)
+            working = working._replace(admm=working.admm._replace(penalty=delta))
+        else:
+            x = working.spread(problem.to_field(done.factor[:, -1]), problem.d)
+            best = best.challenged(problem, x)
+        is_kept = now.keeps_columns(by) | (working.admm.iterations >= plan.budget)
+        count = jnp.where(is_kept, 0, jnp.maximum(old.width // 4, 1))
+        appeal = appeal_of(prices, prior, ~now.closes)
+        return LiftedState(working.swapped(appeal, now.width, count), now, prior, best)
+
+    def done(self, problem: ScaledProblem, state: LiftedState) -> Array:
+        by, budget, progress = self._tuning, self._plan(problem).budget, state.progress
+        ended = progress.has_settled & progress.keeps_columns(by)
+        ended |= state.working.admm.iterations >= budget
+        if state.best is None:
+            return ended
+        return ended | state.best.suffices(problem, budget / self.admm_iterations)
+
+    def result(self, problem: ScaledProblem, state: LiftedState) -> Estimate:
+        iterations = state.working.admm.iterations
+        if state.best is not None:
+            return Estimate(state.best.x, iterations)
+        steps = iterations // self.admm_iterations
+        x, details = details_of(problem, *state[:2], steps, *self._weights(problem))
+        return Estimate(x, iterations, details)
