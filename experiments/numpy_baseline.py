@@ -70,3 +70,22 @@ def pursuit(A: np.ndarray, b: np.ndarray, k: int, most_steps: int = 100) -> np.n
         columns = A[:, support]
         values = np.linalg.solve(columns.conj().T @ columns, columns.conj().T @ target)
     return x
+
+
+def authors_problems(m: int, is_complex: bool, count: int) -> list[np.ndarray]:
+    """A, b and x of the problems at d = 200, k = 8 on which the baselines' own programs ran."""
+
+    def one(trial: int, d: int = 200, k: int = 8) -> tuple[np.ndarray, ...]:
+        rng = np.random.default_rng([5, d, m, k, int(is_complex), trial])
+
+        def normal(*shape: int) -> np.ndarray:
+            real = rng.standard_normal(shape)
+            return (real + 1j * rng.standard_normal(shape)) / 2**0.5 if is_complex else real
+
+        A, places = normal(m, d), rng.choice(d, k, replace=False)
+        x = np.zeros(d, A.dtype)
+        x[places] = normal(k)
+        x /= np.linalg.norm(x)
+        return A, abs(A @ x) ** 2, x
+
+    return [np.stack(parts) for parts in zip(*map(one, range(count)), strict=True)]

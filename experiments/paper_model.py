@@ -4,12 +4,15 @@ import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 import jplo
-from experiments.common import CORES, KEY, SEED, publish, run_parts
+from experiments.common import CORES, publish, run_parts
 from experiments.start_up import LAST, installed, run_script
 
+SEED = 2029
+KEY = jax.random.key(SEED)
 UNREFINED = "lifted-unrefined"
 TIGHT = jplo.Lifted(refine=False, tolerance=1e-9, max_iterations=6000)
 ROWS = (

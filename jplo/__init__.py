@@ -10,7 +10,15 @@ from jplo._foundations.metrics import fidelity, relative_error
 from jplo._foundations.problem import Problem
 from jplo._foundations.solution import Solution, Status
 from jplo._foundations.version import VERSION
-from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
+from jplo._methods.baselines.copram import Copram
+from jplo._methods.baselines.htp import Htp
+from jplo._methods.baselines.hwf import Hwf
+from jplo._methods.baselines.newton import Newton
+from jplo._methods.baselines.sparta import Sparta
+from jplo._methods.baselines.spr import Spr
+from jplo._methods.baselines.sprsf import Sprsf
+from jplo._methods.baselines.swf import Swf
+from jplo._methods.baselines.thwf import Thwf
 from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.method import Lifted
 from jplo._methods.lifted.paper import Paper, PaperDetails, l1_trace, phaselift, phaseliftoff
@@ -18,7 +26,6 @@ from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.optax_flow import OptaxFlow
 from jplo._methods.projections.method import Projections
 from jplo._methods.protocol import Estimate, Method
-from jplo._operators.align import align
 from jplo._operators.base import Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.dense import Dense
@@ -27,8 +34,11 @@ from jplo._operators.function import Function
 from jplo._operators.kronecker import Kronecker
 from jplo._runs.api import find_boundary, sweep
 from jplo._runs.store import load_run
+from jplo._solve.align import align
 from jplo._solve.api import solve
 from jplo._solve.batching.solve_batch import solve_batch
+from jplo._solve.history.api import history
+from jplo._solve.history.record import History
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.ensembles import RandomMasks
 from jplo._sweeps.result import SweepResult
@@ -39,15 +49,20 @@ __version__ = VERSION
 __all__ = [
     "Boundary",
     "CodedDiffraction",
+    "Copram",
     "Dense",
     "Estimate",
     "Factored",
     "Fourier",
     "Function",
+    "History",
+    "Htp",
+    "Hwf",
     "Kronecker",
     "Lifted",
     "MessagePassing",
     "Method",
+    "Newton",
     "Operator",
     "OptaxFlow",
     "Paper",
@@ -57,6 +72,7 @@ __all__ = [
     "RandomMasks",
     "Solution",
     "Sparta",
+    "Spr",
     "Sprsf",
     "Status",
     "SweepResult",
@@ -67,6 +83,7 @@ __all__ = [
     "draw_trial",
     "fidelity",
     "find_boundary",
+    "history",
     "l1_trace",
     "load_run",
     "phaselift",

@@ -132,3 +132,11 @@ def test_outcomes_depend_neither_on_the_grid_nor_on_lanes():
     assert alone.success_rate.item() == 1
     np.testing.assert_array_equal(alone.iterations[0, 0], wide.iterations[0, 0])
     np.testing.assert_allclose(alone.error[0, 0], wide.error[0, 0], rtol=1e-2)
+
+
+@pytest.mark.parametrize("columns, m", [(None, 400), (17, 200)])
+def test_rows_to_spare_do_not_stall_the_model(columns, m):
+    """Then a set that lacks a column cannot fit the data, which can throw the duals off."""
+    method = jplo.Lifted(refine=False, columns=columns)
+    result = jplo.sweep(jax.random.key(1), 100, m, 5, trials=6, method=method)
+    assert result.success_rate.item() == 1 and np.median(result.iterations) < 800

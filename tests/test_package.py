@@ -14,7 +14,7 @@ LAYERS = [
     ["_solve", "theory"],
     ["_sweeps"],
     ["_runs"],
-    ["plots", "_files", "_cli", "__init__", "__main__"],
+    ["plots", "_plots", "_files", "_cli", "__init__", "__main__"],
 ]
 
 

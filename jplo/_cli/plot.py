@@ -8,9 +8,10 @@ from jplo import plots
 from jplo._cli.terminal import say
 from jplo._files.figures import FIGURE_SUFFIXES, panels, run_figure, save_figure
 from jplo._files.writing import check_destination
+from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._runs.store import load_run
 from jplo._sweeps.boundary import Boundary
-from jplo._sweeps.result import SweepResult
+from jplo._sweeps.result import SweepResult, check_tolerance
 
 FIGURE_NAME = "figure.png"
 
@@ -36,6 +37,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     kind = parser.add_mutually_exclusive_group().add_argument
     kind("--boundary", action="store_true", help="plot m at 50%% and 90%% success against k")
     kind("--cost", action="store_true", help="plot each cell's success against its mean time")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="ERROR",
+        help=f"plot success, as an error below this (default: {RECOVERY_ERROR:g})",
+    )
     add("--title", help="shown as typed")
 
 
@@ -45,6 +52,7 @@ def draw_run(
     boundaries: Sequence[Boundary],
     title: str | None = None,
     by_cost: bool = False,
+    tolerance: float | None = None,
 ) -> None:
     """Draw the boundaries if there are any, else the trials, and say where."""
     if boundaries:
@@ -52,9 +60,9 @@ def draw_run(
         plots.boundary_curves(boundaries, ax)
     elif by_cost:
         figure, (ax,) = panels(1)
-        plots.success_curves(results, ax, against="seconds")
+        plots.success_curves(results, ax, against="seconds", tolerance=tolerance or RECOVERY_ERROR)
     else:
-        figure = run_figure(results)
+        figure = run_figure(results, tolerance)
     save_figure(figure, path, title)
     say(f"Figure: {path}")
 
@@ -70,6 +78,7 @@ def run(options: argparse.Namespace) -> int:
     results = [stored[label] for label in options.method or stored if stored[label].finished.any()]
     if not results:
         raise ValueError(f"{options.folder} holds no finished trial yet.")
-    boundaries = [Boundary.from_result(result) for result in results if options.boundary]
-    draw_run(results, path, boundaries, options.title, options.cost)
+    check_tolerance(tolerance := RECOVERY_ERROR if options.tolerance is None else options.tolerance)
+    boundaries = [Boundary.from_result(r, tolerance=tolerance) for r in results if options.boundary]
+    draw_run(results, path, boundaries, options.title, options.cost, options.tolerance)
     return 0

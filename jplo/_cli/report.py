@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jplo._cli.inputs import Stored
-from jplo._cli.tables import aligned
 from jplo._foundations.solution import POOR_FIT_VERDICT, Solution, Status
 from jplo._solve.api import message_for
+from jplo._sweeps.summary import aligned
 
 _MOST_SHOWN = 20
 

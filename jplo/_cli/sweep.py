@@ -7,21 +7,19 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from jplo._cli.inputs import only
 from jplo._cli.plot import FIGURE_NAME, draw_run
 from jplo._cli.process import add_process_options, key_of_seed, set_up_process
 from jplo._cli.ranges import count_list, number_list
 from jplo._cli.tables import boundary_table, success_table
 from jplo._cli.terminal import say
-from jplo._compile.programs import on_compiling
 from jplo._files.budget import DEFAULT_LIMIT_GIB, Budget
 from jplo._files.files import open_source
 from jplo._foundations.extras import import_extra
 from jplo._methods.protocol import Method
 from jplo._methods.registry import METHODS, TAKE_EFFORT, resolve_method
 from jplo._runs.api import label_of, open_runners
+from jplo._runs.progress import progress_bar
 from jplo._sweeps.boundary import budget_per_k, search_boundary
 from jplo._sweeps.noise import NOISES
 from jplo._sweeps.plan import make_plan
@@ -62,7 +60,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--ensemble",
         default="gaussian",
-        help="gaussian, coded-diffraction, fourier, or a file whose matrix A supplies rows",
+        help="gaussian, coded-diffraction, fourier, partial-fourier, or a file whose matrix A "
+        "supplies rows",
     )
     add("--max-gib", type=float, default=DEFAULT_LIMIT_GIB, help="the most memory for that file")
     add("--signal", choices=SIGNALS, default="gaussian", help="the nonzeros (default: gaussian)")
@@ -162,8 +161,7 @@ def run(options: argparse.Namespace) -> int:
     with (
         _connect(options.scheduler) as client,
         # `disable=None` draws the bar on a terminal only, and keeps a log file quiet.
-        tqdm(unit=" trials", disable=None, leave=False) as bar,
-        on_compiling(lambda is_on: bar.set_postfix_str("compiling" * is_on)),
+        progress_bar(disable=None, leave=False) as bar,
         open_runners(plan, methods, out, client, options.chunk_size, bar.update) as runners,
     ):
         missing = sum(len(runner.missing()) for runner in runners)

@@ -8,15 +8,9 @@ import numpy as np
 
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.result import SweepResult
+from jplo._sweeps.summary import aligned
 
 _MOST_ROWS = 60
-
-
-def aligned(rows: Sequence[Sequence[object]]) -> str:
-    """Rows as right-aligned columns."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
 def success_table(results: Sequence[SweepResult]) -> str:

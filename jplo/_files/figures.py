@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jplo import plots
-from jplo._files.axes import notes_of_emptiness
 from jplo._foundations.atomic import atomic_file
 from jplo._foundations.extras import import_extra
+from jplo._plots.axes import notes_of_emptiness
 from jplo._sweeps.result import SweepResult
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -38,8 +38,11 @@ def save_figure(figure: Any, path: Path, title: str | None = None) -> None:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
 
 
-def run_figure(results: Sequence[SweepResult]) -> Any:
-    """Heat maps if m and k both vary; else curves, of accuracy where there is noise."""
+def run_figure(results: Sequence[SweepResult], tolerance: float | None = None) -> Any:
+    """Heat maps if m and k both vary; else curves, of accuracy where there is noise.
+
+    With a `tolerance` it shows success, whatever the noise.
+    """
     m, k, snrs = (
         np.unique(np.concatenate([getattr(r, n) for r in results])) for n in ("m", "k", "snr_db")
     )
@@ -47,9 +50,13 @@ def run_figure(results: Sequence[SweepResult]) -> Any:
         maps = [(result, snr) for result in results for snr in result.snr_db]
         figure, axes = panels(len(maps))
         for (result, snr), ax in zip(maps, axes, strict=True):
-            plots.heat_map(result, ax, snr_db=snr)
+            plots.heat_map(result, ax, snr_db=snr, tolerance=tolerance)
         return figure
-    draws = [plots.success_curves] if np.isinf(snrs).all() else [plots.accuracy_curves]
+    if tolerance is not None:
+        figure, (ax,) = panels(1)
+        plots.success_curves(results, ax, tolerance=tolerance)
+        return figure
+    draws: list[Any] = [plots.success_curves] if np.isinf(snrs).all() else [plots.accuracy_curves]
     if np.isfinite(snrs).any() and snrs.max() >= 50 and len(m) * len(k) > 1:
         draws.append(plots.success_curves)
     figure, axes = panels(len(draws))

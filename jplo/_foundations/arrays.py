@@ -97,3 +97,8 @@ def inexact_array(values: Any) -> Array:
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
     return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+
+
+def is_concrete_array(value: Any) -> bool:
+    """Whether it is an array whose numbers can be read: no tracer, and no placeholder."""
+    return isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)

@@ -6,8 +6,10 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import Array
 
+from jplo._foundations.arrays import is_concrete_array
 from jplo._foundations.pytree import exportable, pytree
 
 
@@ -28,6 +30,7 @@ class Status(enum.IntEnum):
 
 POOR_FIT_VERDICT = "The fit is poor, or too weak to tell from chance."
 
+_SHOWN_ENTRIES = 5
 _MESSAGES = {
     Status.EXACT: "The fit is exact, and the data make it unique. Use it as it is.",
     Status.NOISE_LEVEL: (
@@ -91,6 +94,29 @@ class Solution:
         """
         explain = _explanations.get(id(self))
         return Status(int(self.status)).message if explain is None else explain()
+
+    def __repr__(self) -> str:
+        x, *numbers = self.x, self.status, self.residual, self.iterations, self.k
+        if (
+            not all(map(is_concrete_array, (x, *numbers)))
+            or not np.isin(numbers[0], list(Status)).all()
+        ):
+            return f"Solution(x={getattr(x, 'aval', x)!r:.200})"
+        status, residual, iterations, k = map(np.asarray, numbers)
+        if status.ndim:
+            counts = (f"{(status == one).sum()} {one.name}" for one in Status if one in status)
+            return f"Solution of a batch, x of shape {x.shape}: {', '.join(counts) or 'empty'}"
+        verdict = "success" if status <= Status.NOISE_LEVEL else "no success"
+        return (
+            f"Solution: {Status(int(status)).name} ({verdict}), k = {k} of d = {x.size}, "
+            f"residual {residual:.2g}, {iterations} iterations\n{_largest_entries(np.ravel(x))}"
+        )
+
+
+def _largest_entries(x: np.ndarray) -> str:
+    nonzeros = np.argsort(-abs(x), kind="stable")[: np.count_nonzero(x)]
+    shown = ", ".join(f"x[{j}] = {x[j]:.4g}" for j in nonzeros[:_SHOWN_ENTRIES])
+    return (shown or "x = 0") + ", …" * (len(nonzeros) > _SHOWN_ENTRIES)
 
 
 # Not a field, because a solution's leaves, structure and pickle must not depend on its status.

@@ -5,6 +5,7 @@ product with A* choose the next columns, as hard thresholding pursuit does. Only
 stand out from the misfit are chosen, so k need not be known.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,13 +17,13 @@ from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import capacity_of, spare_columns
 from jplo._foundations.control import cond, fori_loop, while_loop
 from jplo._foundations.hashing import uniform
-from jplo._foundations.numerics import abs2, divide, norm, rounding_level, spread_out, top_indices
+from jplo._foundations.numerics import abs2, divide, norm, rounding_level, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import keep_first
+from jplo._methods.columns import Columns
 from jplo._methods.protocol import Estimate
 from jplo._operators.base import Operator
-from jplo._operators.dense import Dense
-from jplo._operators.structure import Scaled, column_power, columns_of, is_matrix
+from jplo._operators.structure import column_power, is_matrix
 
 
 class _Tuning(NamedTuple):
@@ -80,29 +81,6 @@ class Tried(NamedTuple):
         return cls(Estimate(x, jnp.int32(0), contest), jnp.array(False))
 
 
-class _Columns(NamedTuple):
-    """Some columns of A, as an operator on vectors that are as short as A's kind allows."""
-
-    operator: Operator
-    indices: Array
-    active: Array
-
-    @classmethod
-    def of(cls, problem: ScaledProblem, indices: Array, active: Array) -> "_Columns":
-        if (columns := columns_of(problem.operator, indices)) is not None:
-            return cls(Dense(columns * active), indices, active)
-        mask = spread_out(active.astype(problem.m.dtype), indices, problem.d)
-        return cls(Scaled(problem.operator, jnp.ones_like(problem.m), mask), indices, active)
-
-    def part_of(self, x: Array) -> Array:
-        if isinstance(self.operator, Scaled):
-            return self.operator.columns * x
-        return self.active * x[self.indices]
-
-    def whole(self, v: Array, d: int) -> Array:
-        return v if isinstance(self.operator, Scaled) else spread_out(v, self.indices, d)
-
-
 class _Step(NamedTuple):
     v: Array
     z: Array
@@ -113,7 +91,9 @@ class _Step(NamedTuple):
     goes_on: Array
 
 
-class _Turn(NamedTuple):
+class Turn(NamedTuple):
+    """The pursuit's state."""
+
     fit: Fit
     scores: Array
     width: Array
@@ -195,16 +175,32 @@ def _descend(problem: ScaledProblem, operator: Operator, v: Array) -> _Step:
     return while_loop(lambda state: state.goes_on, step, start)
 
 
-def _pursue(problem: ScaledProblem, scores: Array, start: Array | None) -> _Turn:
-    """From the columns with the best `scores`; and from `start` there, or a spectral one."""
-    by, capacity, rounding = _TUNING, capacity_of(problem), rounding_level(problem.dtype)
-    slots, most = jnp.arange(capacity), problem.k + spare_columns(problem.k)
+class TryingPursuit(NamedTuple):
+    """The try as a method. It begins on the best `scores`: from `start`, or a spectral one."""
 
-    def turn(old: _Turn) -> _Turn:
-        indices = top_indices(old.scores, capacity)
-        columns = _Columns.of(problem, indices, slots < jnp.minimum(old.width, most))
+    scores: Array
+    start: Array | None
+
+    def init(self, problem: ScaledProblem, key: Array | None = None) -> Turn:
+        width = _TUNING.first_columns * jnp.sqrt(problem.m)
+        width = jnp.minimum(width, problem.k).astype(jnp.int32)
+        x = problem.to_field(jnp.arange(problem.d) == top_indices(self.scores, 1))
+        if self.start is not None:
+            x, width = self.start, problem.k
+        z = jnp.zeros(len(problem.used), jnp.result_type(problem.operator.dtype, x))
+        fit, zero, one = (
+            Fit(x, jnp.zeros_like(problem.m), z),
+            jnp.int32(0),
+            jnp.ones_like(problem.m),
+        )
+        return Turn(fit, self.scores, width, one, zero, zero, zero, jnp.array(True))
+
+    def step(self, problem: ScaledProblem, old: Turn) -> Turn:
+        by, capacity = _TUNING, capacity_of(problem)
+        active = jnp.arange(capacity) < jnp.minimum(old.width, problem.k + spare_columns(problem.k))
+        columns = Columns.of(problem, top_indices(old.scores, capacity), active)
         v = columns.part_of(old.fit.x)
-        if start is None:
+        if self.start is None:
             v = cond(
                 old.turns == 0, lambda: _spectral_start(problem, columns.operator, v), lambda: v
             )
@@ -212,7 +208,7 @@ def _pursue(problem: ScaledProblem, scores: Array, start: Array | None) -> _Turn
         x = columns.whole(v, problem.d)
         stale = jnp.where(loss < (1 - by.least_turn_gain) * old.loss, 0, old.stale + 1)
         patience = jnp.where(loss < by.settled_below, 1, by.patience)
-        is_inexact = loss > rounding**2
+        is_inexact = loss > rounding_level(problem.dtype) ** 2
         goes_on = is_inexact & (stale < patience) & (old.turns < by.most_turns)
 
         def next_scores() -> Array:
@@ -222,19 +218,16 @@ def _pursue(problem: ScaledProblem, scores: Array, start: Array | None) -> _Turn
 
         scores = cond(is_inexact, next_scores, lambda: old.scores)
         width = (scores > by.significance * _chance(problem) * loss).sum(dtype=jnp.int32)
-        return _Turn(
+        return Turn(
             *(Fit(x, old.fit.background, z), scores, jnp.maximum(width, by.least_columns)),
             *(jnp.minimum(loss, old.loss), old.steps + steps, old.turns + 1, stale, goes_on),
         )
 
-    width = jnp.minimum(by.first_columns * jnp.sqrt(problem.m), problem.k).astype(jnp.int32)
-    x = problem.to_field(jnp.arange(problem.d) == top_indices(scores, 1))
-    if start is not None:
-        x, width = start, problem.k
-    z = jnp.zeros(len(problem.used), jnp.result_type(problem.operator.dtype, x))
-    fit, zero = Fit(x, jnp.zeros_like(problem.m), z), jnp.int32(0)
-    first = _Turn(fit, scores, width, jnp.ones_like(problem.m), zero, zero, zero, jnp.array(True))
-    return while_loop(lambda state: state.goes_on, turn, first)
+    def done(self, problem: ScaledProblem, state: Turn) -> Array:
+        return ~state.goes_on
+
+    def result(self, problem: ScaledProblem, state: Turn) -> Estimate:
+        return Estimate(state.fit.x, state.steps)
 
 
 def _leaves_only_noise(problem: ScaledProblem, fit: Fit) -> Array:
@@ -270,7 +263,13 @@ def first_guess(problem: ScaledProblem, brightness: Array | None) -> tuple[Array
 
 def first_try(problem: ScaledProblem, brightness: Array | None) -> Tried:
     """The pursuit's answer, and whether it suffices. `brightness` is as for `first_guess`."""
-    last = _pursue(problem, *first_guess(problem, brightness))
+    pursuit = TryingPursuit(*first_guess(problem, brightness))
+    turn = functools.partial(pursuit.step, problem)
+    return verdict_on(problem, while_loop(lambda now: now.goes_on, turn, pursuit.init(problem)))
+
+
+def verdict_on(problem: ScaledProblem, last: Turn) -> Tried:
+    """The answer that the pursuit's last turn holds, and whether it suffices."""
     x = jnp.where(abs2(last.fit.x) > rounding_level(problem.dtype) ** 2, last.fit.x, 0)
     fit = last.fit._replace(x=x)
     misfit = norm(jnp.abs(fit.z) - problem.amplitudes) / jnp.sqrt(problem.m)

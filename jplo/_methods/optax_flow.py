@@ -10,7 +10,7 @@ from jplo._foundations.identity import Recognised
 from jplo._foundations.numerics import abs2, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
-from jplo._methods.baselines import Flow, FlowState, keep_k
+from jplo._methods.baselines.flow import Flow, FlowState, keep_k
 
 
 def _update(optimiser: Any, loss: Callable[[Array], Array], x: Array, memory: Any) -> Any:

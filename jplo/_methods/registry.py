@@ -7,7 +7,15 @@ from collections.abc import Callable
 import jax
 
 from jplo._methods.auto import Auto
-from jplo._methods.baselines import Sparta, Sprsf, Swf, Thwf
+from jplo._methods.baselines.copram import Copram
+from jplo._methods.baselines.htp import Htp
+from jplo._methods.baselines.hwf import Hwf
+from jplo._methods.baselines.newton import Newton
+from jplo._methods.baselines.sparta import Sparta
+from jplo._methods.baselines.spr import Spr
+from jplo._methods.baselines.sprsf import Sprsf
+from jplo._methods.baselines.swf import Swf
+from jplo._methods.baselines.thwf import Thwf
 from jplo._methods.factored.method import Factored
 from jplo._methods.lifted.method import Lifted
 from jplo._methods.lifted.paper import Paper, l1_trace, phaselift, phaseliftoff
@@ -31,6 +39,11 @@ METHODS: dict[str, Callable[..., Method]] = {
     "swf": Swf,
     "sprsf": Sprsf,
     "thwf": Thwf,
+    "copram": Copram,
+    "htp": Htp,
+    "newton": Newton,
+    "spr": Spr,
+    "hwf": Hwf,
 }
 TAKE_EFFORT = ("auto", "factored", "message-passing", "projections")
 

@@ -5,8 +5,11 @@ Each question has a general answer here. A method that knows better registers it
 
 import functools
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from jax import Array
+
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
 from jplo._methods.partly_static import as_given
 from jplo._methods.protocol import Method
@@ -83,6 +86,12 @@ def needs_frame(method: Method, shapes: Shapes) -> bool:
 @functools.singledispatch
 def first_try_of(method: Method, shapes: Shapes) -> FirstTry | None:
     """The limits of a cheap try that comes before the method's steps, if it wants one."""
+    return None
+
+
+@functools.singledispatch
+def objective_of(method: Method, problem: ScaledProblem, state: Any) -> Array | None:
+    """For a lifted method, the model's objective at the state's X, in the caller's units."""
     return None
 
 

@@ -137,7 +137,7 @@ class FourierSymmetries(Symmetries):
         size = (x != 0).sum()
         return (size > 2) & (2 * size > length - longest_gap)
 
-    def nearest(self, x: Array, truth: Array) -> Array:
+    def nearest(self, operator: Operator, x: Array, truth: Array) -> Array:
         A, axes = self.A, axes_of(self.A)
         own, wanted = spectrum(A, x + 0j), spectrum(A, truth + 0j)
         overlaps = abs2(jnp.fft.ifftn(wanted * jnp.stack([own.conj(), own]), axes=axes))

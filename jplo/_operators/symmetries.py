@@ -5,6 +5,8 @@ from jax import Array
 
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import pytree
+from jplo._operators.base import Operator
+from jplo._operators.shifts import nearest_by_shift
 
 
 @pytree
@@ -19,9 +21,9 @@ class Symmetries:
         """Whether theory says that signals like x are never unique."""
         return False
 
-    def nearest(self, x: Array, truth: Array) -> Array:
-        """x, moved by A's declared symmetries to lie nearest the truth, but for its phase."""
-        return x
+    def nearest(self, operator: Operator, x: Array, truth: Array) -> Array:
+        """x, shifted or reflected towards the truth as far as A cannot show, but for its phase."""
+        return nearest_by_shift(operator, x, truth)
 
 
 def swap_moduli(x: Array) -> Array:

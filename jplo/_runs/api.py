@@ -9,17 +9,21 @@ from typing import Any
 from jax import Array
 
 from jplo._compile.cached_jit import is_tracing
+from jplo._foundations.metrics import RECOVERY_ERROR
+from jplo._foundations.pytree import with_fields
 from jplo._methods.protocol import Method, name_of
 from jplo._methods.registry import resolve_method
 from jplo._methods.traits import traits_of
 from jplo._runs.chunks import check_program, program_of
+from jplo._runs.manifest import settings_of
+from jplo._runs.progress import progress_bar
 from jplo._runs.runner import Runner
 from jplo._runs.store import open_store
 from jplo._solve.inputs.convert import whole_number
-from jplo._sweeps.boundary import Boundary, search_boundary
+from jplo._sweeps.boundary import Boundary, budget_per_k, search_boundary
 from jplo._sweeps.grid import solve_grid
 from jplo._sweeps.plan import Plan, make_plan
-from jplo._sweeps.result import SweepResult
+from jplo._sweeps.result import SweepResult, check_tolerance
 
 
 def label_of(method: str | Method, label: str | None) -> str:
@@ -72,6 +76,36 @@ def open_runners(
         ]
 
 
+@contextlib.contextmanager
+def _open_runner(
+    plan: Plan,
+    methods: dict[str, Method],
+    out: Any,
+    client: Any,
+    chunk_size: Any,
+    progress: Any,
+    total: int | None = None,
+) -> Iterator[Runner]:
+    """For one method, with a bar if `progress` is True, up to `total` or what is missing."""
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise TypeError(
+            f"progress must be True, or a function of each chunk's trials, not {progress!r}."
+        )
+    with contextlib.ExitStack() as stack:
+        bar = (
+            stack.enter_context(progress_bar(desc=next(iter(methods))))
+            if progress is True
+            else None
+        )
+        report = (progress or None) if bar is None else bar.update
+        (runner,) = stack.enter_context(
+            open_runners(plan, methods, out, client, chunk_size, report)
+        )
+        if bar is not None:
+            bar.reset(total or len(runner.missing()))
+        yield runner
+
+
 def sweep(
     key: Array,
     d: int = 50,
@@ -95,7 +129,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     chunk_size: int | None = None,
-    progress: Callable[[int], object] | None = None,
+    progress: bool | Callable[[int], object] | None = None,
 ) -> SweepResult:
     """Draw and solve the grid m × k × SNR × trials of random problems, as one compiled program.
 
@@ -107,16 +141,18 @@ def sweep(
         d: the length of x.
         m: the numbers of measurements.
         k: the numbers of nonzeros.
-        snr_db: the SNRs of the noise on b, in dB. None is no noise.
+        snr_db: the SNRs, in dB. None is no noise.
         trials: how many in each cell.
         field: "real" or "complex".
         method: a name or a method object, as in `solve`.
         effort: as in `solve`.
-        ensemble: "gaussian", "coded-diffraction", "fourier", `RandomMasks`, a matrix to draw
-            rows from, or a function `(key, m, d)` that returns a matrix or an operator.
+        ensemble: "gaussian", "coded-diffraction", "fourier", "partial-fourier" for m rows of the
+            DFT, `RandomMasks`, a matrix to draw rows from, or a function `(key, m, d)` that
+            returns a matrix or an operator.
         signal: the nonzeros: "gaussian"; "flat", of equal moduli; "decaying", as 1, ½, ⅓…;
             "nonnegative", which the method is told; or a function `(key, k)` that returns them.
-        noise: "gaussian" or "poisson".
+        noise: "gaussian" or "poisson" on b; or "amplitude", Gaussian on |A x|, to which the SNR
+            then refers.
         outliers: the share of rows that are replaced by wild values.
         tell_k: whether the method is given each trial's k.
         tell_noise: whether it is given the noise's kind and size, and that there are outliers.
@@ -127,7 +163,7 @@ def sweep(
         out: a folder that keeps each finished chunk. Trials already there are not run again.
         client: a `dask.distributed.Client` that solves the chunks.
         chunk_size: trials in a chunk, at most 2,048. By default chunks are sized by time.
-        progress: called after each chunk with the number of its trials.
+        progress: True shows a bar. A function is called after each chunk, with its trials' number.
     """
     chosen, label = resolve_method(method, effort), label_of(method, label)
     plan = make_plan(
@@ -142,10 +178,11 @@ def sweep(
         noise=noise,
         outliers=outliers,
     )
-    if all(option is None for option in (out, client, chunk_size, progress)):
+    if all(option is None for option in (out, client, chunk_size)) and progress in (None, False):
         warn_if_untold(plan, chosen)
-        return solve_grid(plan, chosen, label)
-    with open_runners(plan, {label: chosen}, out, client, chunk_size, progress) as (runner,):
+        result = solve_grid(plan, chosen, label)
+        return result if is_tracing() else with_fields(result, settings=settings_of(plan))
+    with _open_runner(plan, {label: chosen}, out, client, chunk_size, progress) as runner:
         runner.compute()
         return runner.result()
 
@@ -173,12 +210,15 @@ def find_boundary(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     chunk_size: int | None = None,
-    progress: Callable[[int], object] | None = None,
+    progress: bool | Callable[[int], object] | None = None,
+    tolerance: float = RECOVERY_ERROR,
 ) -> Boundary:
     """For each k, the m at 50% and at 90% success, from a fifth of the trials that `sweep` runs.
 
-    The arguments are those of `sweep`, with m rising and at most one SNR.
+    The arguments are those of `sweep`, with m rising and at most one SNR. A trial is a success
+    if its error is below `tolerance`.
     """
+    check_tolerance(tolerance)
     methods = {label_of(method, label): resolve_method(method, effort)}
     plan = make_plan(
         *(key, d, m, k, snr_db, trials, field),
@@ -192,5 +232,6 @@ def find_boundary(
         noise=noise,
         outliers=outliers,
     )
-    with open_runners(plan, methods, out, client, chunk_size, progress) as (runner,):
-        return search_boundary(plan, runner.solve)
+    total = budget_per_k(plan) * len(plan.k)
+    with _open_runner(plan, methods, out, client, chunk_size, progress, total) as runner:
+        return search_boundary(plan, runner.solve, tolerance)

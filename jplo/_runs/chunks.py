@@ -1,5 +1,6 @@
 """Cutting trials into chunks, and solving one chunk with the compiled program."""
 
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jplo._methods.protocol import Method, revision_of
 from jplo._runs.versions import library_versions
 from jplo._solve.batching.devices import collect, free_to_move
 from jplo._solve.inputs.data import Seed
-from jplo._sweeps.cost import seconds_of_each
+from jplo._sweeps.cost import seconds_of_each, with_own_seconds
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.program import solve_table
@@ -67,7 +68,7 @@ def check_program(program: Program, runs_here: bool) -> None:
 
     A program that `runs_here` starts to compile meanwhile; one that is kept needs no check.
     """
-    arguments = _table_of(program, np.empty(0, TRIAL))[1]
+    arguments = _table_of(program, np.empty(0, TRIAL))[1] + (np.int32(0),)
     if runs_here and is_concrete(arguments):
         _solve_table.program(*arguments)
     else:
@@ -78,14 +79,14 @@ def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
     """Solve up to `LARGEST_CHUNK` trials."""
     began = time.perf_counter()
     table, arguments = _table_of(program, trials)
-    dealt, seconds = _solve_table.timed(*arguments)
+    timed = functools.partial(_solve_table.timed, *arguments)
+    dealt, seconds = with_own_seconds(timed, len(trials), len(program.layout.devices))
     outcome = collect(dealt, np.arange(LARGEST_CHUNK), program.layout.devices)
     columns = {name: table[name] for name in TRIAL_COLUMNS} | jax.device_get(outcome)._asdict()
     columns |= {"revision": revision_of(program.method), "seconds": np.nan}
     records, layout = from_columns(columns, RECORD)[LARGEST_CHUNK - len(trials) :], program.layout
     if seconds is not None:
-        work = records["m"], records["iterations"]
-        records["seconds"] = seconds_of_each(seconds, len(layout.devices), *work)
+        records["seconds"] = seconds_of_each(seconds, records["m"], records["iterations"])
     lanes = layout.lanes_each * len(layout.devices)
     return Solved(records, time.perf_counter() - began, lanes, library_versions())
 

@@ -10,6 +10,7 @@ import numpy as np
 from jplo._methods.protocol import Method, revision_of
 from jplo._runs.chunks import Chunker, Program, Solved, program_of, solve_chunk
 from jplo._runs.cluster import solve_on_cluster
+from jplo._runs.manifest import settings_of
 from jplo._runs.store import Store
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import grid_trials, is_among, to_result
@@ -75,7 +76,7 @@ class Runner:
         if trials is not None:
             records = records[is_among(records, trials)]
         axes = plan.m, plan.k, plan.snr_db
-        return to_result(records, axes, plan.trials, plan.layout.d, plan.field, self.label)
+        return to_result(records, axes, plan.trials, settings_of(plan), self.label)
 
     def solve(self, trials: np.ndarray) -> SweepResult:
         """The result of just these trials, computed where they are not stored."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from jplo._foundations.atomic import PARTIAL_SUFFIX, atomic_file
 from jplo._methods.protocol import Method
-from jplo._runs.formats import columns_of
+from jplo._runs.formats import FORMAT_VERSION, columns_of
 from jplo._runs.lock import lock_folder
 from jplo._runs.manifest import MANIFEST, read_manifest, snr_axis, with_request
 from jplo._runs.tables import write_tables
@@ -58,8 +58,14 @@ def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 class Store:
     """The trials finished so far. With a folder, each chunk is saved as it is added."""
 
-    def __init__(self, folder: Path | None = None, manifest: dict[str, Any] | None = None) -> None:
-        self.folder, self._manifest = folder, manifest or {}
+    def __init__(
+        self,
+        folder: Path | None = None,
+        manifest: dict[str, Any] | None = None,
+        is_old: bool = False,
+    ) -> None:
+        """A folder that `is_old` has an earlier format, and keeps it until a trial is added."""
+        self.folder, self._manifest, self._is_old = folder, manifest or {}, is_old
         self._chunks: dict[str, list[np.ndarray]] = defaultdict(lambda: [np.empty(0, RECORD)])
         if folder is not None:
             for label, records in _read_chunks(folder, set_aside=True).items():
@@ -72,9 +78,11 @@ class Store:
     def add(self, label: str, records: np.ndarray, versions: dict[str, str]) -> None:
         """Keep a finished chunk, and the versions of the process that solved it."""
         if self.folder is not None:
-            if versions not in self._manifest["versions"]:
+            if is_unknown := versions not in self._manifest["versions"]:
                 self._manifest["versions"].append(versions)
+            if is_unknown or self._is_old:
                 _write_manifest(self.folder, self._manifest)
+                self._is_old = False
             buffer = io.BytesIO()
             columns: dict[str, Any] = {name: records[name] for name in RECORD_COLUMNS}
             columns |= {
@@ -89,6 +97,8 @@ class Store:
     def write_tables(self) -> None:
         """The CSV files, from every chunk."""
         assert self.folder is not None
+        if self._is_old and (self.folder / "trials.csv").exists():
+            return
         records = {label: _in_order(self._chunks[label]) for label in self._manifest["methods"]}
         write_tables(self.folder, self._manifest["settings"], records)
 
@@ -112,8 +122,12 @@ def open_store(
         for place in (folder, folder / "chunks"):
             for partial in place.glob(f".*{PARTIAL_SUFFIX}"):
                 partial.unlink()
-        _write_manifest(folder, manifest)
-        store = Store(folder, manifest)
+        is_old = (
+            not is_new and json.loads((folder / MANIFEST).read_bytes())["format"] < FORMAT_VERSION
+        )
+        if not is_old:
+            _write_manifest(folder, manifest)
+        store = Store(folder, manifest, is_old)
         try:
             yield store
         except BaseException:
@@ -132,8 +146,7 @@ def load_run(folder: str | os.PathLike[str]) -> dict[str, SweepResult]:
             chunks.get(label, np.empty(0, RECORD)),
             (entry["m"], entry["k"], snr_axis(entry)),
             entry["trials"],
-            manifest["settings"]["d"],
-            manifest["settings"]["field"],
+            manifest["settings"],
             label,
         )
         for label, entry in manifest["methods"].items()

@@ -11,6 +11,7 @@ from jax import Array
 from jplo._compile.cached_jit import CachedJit
 from jplo._compile.parcels import handed_on
 from jplo._fitting.evidence import Contest
+from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import capacity_of
 from jplo._foundations.control import cond
 from jplo._foundations.numerics import divide
@@ -145,15 +146,19 @@ def run_method(prepared: Prepared, method: Method, seed: Seed) -> Estimate:
     return result_of(method, prepared.problem, run(method, prepared.problem, seed.key()))
 
 
-def end_of_search(prepared: Prepared, estimate: Estimate, is_sparse: bool = False) -> Searched:
-    """The method's answer, for the later stages. If it `is_sparse`, it fits in a support."""
+def in_balanced_units(prepared: Prepared, x: Array) -> Array:
+    """A method's x, finite and within what the caller allows."""
     checked, balanced, own = prepared
-    x = balanced.problem.to_field(estimate.x)
+    x = balanced.problem.to_field(x)
     x = balanced.problem.allowed(jnp.where(jnp.isfinite(x).all(), x, 0))
     if checked.data.support is not None:
         x *= checked.data.support
-    if own is not None:
-        x *= divide(own.signal_unit, balanced.problem.signal_unit)
+    return x if own is None else x * divide(own.signal_unit, balanced.problem.signal_unit)
+
+
+def end_of_search(prepared: Prepared, estimate: Estimate, is_sparse: bool = False) -> Searched:
+    """The method's answer, for the later stages. If it `is_sparse`, it fits in a support."""
+    (checked, balanced, _), x = prepared, in_balanced_units(prepared, estimate.x)
     fitted, is_final = as_it_stands(
         balanced, x, capacity_of(balanced.problem) if is_sparse else len(x)
     )
@@ -163,6 +168,16 @@ def end_of_search(prepared: Prepared, estimate: Estimate, is_sparse: bool = Fals
     )
     found = Found(checked, balanced, x, jnp.asarray(estimate.iterations, jnp.int32), contest)
     return Searched(found, is_final, Finished(fitted, ResidualTests.unexamined(real)), details)
+
+
+def refined(prepared: Prepared, estimate: Estimate, stays: Any) -> Fit:
+    """A refined method's answer after the last fit, unless it is exact or `stays`. No status."""
+    found, is_final, as_finished, *_ = end_of_search(prepared, estimate)
+    return cond(
+        is_final | stays,
+        lambda: as_finished.fitted,
+        lambda: last_fit(prepared.checked.data, prepared.balanced, found.x).fitted,
+    ).fit
 
 
 @CachedJit

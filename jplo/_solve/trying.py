@@ -38,7 +38,7 @@ def is_worth_trying(given: Data, method: Method) -> Any:
     return ~given.k_is_given | ((given.weights > 0).sum() >= limits.least_ampleness * needed)
 
 
-def _as_tried(prepared: Prepared, given: Data, method: Method) -> Prepared:
+def as_tried(prepared: Prepared, given: Data, method: Method) -> Prepared:
     """Under the first try's bound on k, which the later stages keep if it succeeds."""
     limits, problem = first_try_of(method, given.shapes), prepared.balanced.problem
     assert limits is not None
@@ -49,17 +49,20 @@ def _as_tried(prepared: Prepared, given: Data, method: Method) -> Prepared:
 @CachedJit
 def try_first(given: Data, method: Method) -> Searched:
     """Check, rescale and make the first try."""
-    prepared = _as_tried(balance(given), given, method)
+    prepared = as_tried(balance(given), given, method)
     estimate, suffices = first_try(prepared.problem, prepared.balanced.brightness)
     return end_of_search(prepared, estimate, is_sparse=True)._replace(suffices=suffices)
 
 
-def tried_if_worth_it(prepared: Prepared, given: Data, method: Method) -> Tried | None:
+def tried_if_worth_it(
+    prepared: Prepared, given: Data, method: Method, is_skipped: Any = False
+) -> Tried | None:
     """The first try, under a trace."""
     if (is_worth_it := is_worth_trying(given, method)) is False:
         return None
-    problem, brightness = _as_tried(prepared, given, method).problem, prepared.balanced.brightness
-    return unless(~is_worth_it, Tried.never(problem), lambda: first_try(problem, brightness))
+    problem, brightness = as_tried(prepared, given, method).problem, prepared.balanced.brightness
+    is_skipped |= ~is_worth_it
+    return unless(is_skipped, Tried.never(problem), lambda: first_try(problem, brightness))
 
 
 def finish_either(
@@ -72,7 +75,7 @@ def finish_either(
     """What `finish` makes of a first try that suffices, or else of the search."""
     if tried is None:
         return finish(prepared, searched())
-    narrow = _as_tried(prepared, prepared.checked.data, method)
+    narrow = as_tried(prepared, prepared.checked.data, method)
     if narrow.problem.max_k == prepared.balanced.problem.max_k:
         return finish(narrow, cond(tried.suffices, lambda: tried.estimate, searched))
     return cond(

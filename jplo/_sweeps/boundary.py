@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import TRIAL
-from jplo._sweeps.result import SweepResult
+from jplo._sweeps.result import SweepResult, successes_at
 from jplo._sweeps.transition import Transition, fit_transition
 
 _SHARE_OF_GRID = 5
@@ -27,6 +28,7 @@ class Boundary:
         m90: shape (k,).
         m90_interval: shape (k, 2).
         result: the trials behind it.
+        tolerance: the error below which a trial counts as a success.
     """
 
     k: np.ndarray
@@ -35,22 +37,24 @@ class Boundary:
     m90: np.ndarray
     m90_interval: np.ndarray
     result: SweepResult
+    tolerance: float = RECOVERY_ERROR
 
     @classmethod
-    def from_result(cls, result: SweepResult) -> "Boundary":
+    def from_result(cls, result: SweepResult, *, tolerance: float = RECOVERY_ERROR) -> "Boundary":
         """Fit the crossings to a sweep at one SNR, full or partial."""
         if len(result.snr_db) != 1:
             raise ValueError("A boundary needs a sweep at one SNR.")
-        m, fits = np.asarray(result.m), np.array(_fit_each_k(result))
+        m, fits = np.asarray(result.m), np.array(_fit_each_k(result, tolerance))
         is_inside = (m.min() <= fits[..., 1:2]) & (fits[..., 1:2] <= m.max())
         has_trials = np.reshape(np.any(result.finished, (0, 2, 3)), (-1, 1, 1))
         m50, m90 = np.where(is_inside & has_trials, fits, np.nan).transpose(1, 0, 2)
-        return cls(np.asarray(result.k), m50[:, 1], m50[:, ::2], m90[:, 1], m90[:, ::2], result)
+        crossings = m50[:, 1], m50[:, ::2], m90[:, 1], m90[:, ::2]
+        return cls(np.asarray(result.k), *crossings, result, tolerance)
 
 
-def _fit_each_k(result: SweepResult) -> list[Transition]:
+def _fit_each_k(result: SweepResult, tolerance: float) -> list[Transition]:
     successes, trials = (
-        np.asarray(a)[:, :, 0].T for a in (result.successes, result.finished.sum(-1))
+        np.asarray(a)[:, :, 0].T for a in (successes_at(result, tolerance), result.finished.sum(-1))
     )
     return [fit_transition(np.asarray(result.m), *c) for c in zip(successes, trials, strict=True)]
 
@@ -77,7 +81,9 @@ def _allot(counts: np.ndarray, m: np.ndarray, fit: Transition, total: int, most:
         counts[np.argmax(np.where(counts < most, worth / (counts + 1), -1))] += 1
 
 
-def search_boundary(plan: Plan, solve: Callable[[np.ndarray], SweepResult]) -> Boundary:
+def search_boundary(
+    plan: Plan, solve: Callable[[np.ndarray], SweepResult], tolerance: float = RECOVERY_ERROR
+) -> Boundary:
     """Bisect over the grid's m, then fit and refine. It runs only trials of the full grid.
 
     Each choice rests only on trials that it asked for, so a resumed search repeats its path.
@@ -101,14 +107,14 @@ def search_boundary(plan: Plan, solve: Callable[[np.ndarray], SweepResult]) -> B
         middle = (low + high) // 2
         counts[each_k, middle] = probe
         result = run()
-        is_above = result.success_rate[middle, each_k, 0] > 0.6
+        is_above = result.success_rate_at(tolerance)[middle, each_k, 0] > 0.6
         low, high = (
             np.where(is_above, low, np.minimum(middle + 1, high)),
             np.where(is_above, middle, high),
         )
 
     for rounds_left in range(_FITTED_ROUNDS, 0, -1):
-        for row, fit in zip(counts, _fit_each_k(result), strict=True):
+        for row, fit in zip(counts, _fit_each_k(result, tolerance), strict=True):
             _allot(row, m, fit, row.sum() + (budget - row.sum()) // rounds_left, plan.trials)
         result = run()
-    return Boundary.from_result(result)
+    return Boundary.from_result(result, tolerance=tolerance)

@@ -1,16 +1,54 @@
-"""Each trial's share of a program's time. A device has no clock that a program could read."""
+"""A method's own time in a sweep, and each trial's share of it.
 
-from typing import Any
+A device has no clock that a program could read. So a dry run of the same program, which solves
+nothing, shows what drawing, rescaling and scoring take.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-_SET_UP = 10
-"""Drawing, rescaling and scoring a trial cost about as much as this many iterations."""
-_LEAST_ROWS = 64
-"""Below this, an iteration's time no longer falls with m."""
+T = TypeVar("T")
 
 
-def seconds_of_each(seconds: float, devices: int, m: Any, iterations: Any) -> np.ndarray:
-    """The devices' time, split among their trials by rows and iterations."""
-    work = np.maximum(m, _LEAST_ROWS) * (np.asarray(iterations, float) + _SET_UP)
-    return seconds * min(devices, work.size) * work / max(work.sum(), 1)
+class _Tuning(NamedTuple):
+    dry_share: float = 1 / 8
+    least_dry_trials: int = 8
+    least_dry_seconds: float = 0.1
+    """A dry run has that share of a device's trials, unless it would be too short to time."""
+    least_own_share: float = 0.01
+    """Of the run's time. Less is lost in the clock's noise."""
+    start_iterations: int = 10
+    """A method's start and its last fit cost about as much as this many iterations."""
+    least_rows: int = 64
+    """Below this, an iteration's time no longer falls with m."""
+
+
+_TUNING = _Tuning()
+
+
+def with_own_seconds(
+    timed: Callable[[Any], tuple[T, float | None]], trials: int, devices: int
+) -> tuple[T, float | None]:
+    """The outcome of `timed(dry_trials=0)`, and the method's seconds, summed over the devices."""
+    by, (outcome, seconds) = _TUNING, timed(np.int32(0))
+    if seconds is None or not trials:
+        return outcome, None
+    each = math.ceil(trials / devices)
+    share = max(by.dry_share, by.least_dry_seconds / seconds)
+    sample = min(max(math.ceil(share * each), by.least_dry_trials), each)
+    overhead = timed(np.int32(sample))[1] or 0.0
+    if sample < each:
+        # A run also has a fixed cost, which must not be multiplied.
+        fixed = min(timed(np.int32(1))[1] or 0.0, overhead)
+        overhead = fixed + (overhead - fixed) * (each - 1) / (sample - 1)
+    return outcome, max(seconds - overhead, by.least_own_share * seconds) * min(devices, trials)
+
+
+def seconds_of_each(seconds: float, m: Any, iterations: Any) -> np.ndarray:
+    """The seconds, split among the trials by their rows and iterations."""
+    steps = np.asarray(iterations, float) + _TUNING.start_iterations
+    work = np.maximum(m, _TUNING.least_rows) * steps
+    return seconds * work / work.sum()

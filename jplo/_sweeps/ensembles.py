@@ -95,6 +95,15 @@ class RandomRows:
 
 
 @pytree
+class PartialFourier:
+    """Rows of the d-point DFT, without replacement. They are exact in either precision."""
+
+    def draw(self, key: Array, height: int, d: int, is_complex: bool) -> Operator:
+        frequencies = jax.random.permutation(key, d)[:height]
+        return Dense(jnp.fft.fft(jax.nn.one_hot(frequencies, d, dtype=float)))
+
+
+@pytree
 class Sampler:
     """A caller's `function(key, m, d)`. It may use m in any way, so it is called at each."""
 
@@ -128,7 +137,7 @@ def _padded_transform(key: Array, m: int, d: int) -> Operator:
     return Fourier(d, m)
 
 
-Ensemble = Gaussian | RandomMasks | RandomRows | Sampler
+Ensemble = Gaussian | RandomMasks | RandomRows | PartialFourier | Sampler
 
 
 def is_random(ensemble: Ensemble) -> bool:
@@ -153,6 +162,7 @@ def resolve_ensemble(ensemble: Any, d: int, m: Sequence[int]) -> Ensemble:
         "gaussian": Gaussian(),
         "coded-diffraction": RandomMasks(),
         "fourier": _padded_transform,
+        "partial-fourier": PartialFourier(),
     }
     if isinstance(ensemble, str):
         if ensemble not in named:
@@ -167,6 +177,8 @@ def resolve_ensemble(ensemble: Any, d: int, m: Sequence[int]) -> Ensemble:
         ensemble = RandomRows(as_operator(ensemble).to_dense())
     if isinstance(ensemble, RandomMasks) and math.prod(ensemble.signal_shape or (d,)) != d:
         raise ValueError(f"Masks of shape {ensemble.signal_shape} do not have d = {d} entries.")
+    if isinstance(ensemble, PartialFourier) and max(m) > d:
+        raise ValueError(f'm = {max(m)} exceeds the {d} rows of the DFT. "fourier" oversamples.')
     if isinstance(ensemble, RandomRows):
         rows, columns = ensemble.matrix.shape
         if columns != d:

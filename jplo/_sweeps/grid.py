@@ -1,5 +1,7 @@
 """A whole grid as one call of the compiled program."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -11,7 +13,7 @@ from jplo._foundations.arrays import is_traced
 from jplo._methods.protocol import Method, revision_of
 from jplo._solve.batching.devices import collect, free_to_move
 from jplo._solve.inputs.data import Seed
-from jplo._sweeps.cost import seconds_of_each
+from jplo._sweeps.cost import seconds_of_each, with_own_seconds
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.program import Outcome, solve_table
@@ -21,14 +23,16 @@ from jplo._sweeps.trials import Cell
 
 
 @CachedJit
-def _solve_grid(seed: Seed, recipe: Recipe, method: Method, axes: Cell, layout: Layout) -> Outcome:
+def _solve_grid(
+    seed: Seed, recipe: Recipe, method: Method, axes: Cell, layout: Layout, dry_trials: Any
+) -> Outcome:
     shape = tuple(1 if axis is None else len(axis) for axis in axes)
 
     def column(number: int, axis: Any) -> Any:
         return None if axis is None else jax.lax.broadcast_in_dim(axis, shape, [number]).ravel()
 
     table = Cell(*(column(*pair) for pair in enumerate(axes)))
-    return solve_table(seed, recipe, method, table, layout)
+    return solve_table(seed, recipe, method, table, layout, dry_trials)
 
 
 def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
@@ -40,12 +44,13 @@ def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
     axes = Cell(m, k, noise_axis, np.arange(plan.trials, dtype=np.int32))
     devices = plan.layout.devices
     inputs = free_to_move((Seed.of(plan.key), plan.recipe, method, axes), devices)
-    dealt, seconds = _solve_grid.timed(*inputs, plan.layout_for(method))
+    timed = functools.partial(_solve_grid.timed, *inputs, plan.layout_for(method))
+    dealt, seconds = with_own_seconds(timed, math.prod(plan.shape), len(devices))
     numbers = np.arange(np.prod(plan.shape), dtype=np.int32).reshape(plan.shape)
     outcome = collect(dealt, numbers, devices)
     rows, by_cell = m[:, None, None, None], None
     if seconds is not None:
-        by_cell = seconds_of_each(seconds, len(devices), rows, outcome.iterations).mean(-1)
+        by_cell = seconds_of_each(seconds, rows, outcome.iterations).mean(-1)
     # Unlike `jnp.asarray`, this compiles nothing.
     given = {"finished": np.ones(plan.shape, bool), "m": m, "k": k, "snr_db": snr_db}
     given["revision"] = np.full(plan.shape, revision_of(method), np.int32)

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln, ndtr, xlogy
 from jplo._sweeps.ensembles import by_row
 from jplo._sweeps.threefry import for_drawing
 
-NOISES = ("gaussian", "poisson")
+NOISES = ("gaussian", "poisson", "amplitude")
 _SUMMED_BELOW, _SUMMED_TERMS = 32, 96
 _WILDEST = 3
 """An outlier is uniform from zero to this many times the largest clean intensity."""

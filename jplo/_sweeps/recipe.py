@@ -34,7 +34,9 @@ def make_recipe(
 ) -> Recipe:
     """Check the caller's choices against the grid."""
     if not isinstance(noise, str) or noise not in NOISES:
-        raise ValueError(f'noise must be "gaussian" or "poisson", not {noise!r}. snr_db sizes it.')
+        raise ValueError(
+            f"noise must be one of {', '.join(NOISES)}, not {noise!r}. snr_db sizes it."
+        )
     share = outliers.item() if getattr(outliers, "shape", None) == () else outliers
     if not isinstance(share, numbers.Real) or not 0 <= float(share) < 1:
         raise ValueError(f"outliers is a share of the rows, from 0 to below 1, not {outliers!r}.")

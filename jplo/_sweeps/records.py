@@ -38,8 +38,7 @@ def to_result(
     records: np.ndarray,
     axes: Sequence[Sequence[float]],
     trials: int,
-    d: int,
-    field: str,
+    settings: dict[str, Any],
     label: str,
 ) -> SweepResult:
     """The records that lie on the grid `axes` = (m, k, snr_db), with NaN in its gaps."""
@@ -67,9 +66,10 @@ def to_result(
         m=m,
         k=k,
         snr_db=snr_db,
-        d=d,
-        field=field,
+        d=settings["d"],
+        field=settings["field"],
         method=label,
         revision=spread(records["revision"], 0, np.int32),
         seconds=seconds.mean(-1).filled(np.nan),
+        settings=settings,
     )

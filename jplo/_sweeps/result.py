@@ -1,13 +1,16 @@
 """What a sweep returns."""
 
+import numbers
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from jplo._foundations.arrays import is_concrete_array, is_traced
 from jplo._foundations.extras import import_extra
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._foundations.pytree import aside, exportable, pytree, static
+from jplo._sweeps.summary import summary_of
 
 Z_95 = 1.959964
 
@@ -27,7 +30,8 @@ class SweepResult:
     """One method's trials. The first four arrays have shape (m, k, SNRs or 1, trials).
 
     Attributes:
-        error: the relative error, after the best global phase.
+        error: the relative error, after the best global phase, and any shift or reflection that
+            A cannot show.
         residual: ‖|A x|² − b‖ / ‖b‖.
         iterations: the method's inner iterations.
         finished: which trials ran. Only a stored run can have gaps; its error is NaN there.
@@ -38,9 +42,12 @@ class SweepResult:
         field: "real" or "complex".
         method: the method's name or label.
         revision: for each trial, that of the method that solved it; 0 in a gap.
-        seconds: for each cell, a trial's mean time on one device, without compiling. It is the
-            run's measured time, split by rows and iterations. NaN for trials of release 0.1.0.
-            It is no leaf, so it is None under `jit` and after `jax.tree.map`.
+        seconds: for each cell, the method's mean time for a trial on one device, without
+            compiling, drawing or scoring. It is measured for the run, and split by rows and
+            iterations. NaN for trials of release 0.1.0.
+        settings: what all trials share, such as the signal and the noise, as in `run.json`.
+
+    The last two are no leaves, so they are None under `jit` and after `jax.tree.map`.
     """
 
     error: Any
@@ -55,23 +62,32 @@ class SweepResult:
     method: str = static()
     revision: Any = None
     seconds: Any = aside()
+    settings: dict[str, Any] | None = aside()
 
     @property
     def successes(self) -> Any:
         """In each cell, how many trials have an error below 1e-3."""
-        return (self.error < RECOVERY_ERROR).sum(-1)
+        return successes_at(self, RECOVERY_ERROR)
 
     @property
     def success_rate(self) -> Any:
         """In each cell, the share of finished trials with an error below 1e-3; NaN if none."""
-        if isinstance(self.error, np.ndarray):
-            with np.errstate(invalid="ignore"):
-                return self.successes / self.finished.sum(-1)
-        return jnp.true_divide(self.successes, self.finished.sum(-1))
+        return self.success_rate_at(RECOVERY_ERROR)
 
-    def success_interval(self) -> tuple[np.ndarray, np.ndarray]:
+    def success_rate_at(self, tolerance: float) -> Any:
+        """In each cell, the share of finished trials with an error below `tolerance`."""
+        successes, trials = successes_at(self, tolerance), self.finished.sum(-1)
+        if isinstance(successes, np.ndarray):
+            with np.errstate(invalid="ignore"):
+                return successes / trials
+        return jnp.true_divide(successes, trials)
+
+    def success_interval(self, *, tolerance: float = RECOVERY_ERROR) -> tuple[np.ndarray, ...]:
         """The lower and upper ends of each success rate's 95% Wilson interval."""
-        return wilson_interval(self.successes, self.finished.sum(-1))
+        return wilson_interval(successes_at(self, tolerance), self.finished.sum(-1))
+
+    def __repr__(self) -> str:
+        return summary_of(self)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` over m, k, snr_db and trial. It needs the extra `xarray`."""
@@ -86,6 +102,19 @@ class SweepResult:
         coordinates: dict[str, Any] = {name: np.asarray(getattr(self, name)) for name in axes[:3]}
         coordinates |= {"trial": np.arange(self.error.shape[-1]), "method": self.method}
         return xarray.Dataset(variables, coordinates, {"d": self.d, "field": self.field})
+
+
+def check_tolerance(tolerance: Any) -> None:
+    """Raise unless it is a relative error at which trials can be told apart."""
+    value = tolerance.item() if is_concrete_array(tolerance) and not tolerance.ndim else tolerance
+    if not is_traced(value) and not (isinstance(value, numbers.Real) and float(value) > 0):
+        raise ValueError(f"tolerance must be one positive number, such as 0.01, not {tolerance!r}.")
+
+
+def successes_at(result: SweepResult, tolerance: float) -> Any:
+    """In each cell, how many trials have an error below `tolerance`."""
+    check_tolerance(tolerance)
+    return (result.error < tolerance).sum(-1)
 
 
 def revisions_in(result: SweepResult) -> list[int]:

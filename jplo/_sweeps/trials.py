@@ -47,7 +47,8 @@ class Trial(NamedTuple):
         A: its matrix, or its operator.
         b: its intensities.
         x: the true signal, of norm 1.
-        noise: the standard deviation of the noise in b; for counts, its root mean square.
+        noise: the standard deviation of the noise in b, or for noise="amplitude" in √b.
+            For counts, its root mean square.
         key: the key that the sweep gives the method.
     """
 
@@ -102,11 +103,15 @@ def _draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_compl
     b = clean = counts * abs2(operator.apply(x))
     deviation, gain = jnp.zeros((), real), jnp.full((), _GAIN_WITHOUT_NOISE, real)
     if cell.snr_db is not None:
-        deviation = norm(b) / jnp.sqrt(jnp.asarray(cell.m, real)) * 10 ** (-cell.snr_db / 20)
+        level = jnp.sqrt(b.sum()) if recipe.noise == "amplitude" else norm(b)
+        deviation = level / jnp.sqrt(jnp.asarray(cell.m, real)) * 10 ** (-cell.snr_db / 20)
         z = by_row(lambda k: normal(k, (), False), noise_key, len(b)).astype(real)
         if recipe.noise == "poisson":
             gain = jnp.where(deviation > 0, divide(clean.sum() / cell.m, deviation**2), gain)
             b = jnp.where(deviation > 0, poisson_quantile(gain * clean, z) / gain, clean)
+        elif recipe.noise == "amplitude":
+            noisy = jnp.maximum(jnp.sqrt(clean) + counts * deviation * z, 0) ** 2
+            b = jnp.where(deviation > 0, noisy, clean)
         else:
             b = clean + counts * deviation * z
     if recipe.outliers is not None:

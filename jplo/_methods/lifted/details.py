@@ -65,7 +65,7 @@ def details_of(
     lam: Array,
 ) -> tuple[Array, LiftedDetails]:
     """x in the problem's units, and the details in the caller's."""
-    X, d, columns = working.admm.X, problem.d, working.columns
+    X, d, columns = working.X, problem.d, working.columns
     value = objective(working.matrix(problem), problem.intensities, X, mu, lam)
     details = in_callers_units(problem, PaperDetails(X, value[None], dca_steps, mu, lam))
     if d * d * X.dtype.itemsize <= _LARGEST_WHOLE:

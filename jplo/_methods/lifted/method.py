@@ -13,12 +13,13 @@ from jplo._methods.lifted.details import details_of
 from jplo._methods.lifted.lifted_map import check_memory, fits_in_memory
 from jplo._methods.lifted.round import Round, Settings, run_round
 from jplo._methods.lifted.schedule import Plan, Progress, Tuning, after_round, widths
-from jplo._methods.lifted.steps import paper_rank_weight, paper_sparsity_weight
+from jplo._methods.lifted.steps import objective, paper_rank_weight, paper_sparsity_weight
 from jplo._methods.lifted.working_set import WorkingSet, appeal_of, prices_of, prior_of
 from jplo._methods.protocol import Estimate
+from jplo._methods.traits import objective_of
 
 _UNREFINED = Tuning()
-_REFINED = Tuning(budget=600, first_rank_weight=(4.0, 0.6))
+_REFINED = Tuning(budget=600, first_rank_weight=(4.0, 0.6), unknowns_per_row=0)
 """Refinement needs only a rough X, so its schedule never closes."""
 
 
@@ -27,6 +28,8 @@ class LiftedState(NamedTuple):
     progress: Progress
     prior: Array
     best: Best | None
+    weights: tuple[Any, Any]
+    """μ, and the last λ."""
 
 
 @pytree
@@ -49,8 +52,8 @@ class Lifted:
         rank: the rank that each cheap projection keeps, by default 3. Static.
         refine: if false, x is the top eigenvector of the model's own X, which the solution's
             `details` hold. Static.
-        columns: the size of the working set. By default 2k + 3.3·log(d/k); unrefined,
-            it then grows if that proves too small. Static.
+        columns: the size of the working set. By default 2k + 3.3·log(d/k). Unrefined, it is at
+            least √(6m), or √(3m) for complex x, and grows if that proves too small. Static.
     """
 
     sparsity_weight: float | None = option(None)
@@ -90,21 +93,27 @@ class Lifted:
     def _slots(self, problem: ScaledProblem) -> tuple[int, ...]:
         """The one or two sizes for which a round is compiled. They change only its speed."""
         (m, d), by = problem.operator.shape, self._tuning
+        sizes = m, d, problem.is_complex
         dtype = jnp.result_type(problem.operator.dtype, problem.dtype)
-        first, most = map(int, widths(by, problem.max_k, not problem.seeks_k, m, d))
+        first, most = map(int, widths(by, problem.max_k, not problem.seeks_k, *sizes))
         first = first if self.columns is None else min(self.columns, d)
         check_memory((m, first), dtype, 'Give a smaller k, fewer columns, or method="factored".')
         if self.refine or self.columns is not None or not fits_in_memory(m, most, dtype):
             return (first,)
-        usual = int(by.headroom * widths(by, problem.max_k, False, m, d)[0])
-        return (usual, most) if by.headroom * usual < most else (most,)
+        # In a sweep, m is only the most rows of any trial, so a set may be narrower than it asks.
+        for rule in by, by._replace(unknowns_per_row=0):
+            usual = int(by.headroom * widths(rule, problem.max_k, False, *sizes)[0])
+            if by.headroom * usual < most:
+                return usual, most
+        return (most,)
 
     def _widths(self, problem: ScaledProblem) -> tuple[Array, Array]:
         """The first, and the most."""
         slots = jnp.int32(self._slots(problem)[-1])
         if self.columns is not None:
             return slots, slots
-        first, most = widths(self._tuning, problem.k, problem.k_is_given, problem.m, problem.d)
+        sizes = problem.m, problem.d, problem.is_complex
+        first, most = widths(self._tuning, problem.k, problem.k_is_given, *sizes)
         if not self.refine:
             # Noise gives X faint further components, which no single column's price shows.
             first = jnp.where((problem.noise_norm > 0) & (most == problem.d), most, first)
@@ -142,18 +151,18 @@ class Lifted:
         working = WorkingSet.first(problem, prior, slots[-1], width, rank, plan.penalties[0])
         if not self.refine:
             lam = jnp.minimum(self._by_k(problem, by.first_rank_weight), plan.rank_weight)
-            return LiftedState(
-                working, Progress.first(lam.astype(problem.m.dtype), width), prior, None
-            )
+            progress = Progress.first(lam.astype(problem.m.dtype), width)
+            return LiftedState(working, progress, prior, None, self._weights(problem))
         best = Best.none(problem)
         best = best if problem.start is None else best.challenged(problem, problem.start)
         first = working, Progress.first(plan.rank_weight, width)
-        return LiftedState(*cast_floats(first, jnp.float32), prior, best)
+        return LiftedState(*cast_floats(first, jnp.float32), prior, best, self._weights(problem))
 
     def _round(self, problem: ScaledProblem, working: WorkingSet, now: Progress) -> Round:
         """On the fewest slots that hold the set."""
         by, (*fewer, slots) = self._tuning, self._slots(problem)
         count = jnp.where(now.closes, by.closing_iterations, by.round_iterations)
+        count *= now.rounds_at_once(by)
         last = jnp.minimum(working.admm.iterations + count, self._plan(problem).budget)
         settings = Settings(
             *(problem.intensities, self._weights(problem)[0], now.rank_weight, self.relaxation),
@@ -171,8 +180,8 @@ class Lifted:
         return unless(is_narrow, narrow, lambda: on(slots))
 
     def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
-        (_, old, prior, best), by, plan = state, self._tuning, self._plan(problem)
-        done, mu = self._round(problem, state.working, old), self._weights(problem)[0]
+        (_, old, prior, best, (mu, _)), by, plan = state, self._tuning, self._plan(problem)
+        done = self._round(problem, state.working, old)
         working = done.working
         prices = prices_of(problem, working, done.factor, done.fields, mu, old.rank_weight)
         now = old._replace(price=prices.max().astype(old.price.dtype), has_settled=done.is_still)
@@ -185,7 +194,8 @@ class Lifted:
         is_kept = now.keeps_columns(by) | (working.admm.iterations >= plan.budget)
         count = jnp.where(is_kept, 0, jnp.maximum(old.width // 4, 1))
         appeal = appeal_of(prices, prior, ~now.closes)
-        return LiftedState(working.swapped(appeal, now.width, count), now, prior, best)
+        working = working.swapped(appeal, now.width, count)
+        return state._replace(working=working, progress=now, best=best)
 
     def done(self, problem: ScaledProblem, state: LiftedState) -> Array:
         by, budget, progress = self._tuning, self._plan(problem).budget, state.progress
@@ -200,5 +210,11 @@ class Lifted:
         if state.best is not None:
             return Estimate(state.best.x, iterations)
         steps = iterations // self.admm_iterations
-        x, details = details_of(problem, *state[:2], steps, *self._weights(problem))
+        x, details = details_of(problem, *state[:2], steps, *state.weights)
         return Estimate(x, iterations, details)
+
+
+@objective_of.register
+def _(method: Lifted, problem: ScaledProblem, state: LiftedState) -> Array:
+    A, X = cast_floats((state.working.matrix(problem), state.working.X), problem.m.dtype)
+    return objective(A, problem.intensities, X, *state.weights) * problem.intensity_unit**2

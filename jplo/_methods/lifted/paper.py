@@ -18,6 +18,7 @@ from jplo._methods.lifted.steps import (
     paper_sparsity_weight,
 )
 from jplo._methods.protocol import Estimate
+from jplo._methods.traits import objective_of
 
 
 @exportable
@@ -130,6 +131,11 @@ class Paper:
         details = PaperDetails(state.X, state.objective, state.steps, *self._weights(problem))
         x = leading_factor(state.X)
         return Estimate(x, state.iterations, in_callers_units(problem, details))
+
+
+@objective_of.register
+def _(method: Paper, problem: ScaledProblem, state: PaperState) -> Array:
+    return state.objective[-1] * problem.intensity_unit**2
 
 
 def phaselift(**options: Any) -> Paper:

@@ -96,7 +96,7 @@ def run_round(problem: ScaledProblem, working: WorkingSet, settings: Settings) -
         False,
     )
     admm, basis, changes, is_still = while_loop(
-        lambda now: now[0].iterations < last, dca_step, first
+        lambda now: (now[0].iterations < last) & ~now[3], dca_step, first
     )
     X = admm.X
     X1 = solve_data_fit(lifted, b, X - (working.linear_term(X, lam) + admm.fit_dual) / delta, delta)

@@ -15,10 +15,11 @@ from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.numerics import abs2, divide, norm, sqrt, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats
+from jplo._methods.columns import fetch
 from jplo._methods.first_try import first_guess
 from jplo._methods.lifted.lifted_map import AnyLiftedMap
 from jplo._methods.lifted.steps import AdmmState, linearise
-from jplo._operators.structure import column_power, columns_of, is_matrix
+from jplo._operators.structure import column_power, is_matrix
 
 _LEAST_WEIGHT = 1e-14
 """Stands in for a μ or λ of zero, so that prices can still be ranked."""
@@ -71,13 +72,13 @@ class WorkingSet(NamedTuple):
 
     def matrix(self, problem: ScaledProblem) -> Array:
         """Its columns of A."""
-
-        def column(index: Array) -> Array:
-            return problem.operator.apply(problem.to_field(jnp.arange(problem.d) == index))
-
-        matrix = columns_of(problem.operator, jnp.maximum(self.columns, 0))
-        matrix = lax.map(column, self.columns).T if matrix is None else matrix
+        matrix = fetch(problem, jnp.maximum(self.columns, 0))
         return cast_floats(matrix, self.misfit.dtype) * (self.columns >= 0)
+
+    @property
+    def X(self) -> Array:
+        """ADMM's, without what the new columns' slots held before."""
+        return jnp.where(self.is_new[:, None] | self.is_new, 0, self.admm.X)
 
     def linear_term(self, X: Array, rank_weight: Array) -> Array:
         """DCA's W, which must leave the empty slots at rest."""
@@ -86,12 +87,11 @@ class WorkingSet(NamedTuple):
     def with_new_columns(self, lifted: AnyLiftedMap, mu: Array, lam: Array) -> "WorkingSet":
         """New columns start at X = 0, with the duals that it would have, as far as μ allows."""
         admm, is_new = self.admm, self.is_new[:, None] | self.is_new
-        X = jnp.where(is_new, 0, admm.X)
-        gradient = lifted.adjoint(self.misfit) + self.linear_term(X, lam)
+        gradient = lifted.adjoint(self.misfit) + self.linear_term(self.X, lam)
         clipped = gradient * jnp.minimum(divide(mu, jnp.abs(gradient)), 1)
         duals = jnp.where(is_new, -gradient, admm[1]), jnp.where(is_new, clipped, admm[2])
         basis = jnp.where(self.is_new[:, None], 0, self.basis)
-        return self._replace(admm=AdmmState(X, *duals, *admm[3:]), basis=basis)
+        return self._replace(admm=AdmmState(self.X, *duals, *admm[3:]), basis=basis)
 
     def swapped(self, appeal: Array, width: Array, count: Array) -> "WorkingSet":
         """With the `count` columns of the highest finite `appeal`, in the first `width` slots.

@@ -33,6 +33,15 @@ class Job(NamedTuple):
     extra: Any = None
     method: Method | None = None
     """Where its options differ between jobs."""
+    is_dry: Array | None = None
+    """Whether the method is left out, so that the rest can be timed."""
+
+    @property
+    def needs_no_search(self) -> Array | None:
+        """None if it always does."""
+        reasons = [self.is_dry, None if self.tried is None else self.tried.suffices]
+        known = [reason for reason in reasons if reason is not None]
+        return jnp.stack(known).any(0) if known else None
 
     def finished_by(self, finish: Finish, method: Method, searched: Callable[[], Estimate]) -> Any:
         """What `finish` makes of the first try, if that suffices, or else of the search."""
@@ -95,7 +104,7 @@ def schedule(
 
     def is_over(job: Job, state: Any, steps: Array) -> Array:
         is_done = is_finished(*posed(job), state, steps)
-        return is_done if job.tried is None else is_done | job.tried.suffices
+        return is_done if job.needs_no_search is None else is_done | job.needs_no_search
 
     # Under `jit` each is traced once, though it is used twice.
     load = jax.jit(load)
@@ -113,7 +122,11 @@ def schedule(
         outcome = cond(now.numbers[lane] >= 0, lambda: end(*held), lambda: unchanged)
         job = load(jnp.minimum(now.upcoming, count - 1))
         number = jnp.where(now.upcoming < count, now.upcoming, _IDLE)
-        fresh = job, init(job), jnp.int32(0), number, jnp.array(False)
+        if job.needs_no_search is None:
+            first = init(job)
+        else:  # The lane's old state stands in for one that is never stepped.
+            first = cond(job.needs_no_search, lambda: held[1], lambda: init(job))
+        fresh = job, first, jnp.int32(0), number, jnp.array(False)
         jobs, states, steps, numbers, finished = _put(now[:5], lane, fresh)
         outputs = _put(now.outputs, slot, outcome)
         return _Lanes(jobs, states, steps, numbers, finished, now.upcoming + 1, outputs)

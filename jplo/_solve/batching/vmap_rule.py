@@ -26,18 +26,35 @@ from jplo._solve.stages import Prepared, conclude, prepare
 from jplo._solve.trying import all_stages, tried_if_worth_it
 
 
-def solve_each(data: Data, method: Method, seed: Seed, lanes: int) -> tuple[Solution, Fitted]:
-    """Every stage, with no derivative. Under any depth of `vmap`, `lanes` share out the batch."""
-    given = varying(lax.stop_gradient((data, method, seed)))
+def _traced_once(function: Callable[..., Any], *given: Any) -> tuple[Callable[..., Any], Any]:
+    """The function as one of its arguments and of all that it closes over; and those two."""
+    given = varying(lax.stop_gradient(given))
     alone, outputs = jax.make_jaxpr(
-        jax.jit(lambda *given: varying(all_stages(*given))), return_shape=True
+        jax.jit(lambda *given: varying(function(*given))), return_shape=True
     )(*given)
-    # A method that closes over a traced value cannot be traced again, when the rule runs.
-    lanes = 1 if is_traced(alone.consts) else lanes
 
-    def solve_one(given: Any, held: list[Any]) -> Any:
+    def replay(given: Any, held: list[Any]) -> Any:
         flat = jax.core.eval_jaxpr(alone.jaxpr, held, *jax.tree.leaves(given))
         return jax.tree.unflatten(jax.tree.structure(outputs), flat)
+
+    return replay, (given, alone.consts)
+
+
+def one_by_one(function: Callable[..., Any], *given: Any) -> Any:
+    """`function(*given)`, with no derivative. Under any depth of `vmap`, it is a plain loop."""
+    one, inputs = _traced_once(function, *given)
+
+    def many(count: int, inputs_of: Callable[[Array], Any], _: Any) -> Any:
+        return lax.map(lambda number: one(*inputs_of(number)), jnp.arange(count))
+
+    return with_batch_axes(one, many, lax.stop_gradient(inputs))
+
+
+def solve_each(data: Data, method: Method, seed: Seed, lanes: int) -> tuple[Solution, Fitted]:
+    """Every stage, with no derivative. Under any depth of `vmap`, `lanes` share out the batch."""
+    solve_one, inputs = _traced_once(all_stages, data, method, seed)
+    # A method that closes over a traced value cannot be traced again, when the rule runs.
+    lanes = 1 if is_traced(inputs[1]) else lanes
 
     @standard_numerics
     def solve_many(count: int, inputs_of: Callable[[Array], Any], is_batched: Any) -> Any:
@@ -61,7 +78,7 @@ def solve_each(data: Data, method: Method, seed: Seed, lanes: int) -> tuple[Solu
 
         return schedule(method_of(jnp.int32(0)), load, finish, count, count, min(lanes, count))
 
-    return with_batch_axes(solve_one, solve_many, (given, lax.stop_gradient(alone.consts)))
+    return with_batch_axes(solve_one, solve_many, lax.stop_gradient(inputs))
 
 
 def with_batch_axes(

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -12,17 +11,21 @@ from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import phase, unit_of
 from jplo._operators.structure import image_shape_of, symmetries_of
+from jplo._solve.inputs.convert import as_operator
 
 
 @standard_numerics
 def align(estimate: ArrayLike, truth: ArrayLike, A: Any) -> Array:
-    """The estimate, moved by A's declared symmetries to lie nearest the truth.
+    """The estimate, moved by what A cannot show to lie nearest the truth.
 
-    Any A has a global phase or sign. `Fourier` adds shifts by whole pixels, and the reflection.
+    Any A hides a global phase or sign. One whose rows are Fourier modes, as an operator or a plain
+    matrix, also hides shifts by whole entries, and the reflection with conjugation. A real A
+    hides conjugation alone.
     Each signal may be flat or in A's signal shape, after any batch axes. The answer has the
     estimate's form.
     """
-    symmetries, d = symmetries_of(A), np.shape(A)[-1]
+    A = as_operator(A)
+    symmetries, d = symmetries_of(A), A.shape[1]
     image = image_shape_of(A) or (d,)
 
     def flat(signal: Array, name: str) -> Array:
@@ -33,7 +36,7 @@ def align(estimate: ArrayLike, truth: ArrayLike, A: Any) -> Array:
 
     def one(x: Array, wanted: Array) -> Array:
         unit, wanted = unit_of(x), wanted / unit_of(wanted)
-        moved = symmetries.nearest(x / unit, wanted)
+        moved = symmetries.nearest(A, x / unit, wanted)
         return unit * moved * phase(jnp.vdot(moved, wanted))
 
     estimate = inexact_array(estimate)

@@ -8,7 +8,10 @@ from jplo._foundations.extras import import_extra
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "os^Dv<>P"
+_MARKERS = "os^DvXP<>*hp"
+_DASHES = "-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5))
+_MOST_MARKERS = 15
+_LEGEND = {"fontsize": "small", "handlelength": 3.5}
 _EMPTY = "nothing to draw"
 
 
@@ -20,9 +23,22 @@ def axes_or_new(ax: Any) -> Any:
 
 
 def style_of(index: int) -> dict[str, Any]:
-    """Of the curve with this number."""
-    colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
-    return {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.3}
+    """Of the curve with this number. Marker, fill and dashes tell 24 of them apart in grey."""
+    colour, (turn, place) = COLOURS[index % len(COLOURS)], divmod(index, len(_MARKERS))
+    return {
+        "color": colour,
+        "marker": _MARKERS[place],
+        "markerfacecolor": "white" if (place + turn) % 2 else colour,
+        "markersize": 5,
+        "linestyle": _DASHES[(place // 2 + turn) % len(_DASHES)],
+        "linewidth": 1.3,
+    }
+
+
+def marks_of(index: int, points: int) -> Any:
+    """Which points of a curve get a marker: all of a few, or some, staggered between curves."""
+    every = -(-points // _MOST_MARKERS)
+    return (index % every, every) if every > 1 else None
 
 
 def _covers(legend: Any, lines: list[Any]) -> bool:
@@ -40,7 +56,7 @@ def add_legend(ax: Any, is_beside: bool = False, **options: Any) -> None:
     if not lines:
         return
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_beside else {}
-    legend = ax.legend(lines, ["-"] * len(lines), fontsize="small", **(options | place))
+    legend = ax.legend(lines, ["-"] * len(lines), **(_LEGEND | options | place))
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False, usetex=False)
     ax.autoscale_view()

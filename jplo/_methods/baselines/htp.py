@@ -1,0 +1,40 @@
+"""HTP: hard thresholding pursuit, by Cai, Li, Lu and You (arXiv:2005.08777).
+
+    y = ψ·phase(z),   S = top_k(x + η·A*(y − z)/m),   x ← the least-squares fit of y on A_S
+
+Its authors' program was not found. The start and η are those of You and Jiao's program for SAM,
+whose inner step this is. The stop is ours, and so is the phase in place of a sign for complex data.
+"""
+
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jplo._foundations.numerics import phase
+from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import option, pytree
+from jplo._methods.baselines.flow import FlowState, Pursuit, back_project
+from jplo._methods.columns import Columns
+
+
+@pytree
+class Htp(Pursuit):
+    """Hard thresholding pursuit, by Cai, Li, Lu and You. Its authors treat only real data.
+
+    Args:
+        max_iterations: the most steps.
+        tolerance: it stops once a step moves x by this share.
+        step_size: of the gradient step that chooses the columns.
+    """
+
+    max_iterations: int = option(100, int)
+    tolerance: float = option(1e-10)
+    step_size: float = option(0.95, positive=True)
+
+    name: ClassVar[str] = "htp"
+
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
+        z = Columns.of_largest(problem, state.x).field_of(state.x)
+        y = problem.amplitudes * phase(z)
+        moved = state.x + self.step_size * back_project(problem, y - z)
+        return Columns.of_largest(problem, moved).least_squares(problem, y), None

@@ -1,0 +1,96 @@
+"""A Newton method on the support, by Cai, Long, Wen and Ying (arXiv:2309.02046).
+
+With T = top_k(x − η·A*(z − ψ·phase(z))/m), and x_T the part of x on T, a step solves
+
+    A_T* W A_T p = A_T* W (z − A_T x_T) − A_T*((|z|² − b)·z),   x ← x_T + p,
+
+by a few conjugate gradients. W u = (|z|² − b)·u + 2·Re(z̄·u)·z is the Hessian of the intensity loss
+by the field. For real data that is the authors' (3z² − b)·u; for complex data it is our extension.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.control import select, while_loop
+from jplo._foundations.numerics import abs2, divide, norm, phase
+from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import option, pytree
+from jplo._methods.baselines.flow import (
+    FlowState,
+    Pursuit,
+    back_project,
+)
+from jplo._methods.columns import Columns
+
+_MOST_STEPS, _RESIDUAL = 20, 1e-4
+
+
+class _Solve(NamedTuple):
+    p: Array
+    residual: Array
+    direction: Array
+    best: Array
+    least: Array
+    """The norm of the best one's residual."""
+    steps: Any
+    goes_on: Any
+
+
+def _conjugate_gradients(times: Callable[[Array], Array], right: Array, most: Array) -> Array:
+    """The iterate of least residual, zero included. It gives up on a curvature of at most zero."""
+
+    def step(old: _Solve) -> _Solve:
+        bent, size = times(old.direction), abs2(old.residual).sum()
+        curvature = jnp.vdot(old.direction, bent).real
+        length = (curvature > 0) * divide(size, curvature)
+        p, residual = old.p + length * old.direction, old.residual - length * bent
+        direction, left = (
+            residual + divide(abs2(residual).sum(), size) * old.direction,
+            norm(residual),
+        )
+        best, least = select(left < old.least, (p, left), (old.best, old.least))
+        goes_on = (curvature > 0) & (left > _RESIDUAL * norm(right)) & (old.steps + 1 < most)
+        return _Solve(p, residual, direction, best, least, old.steps + 1, goes_on)
+
+    zero = jnp.zeros_like(right)
+    first = _Solve(zero, right, right, zero, norm(right), 0, True)
+    return while_loop(lambda now: now.goes_on, step, first).best
+
+
+@pytree
+class Newton(Pursuit):
+    """Newton steps on the support, by Cai, Long, Wen and Ying, who treat only real data.
+
+    Args:
+        max_iterations: the most steps.
+        tolerance: it stops once a step moves x by this share, up to its sign.
+        step_size: of the gradient step that chooses the columns.
+    """
+
+    max_iterations: int = option(100, int)
+    tolerance: float = option(1e-5)
+    step_size: float = option(0.95, positive=True)
+
+    name: ClassVar[str] = "newton"
+
+    def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
+        z = Columns.of_largest(problem, state.x).field_of(state.x)
+        slope, misfit = z - problem.amplitudes * phase(z), abs2(z) - problem.intensities
+        T = Columns.of_largest(problem, state.x - self.step_size * back_project(problem, slope))
+
+        def bent(u: Array) -> Array:
+            return misfit * u + 2 * (z.conj() * u).real * z
+
+        def pulled_back(u: Array) -> Array:
+            return problem.to_field(T.operator.adjoint(u))
+
+        right = pulled_back(bent(z - T.field_of(state.x)) - misfit * z)
+        most = jnp.minimum((1 + problem.is_complex) * problem.k, _MOST_STEPS)
+        p = _conjugate_gradients(lambda v: pulled_back(bent(T.operator.apply(v))), right, most)
+        return T.whole(T.part_of(state.x) + p, problem.d), None
+
+    def _has_converged(self, old: FlowState, x: Array, memory: Any) -> Array:
+        return jnp.minimum(norm(x - old.x), norm(x + old.x)) <= self.tolerance * norm(old.x)

@@ -1,0 +1,1 @@
+"""A method's course, step by step."""
