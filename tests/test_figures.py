@@ -66,6 +66,12 @@ def test_align_makes_no_move_that_the_matrix_would_show(kind):
         assert error(jplo.align(twin, x, A), x) > 0.1
 
 
+def test_align_takes_a_stack_of_real_matrices():
+    A, x = np.random.default_rng(0).standard_normal((2, 30, 12)), np.eye(12)[[3, 5]] + np.eye(12)[7]
+    np.testing.assert_allclose(jplo.align(-x, x, A), x)
+    assert jplo.align(-x, x, A).dtype == float
+
+
 def test_partial_fourier_sweeps_are_scored_up_to_shifts():
     named, given = (
         jplo.draw_trial(KEY, 32, 24, 3, field="complex", ensemble=ensemble)

@@ -24,6 +24,7 @@ from jplo._plots.labels import (
     conditions_of,
     distinct,
     name_of,
+    names_of,
     shared_and_own,
     success_label,
     with_keys,
@@ -43,58 +44,50 @@ class _Point(NamedTuple):
     seconds: float
 
 
+_Curve = tuple[str, list[_Point]]
+_Keyed = list[tuple[str | None, SweepResult]]
+
+
 def _seconds(result: SweepResult) -> np.ndarray:
     return np.full(result.error.shape[:3], np.nan if result.seconds is None else result.seconds)
 
 
-def _follows_d(name: str, keyed: list[tuple[str | None, SweepResult]]) -> bool:
-    """Whether each method has one value of it at each d, as when m is a multiple of d."""
-    values = defaultdict(set)
+def _values(keyed: _Keyed, name: str) -> np.ndarray:
+    return np.unique(np.concatenate([np.ravel(getattr(result, name)) for _, result in keyed]))
+
+
+def _follows_d(name: str, keyed: _Keyed) -> bool:
+    """Whether this setting changes with d, and has one value at each, as in m = 2d."""
+    by_curve: dict[Any, set[tuple[int, float]]] = defaultdict(set)
     for key, result in keyed:
-        values[name_of(result, key), *conditions_of(result).values()].update(
-            np.ravel(getattr(result, name)).tolist()
-        )
-    by_curve: dict[Any, set[float]] = defaultdict(set)
-    for (label, field, _, *rest), found in values.items():
-        by_curve[label, field, *rest] |= found
-    return all(len(found) == 1 for found in values.values()) and any(
-        len(found) > 1 for found in by_curve.values()
-    )
+        curve = name_of(result, key), *(conditions_of(result) | {"d": ""}).values()
+        by_curve[curve] |= {(result.d, float(value)) for value in getattr(result, name)}
+    is_single = all(len(dict(pairs)) == len(pairs) for pairs in by_curve.values())
+    return is_single and any(len({v for _, v in pairs}) > 1 for pairs in by_curve.values())
 
 
-def _gather(
-    keyed: list[tuple[str | None, SweepResult]], along: str, summarise: _Summary
-) -> tuple[list[str], list[tuple[str, list[_Point]]]]:
-    """The words of the title, and each curve's label and points."""
+def _gather(keyed: _Keyed, along: str, summarise: _Summary) -> tuple[list[str], list[_Curve]]:
+    """The words of the title, and the curves."""
     others = [n for n in _GRID if n != along and not (along == "d" and _follows_d(n, keyed))]
+    varied = [name for name in others if len(_values(keyed, name)) > 1]
     conditions = [{n: w for n, w in conditions_of(r).items() if n != along} for _, r in keyed]
     title, differences = shared_and_own(conditions)
-    grids = {n: np.unique(np.concatenate([getattr(r, n) for _, r in keyed])) for n in others}
-    title += [setting(name, values[0]) for name, values in grids.items() if len(values) == 1]
-    curves: dict[tuple[Any, ...], list[_Point]] = defaultdict(list)
-    earlier = Counter[Any]()
-    for number, ((key, result), own) in enumerate(zip(keyed, differences, strict=True)):
-        # A key says all that the caller wants said, unless it stands for results that differ.
-        is_named = key is not None and all(
-            o == own for (k, _), o in zip(keyed, differences, strict=True) if k == key
-        )
-        words = [name_of(result, key), *([] if is_named else own)]
-        axes = [np.asarray(getattr(result, name)) for name in _GRID]
+    title += [setting(name, _values(keyed, name)[0]) for name in others if name not in varied]
+    curves: dict[tuple[str, int], list[_Point]] = defaultdict(list)
+    repeats = Counter[tuple[str, int]]()
+    names = names_of(keyed, differences)
+    for number, (name, (_, result)) in enumerate(zip(names, keyed, strict=True)):
+        axes = {axis: np.asarray(getattr(result, axis)) for axis in _GRID}
         bands, seconds = np.array(summarise(result)), _seconds(result)
         for cell in np.ndindex(seconds.shape):
-            place = {n: axis[i] for n, axis, i in zip(_GRID, axes, cell, strict=True)} | {
-                "d": result.d
-            }
-            label = ", ".join(words + [setting(n, place[n]) for n in others if len(grids[n]) > 1])
-            # Only a curve against d runs through several results.
-            earlier[label, result.d] += 1
-            which = earlier[label, result.d] if along == "d" else number
-            curves[label, which].append(_Point(place[along], bands[:, *cell], float(seconds[cell])))
-    labels = distinct([label for label, _ in curves])
-    return title, [
-        (label, sorted(points, key=lambda p: p.x))
-        for label, points in zip(labels, curves.values(), strict=True)
-    ]
+            place = {axis: axes[axis][i] for axis, i in zip(_GRID, cell, strict=True)}
+            label = ", ".join([name, *(setting(axis, place[axis]) for axis in varied)])
+            point = _Point(place.get(along, result.d), bands[:, *cell], float(seconds[cell]))
+            # Only a curve against d runs through several results, and through each d once.
+            repeats[label, result.d] += 1
+            curves[label, repeats[label, result.d] if along == "d" else number].append(point)
+    in_order = (sorted(points, key=lambda point: point.x) for points in curves.values())
+    return title, list(zip(distinct([label for label, _ in curves]), in_order, strict=True))
 
 
 def _draw_curve(ax: Any, x: np.ndarray, band: np.ndarray, joined: int, label: str) -> None:
@@ -119,7 +112,7 @@ def _curves(
     keyed, is_cost = with_keys(results, SweepResult), against == "seconds"
     if against not in (None, "seconds", *AXES):
         raise ValueError(f'against must be "m", "k", "snr_db", "d" or "seconds", not {against!r}.')
-    grid = {n: np.unique(np.concatenate([np.ravel(getattr(r, n)) for _, r in keyed])) for n in AXES}
+    grid = {name: _values(keyed, name) for name in AXES}
     has_own = {n: any(np.size(getattr(r, n)) > 1 for _, r in keyed) for n in AXES}
     longest = max(AXES, key=lambda n: (has_own[n], n == "d" and len(grid[n]) > 1, len(grid[n])))
     along = against if against in AXES else longest

@@ -103,6 +103,19 @@ def shared_and_own(conditions: Sequence[dict[str, str]]) -> tuple[list[str], lis
     return [word for word in shared if word not in _USUAL], own
 
 
+def names_of(
+    keyed: Sequence[tuple[str | None, SweepResult]], own: Sequence[list[str]]
+) -> list[str]:
+    """Each result's name with its `own` words. A key needs none, unless its results differ."""
+    pairs, under_key = list(zip(keyed, own, strict=True)), defaultdict(set)
+    for (key, _), words in pairs:
+        under_key[key].add(tuple(words))
+    return [
+        ", ".join([name_of(result, key), *words * (key is None or len(under_key[key]) > 1)])
+        for (key, result), words in pairs
+    ]
+
+
 def distinct(labels: Sequence[str]) -> list[str]:
     """The labels, with a number on any that would stand twice."""
     counts, seen = Counter(labels), Counter[str]()

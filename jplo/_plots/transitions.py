@@ -22,6 +22,7 @@ from jplo._plots.labels import (
     conditions_of,
     distinct,
     name_of,
+    names_of,
     shared_and_own,
     success_label,
     with_keys,
@@ -83,30 +84,20 @@ def heat_map(
     return ax
 
 
+def _conditions(found: Boundary) -> dict[str, str]:
+    words = conditions_of(found.result) | {"snr_db": setting("snr_db", found.result.snr_db[0])}
+    is_usual = found.tolerance == RECOVERY_ERROR
+    return words if is_usual else words | {"tolerance": f"error < {found.tolerance:g}"}
+
+
 def boundary_curves(boundaries: Several[Boundary], ax: Any = None) -> Any:
     """For each k, the m at 50% and 90% success with their intervals, and the uniqueness limit.
 
     `boundaries` is one, a list, or a dictionary whose keys are the labels.
     """
     keyed, ax = with_keys(boundaries, Boundary), axes_or_new(ax)
-    title, differences = shared_and_own(
-        [
-            conditions_of(found.result)
-            | {"snr_db": setting("snr_db", found.result.snr_db[0])}
-            | (
-                {}
-                if found.tolerance == RECOVERY_ERROR
-                else {"tolerance": f"error < {found.tolerance:g}"}
-            )
-            for _, found in keyed
-        ]
-    )
-    labels = distinct(
-        [
-            ", ".join([name_of(found.result, key), *own * (key is None)])
-            for (key, found), own in zip(keyed, differences, strict=True)
-        ]
-    )
+    title, differences = shared_and_own([_conditions(found) for _, found in keyed])
+    labels = distinct(names_of([(key, found.result) for key, found in keyed], differences))
     for index, (label, (_, found)) in enumerate(zip(labels, keyed, strict=True)):
         levels = (
             ("50%", found.m50, found.m50_interval, "-"),
