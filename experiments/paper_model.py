@@ -110,9 +110,9 @@ def _whole(snr_db: float | None, columns: int | None) -> list[Any]:
 
 
 def whole_problem() -> None:
-    """The optimality conditions on all 200 columns, also for a set that is too small."""
+    """The optimality conditions on all 200 columns, also for a whole set, and one too small."""
     with ThreadPoolExecutor(CORES) as pool:
-        rows = list(pool.map(_whole, (None, 30.0, 30.0), (None, None, 10)))
+        rows = list(pool.map(_whole, (None, 30.0, 30.0, 30.0), (None, 200, None, 10)))
     header = "SNR", "`columns`", "in the set", "`price`", "`converged`", "KKT residual"
     publish("unrefined-whole", [*header, "at tolerance 1e-9", "of x itself"], rows)
 

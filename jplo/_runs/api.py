@@ -91,19 +91,11 @@ def _open_runner(
         raise TypeError(
             f"progress must be True, or a function of each chunk's trials, not {progress!r}."
         )
-    with contextlib.ExitStack() as stack:
-        bar = (
-            stack.enter_context(progress_bar(desc=next(iter(methods))))
-            if progress is True
-            else None
-        )
-        report = (progress or None) if bar is None else bar.update
-        (runner,) = stack.enter_context(
-            open_runners(plan, methods, out, client, chunk_size, report)
-        )
-        if bar is not None:
+    with progress_bar(desc=next(iter(methods)), disable=progress is not True) as bar:
+        report = progress if callable(progress) else bar.update
+        with open_runners(plan, methods, out, client, chunk_size, report) as (runner,):
             bar.reset(total or len(runner.missing()))
-        yield runner
+            yield runner
 
 
 def sweep(

@@ -16,7 +16,7 @@ def progress_bar(**options: Any) -> Iterator[Any]:
         from tqdm.auto import tqdm
 
     def show(is_compiling: bool) -> None:
-        if is_compiling != bool(bar.postfix):
+        if not bar.disable and is_compiling != bool(bar.postfix):
             bar.unpause()  # Compiling says nothing of the time that is left.
             bar.set_postfix_str("compiling" * is_compiling)
 

@@ -122,10 +122,8 @@ def open_store(
         for place in (folder, folder / "chunks"):
             for partial in place.glob(f".*{PARTIAL_SUFFIX}"):
                 partial.unlink()
-        is_old = (
-            not is_new and json.loads((folder / MANIFEST).read_bytes())["format"] < FORMAT_VERSION
-        )
-        if not is_old:
+        stored = manifest if is_new else json.loads((folder / MANIFEST).read_bytes())
+        if not (is_old := stored["format"] < FORMAT_VERSION):
             _write_manifest(folder, manifest)
         store = Store(folder, manifest, is_old)
         try:

@@ -162,16 +162,15 @@ class _Trials(NamedTuple):
 
             def search(size_class: int) -> Estimate:
                 problem = job.prepared.problem
-                if size_class == len(heights):
-                    x, iterations, details = Tried.never(problem).estimate
+                if size_class == len(heights):  # That of a dry run.
+                    estimate = Tried.never(problem).estimate
                 else:
                     problem = self.trimmed(problem, heights[size_class])
-                    x, iterations, details = result_of(
-                        method, problem, run(method, problem, job.key)
-                    )
+                    estimate = result_of(method, problem, run(method, problem, job.key))
                 # Other details than a contest could differ in shape by class.
-                details = details if restarts(method) else None
-                return Estimate(problem.to_field(x), jnp.asarray(iterations, jnp.int32), details)
+                details = estimate.details if restarts(method) else None
+                iterations = jnp.asarray(estimate.iterations, jnp.int32)
+                return Estimate(problem.to_field(estimate.x), iterations, details)
 
             size_class = jnp.where(self.is_dry, len(heights), jnp.int32(cell.m > heights[0]))
             return job.finished_by(
