@@ -21,9 +21,11 @@ def equal_cost() -> None:
     figure, axes = panels(2)
     for m, ax in zip((22, 50), axes, strict=True):
         for (label, budgets), marker in zip(BUDGETS.items(), "os^", strict=True):
-            results = [jplo.sweep(KEY, 50, m, 5, trials=200, **budget) for budget in budgets]
-            points = [(r.seconds.item(), r.success_rate.item()) for r in results]
-            ax.semilogx(*np.transpose(points), marker=marker, label=label)
+            turns = [
+                [jplo.sweep(KEY, 50, m, 5, trials=200, **b) for b in budgets] for _ in range(3)
+            ]
+            points = np.median([[(r.seconds, r.success_rate) for r in turn] for turn in turns], 0)
+            ax.semilogx(*points.reshape(-1, 2).T, marker=marker, label=label)
         ax.set(xlabel="mean seconds a trial", ylabel="success rate", ylim=(-0.03, 1.03))
         ax.set_title(f"real, d = 50, m = {m}, k = 5", fontsize="medium")
     figure.legend(handles=list(axes[0].lines), loc="outside lower center", ncols=3, frameon=False)

@@ -137,10 +137,6 @@ class LiftedMap(_Products):
             is_complex=is_complex,
         )
 
-    def _resolvent(self, right: Array, penalty: ArrayLike) -> Array:
-        values, vectors, shift = lax.stop_gradient((self.eigenvalues, self.eigenvectors, penalty))
-        return vectors @ ((right.conj() @ vectors).conj() / (values + shift))
-
 
 @pytree
 class FactoredForPenalty(_Products):
@@ -163,11 +159,15 @@ class FactoredForPenalty(_Products):
         )
         return cls(matrix, factor, penalty, is_complex)
 
-    def _resolvent(self, right: Array, _: ArrayLike) -> Array:
-        return solve_by_factor(self.factor, right)
-
 
 AnyLiftedMap = LiftedMap | FactoredForPenalty
+
+
+def _resolvent(lifted: AnyLiftedMap, right: Array, penalty: ArrayLike) -> Array:
+    if isinstance(lifted, FactoredForPenalty):
+        return solve_by_factor(lifted.factor, right)
+    values, vectors, shift = lax.stop_gradient((lifted.eigenvalues, lifted.eigenvectors, penalty))
+    return vectors @ ((right.conj() @ vectors).conj() / (values + shift))
 
 
 @standard_numerics
@@ -178,7 +178,7 @@ def solve_data_fit(lifted: AnyLiftedMap, b: Array, target: Array, penalty: Array
         return solve_hermitian(
             lambda v: gram(v) + penalty * v,
             right.astype(jnp.result_type(right, lifted.matrix.real, penalty)),
-            lambda v: lifted._resolvent(v.ravel(), penalty).reshape(v.shape),
+            lambda v: _resolvent(lifted, v.ravel(), penalty).reshape(v.shape),
         )
 
     residual = b - lifted.apply(target)
