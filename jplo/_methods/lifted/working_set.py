@@ -66,7 +66,8 @@ class WorkingSet(NamedTuple):
             changes = [change] * axes + [(0, 0, 0)] * (array.ndim - axes)
             return lax.pad(array, jnp.asarray(fill, array.dtype), changes)
 
-        admm = AdmmState._make([*(fitted(part, 2) for part in self.admm[:3]), *self.admm[3:]])
+        X, Y1, Y2 = (fitted(part, 2) for part in self.admm[:3])
+        admm = self.admm._replace(X=X, fit_dual=Y1, sparse_dual=Y2)
         columns, is_new = fitted(self.columns, 1, -1), fitted(self.is_new, 1)
         return WorkingSet(columns, is_new, admm, fitted(self.basis, 1), self.misfit)
 
