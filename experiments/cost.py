@@ -19,6 +19,7 @@ BUDGETS = {
 def equal_cost() -> None:
     """Success against the mean time, as each method's budget grows. One cell, 200 trials."""
     figure, axes = panels(2)
+    axes[1].sharex(axes[0])
     for m, ax in zip((22, 50), axes, strict=True):
         for (label, budgets), marker in zip(BUDGETS.items(), "os^", strict=True):
             turns = [
