@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jplo._fitting.consensus import Consensus
 from jplo._fitting.losses import INLIER_SHARE, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, freedom, pursue
 from jplo._foundations.control import select
@@ -120,7 +121,9 @@ def refine(problem: ScaledProblem, x: Array, prunes: ArrayLike = True) -> Fit:
     most = problem.m // 2 if problem.is_complex else problem.m - 1
     schedule = Schedule(
         k=jnp.clip(most.astype(jnp.int32), 1, problem.k),
-        strictness=jnp.where(prunes, _TUNING.strictness, 0).astype(problem.m.dtype),
+        strictness=jnp.where(prunes & ~problem.keeps_all, _TUNING.strictness, 0).astype(
+            problem.m.dtype
+        ),
         explore=_TUNING.iterations * patience,
         settle=_TUNING.iterations * patience,
         least_gain=_TUNING.least_gain / patience,
@@ -136,11 +139,12 @@ class Contest(NamedTuple):
 
     winner: Array
     runner_up: Array
+    consensus: Consensus
 
     @classmethod
     def unopposed(cls, dtype: DTypeLike) -> "Contest":
         """Of a search that met no other answer."""
-        return cls(jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype))
+        return cls(jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype), Consensus.untested())
 
 
 class Best(NamedTuple):
@@ -166,7 +170,7 @@ class Best(NamedTuple):
     @property
     def contest(self) -> Contest:
         """How clearly it won."""
-        return Contest(self.evidence, self.runner_up)
+        return Contest(self.evidence, self.runner_up, Consensus.untested())
 
     def challenged(self, problem: ScaledProblem, x: Array, may_prune: ArrayLike = True) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""

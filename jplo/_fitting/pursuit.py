@@ -30,6 +30,9 @@ class _Tuning(NamedTuple):
     step_lengths: tuple[float, ...] = (1, 0.5, 0.15, 0.03, 0)
     worthwhile_column: float = 2.0
     """In noise variances, what an iteration must gain for the next to try new columns."""
+    dim_share: float = 0.1
+    determined: float = 25.0
+    """An entry is undetermined below this share of the usual light, and this χ² at a usual size."""
 
 
 _TUNING = _Tuning()
@@ -149,6 +152,16 @@ def _choose_support(
     return Support.of(problem, indices, slots < kept + state.exploring * tried)
 
 
+def _is_determined(problem: ScaledProblem, fit: Fit, residuals: Array, information: Array) -> Array:
+    """False for entries so dimly lit that they would only fit noise. They stay where they are."""
+    variance, unit = (residuals**2).sum() / freedom(problem, fit.size), problem.relative_unit
+    light = divide(information, unit**2)
+    typical = divide(information @ abs2(fit.x), light.sum())
+    strength = jnp.maximum(typical * light, information * abs2(fit.x))
+    is_lit = light * light.sum() >= _TUNING.dim_share * (light @ light)
+    return is_lit | (strength > _TUNING.determined * variance)
+
+
 def _if_exact(problem: ScaledProblem, fit: Fit, loss: Array, k: ArrayLike) -> tuple[Fit, Array]:
     """The fit without entries that are only rounding, and whether it leaves nothing else either."""
     rounding = rounding_level(fit.x.dtype) ** 2
@@ -182,7 +195,10 @@ def pursue(problem: ScaledProblem, loss: Loss, fit: Fit, schedule: Schedule, car
         theta = support.pack(state.fit.x, state.fit.background)
         z, offset = support.fields(theta)
         residuals, sensitivity = local.whiten(abs2(z) + offset)
-        step = support.gauss_newton_step(z, residuals, sensitivity, information)
+        movable = information
+        if capacity_of(problem) == problem.d and not support.is_direct:
+            movable *= _is_determined(problem, state.fit, residuals, information)
+        step = support.gauss_newton_step(z, residuals, sensitivity, movable)
         step = jnp.where(jnp.isfinite(step).all(), step, 0)
         z_step, offset_step = support.fields(step)
 

@@ -196,7 +196,7 @@ def conjugate_gradient(
     right: Array,
     diagonal: Array,
     tolerance: float,
-    max_iterations: int,
+    max_iterations: Array | int,
 ) -> Array:
     """Solve `times(θ) = right`, preconditioned by `diagonal`. It stops where `times` is flat."""
     inverse = divide(1, diagonal)

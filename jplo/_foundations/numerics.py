@@ -77,3 +77,8 @@ def masked_quantile(values: Array, mask: Array, share: float) -> Array:
 def rounding_level(dtype: Any) -> float:
     """The relative size below which an entry or a residual is only rounding."""
     return float(jnp.finfo(dtype).eps) ** 0.8
+
+
+def times_real(z: Array, factor: Any) -> Array:
+    """z times a real factor. XLA would make the factor complex, and not vectorise the product."""
+    return lax.complex(z.real * factor, z.imag * factor) if jnp.iscomplexobj(z) else z * factor

@@ -106,6 +106,11 @@ class ScaledProblem(Problem):
         return jnp.maximum(x * jnp.sign(x @ jnp.abs(x)), 0) if self.nonnegative else x
 
     @property
+    def keeps_all(self) -> Array:
+        """Whether the caller turned sparsity off, with k = d."""
+        return self.k_is_given & (self.k == self.d)
+
+    @property
     def relative_unit(self) -> Array:
         """`signal_unit` over its largest entry: the caller's shape of x, safe from overflow."""
         return self.signal_unit / unit_of(self.signal_unit)

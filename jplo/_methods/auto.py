@@ -11,9 +11,13 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.method import Factored
 from jplo._methods.message_passing.method import MessagePassing
-from jplo._methods.projections.method import Projections, Tuning, is_small
+from jplo._methods.projections.flat_start import FlatStart
+from jplo._methods.projections.method import Projections, Tuning, is_small, is_sparse
+from jplo._methods.projections.shrinkwrap import Shrinkwrap
+from jplo._methods.protocol import Estimate
 from jplo._methods.rounds import InRounds, RoundsState, Search, choices_in_rounds
 from jplo._methods.traits import FirstTry, Shapes, choices_of, first_try_of, needs_frame
+from jplo._operators.dense import Dense
 from jplo._operators.fourier import Fourier
 from jplo._operators.structure import is_matrix
 
@@ -30,23 +34,34 @@ class _Tuning(NamedTuple):
     tried_share: float = 1 / 16
     """Of d, for an operator, where further columns cost nothing."""
     most_oversampling: int = 8
-    """With more rows for each unknown, as in tomography, descent needs no projections."""
+    """With more rows for each unknown, a matrix needs no projections, and is spared their copy."""
     turns_of_leader: int = 3
     factored_share: float = 0.3
     """Of its rounds, where another search leads: it seldom finds what that one has missed."""
     rounds_before_projecting: int = 2
     """Of the factored search, where nothing is known of x: projections would miss a sparse one."""
+    projections_per_turn: int = 16
+    """Their rounds are short, and seldom refined."""
+    rounds_in_box: int = 32
+    """Of projections, before shrinkwrap. They fit exact data of an object that fills its box."""
 
 
 _TUNING = _Tuning()
+
+
+class _Part(NamedTuple):
+    search: Any
+    memory: Any
+    rounds: Array
 
 
 @pytree
 class Auto(InRounds):
     """`Factored` alone on a small sparse problem. On others, `MessagePassing` joins it.
 
-    Where A is like a Fourier transform, `Projections` goes first. From d = 128 on, all wait
-    for a spectral start and a pursuit, which solve a problem with rows to spare far sooner.
+    Where A* A is diagonal, `Projections` joins too. A Fourier pattern gets shrinkwrap, and any
+    other structured A a few projections from a flat start. From d = 128 on, all wait for a
+    spectral start and a pursuit, which solve a problem with rows to spare far sooner.
 
     Args:
         effort: scales the most rounds of each.
@@ -55,60 +70,102 @@ class Auto(InRounds):
     effort: float = option(1.0, positive=True)
 
     name: ClassVar[str] = "auto"
-    revision: ClassVar[int] = 3
+    revision: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
         check_options(self)
 
     def _searches(self, problem: ScaledProblem) -> Sequence[Search]:
         searches: list[Search] = [Factored()]
-        # The other two have no model of outliers or of a background.
-        if not problem.robust and problem.background_shape is None:
-            is_fourier = problem.frame is not None and isinstance(problem.frame.operator, Fourier)
-            if not is_fourier and _may_be_large(problem):
-                searches.append(MessagePassing())
-            if problem.frame is not None:
-                searches.append(Projections())
+        is_fourier = _is_fourier(problem)
+        # Message passing has no model of outliers or of a background.
+        is_plain = not problem.robust and problem.background_shape is None
+        if is_plain and not is_fourier and _may_be_large(problem):
+            searches.append(MessagePassing())
+        if problem.frame is not None:
+            searches += [Shrinkwrap()] * _may_be_picture(problem) + [FlatStart()] * (not is_fourier)
+            searches.append(Projections())
         return [with_fields(search, effort=self.effort) for search in searches]
 
+    def _parts(self, problem: ScaledProblem, state: RoundsState) -> dict[type, Any]:
+        """Each kind of search, with its memory and its rounds so far."""
+        parts = zip(self._searches(problem), state.memories, state.rounds, strict=True)
+        return {type(part[0]): _Part(*part) for part in parts}
+
     def _budgets(self, problem: ScaledProblem, state: RoundsState) -> Sequence[Array]:
-        searches, projects = self._searches(problem), self._projects(problem)
-        passes = jnp.array(False)
-        if len(searches) > 1 and isinstance(searches[1], MessagePassing):
-            passes = _is_large(problem) & ~projects & (state.memories[1].divergences == 0)
+        parts, projects, passes = self._parts(problem, state), _projects(problem), jnp.array(False)
+        if MessagePassing in parts:
+            passes = _is_large(problem) & (parts[MessagePassing].memory.divergences == 0)
         follows = projects | passes & problem.k_is_given & (problem.k > _TUNING.few_entries)
         shares = {
-            Factored: jnp.where(follows, _TUNING.factored_share, 1) if len(searches) > 1 else 1,
+            Factored: jnp.where(follows, _TUNING.factored_share, 1) if len(parts) > 1 else 1,
             MessagePassing: passes,
+            Shrinkwrap: ~is_sparse(problem),
+            FlatStart: _is_large(problem) & ~is_sparse(problem),
             Projections: projects,
         }
-        return [search.budget(problem, state.space) * shares[type(search)] for search in searches]
+        return [p.search.budget(problem, state.space) * shares[kind] for kind, p in parts.items()]
 
     def _queue(self, problem: ScaledProblem, state: RoundsState) -> Array:
+        parts = self._parts(problem, state)
         is_many = problem.k_is_given & (problem.k > _TUNING.few_entries)
         is_blind = ~problem.k_is_given & (not problem.nonnegative and problem.support is None)
 
-        def place(search: Search, rounds: Array) -> Array:
-            if isinstance(search, Factored):
+        def place(kind: type, rounds: Array) -> Any:
+            if kind is Factored:
                 return jnp.where(is_many, _TUNING.turns_of_leader * rounds + 1.5, rounds)
-            if isinstance(search, MessagePassing):
+            if kind is MessagePassing:
                 return rounds + 0.5 * ~is_many
-            return is_blind * _TUNING.rounds_before_projecting - 0.5
+            if kind is not Projections:
+                return -1.0
+            if Shrinkwrap in parts:
+                return jnp.where(rounds < _TUNING.rounds_in_box, -2, 1.5)
+            if _is_fourier(problem):
+                return is_blind * _TUNING.rounds_before_projecting - 0.5
+            return rounds / _TUNING.projections_per_turn + 0.75
 
-        return jnp.stack(list(map(place, self._searches(problem), state.rounds)))
+        return jnp.stack([place(kind, part.rounds) for kind, part in parts.items()])
 
     def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
-        usual, last = state.best.suffices(problem, budgets.max()), self._searches(problem)[-1]
-        if not isinstance(last, Projections):
-            return usual
-        own = last.suffices(problem, state, budgets[-1])
-        return jnp.where(self._projects(problem), own, usual)
+        parts, suffices = self._parts(problem, state), state.best.suffices(problem, budgets.max())
+        if Projections not in parts:
+            return suffices
+        own = parts[Projections].search.suffices(problem, state, budgets[-1])
+        if FlatStart in parts:
+            return suffices | own & _projects(problem) | parts[FlatStart].memory.is_reached
+        if Shrinkwrap not in parts:
+            return own
+        search, starts, rounds = parts[Shrinkwrap]
+        is_over = search.has_consensus(starts, rounds) | own & (rounds >= budgets[-2])
+        return is_over | state.best.is_exact(problem)
 
-    def _projects(self, problem: ScaledProblem) -> Array:
-        if problem.frame is None or not isinstance(self._searches(problem)[-1], Projections):
-            return jnp.array(False)
-        is_fourier = isinstance(problem.frame.operator, Fourier)
-        return problem.frame.is_fourier_like & (is_fourier | _is_large(problem))
+    def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
+        parts, estimate = self._parts(problem, state), super().result(problem, state)
+        if FlatStart in parts:
+            contest = estimate.details._replace(consensus=parts[FlatStart].memory)
+            return estimate._replace(details=contest)
+        if Shrinkwrap not in parts:
+            return estimate
+        search, starts, rounds = parts[Shrinkwrap]
+        return search.answer(problem, starts, rounds * ~state.best.is_exact(problem), estimate)
+
+
+def _is_fourier(problem: ScaledProblem) -> bool:
+    return problem.frame is not None and isinstance(problem.frame.operator, Fourier)
+
+
+def _may_be_picture(problem: ScaledProblem) -> bool:
+    """Whether x may be a compact object in its box. In one dimension none is unique."""
+    if problem.frame is None or not isinstance(A := problem.frame.operator, Fourier):
+        return False
+    is_image = sum(n > 1 for n in A.signal_shape) > 1 and not is_small(A.shape[0], Tuning())
+    return is_image and (problem.seeks_k or 2 * problem.max_k > problem.d)
+
+
+def _projects(problem: ScaledProblem) -> Array:
+    if problem.frame is None:
+        return jnp.array(False)
+    return problem.frame.is_diagonal & (_is_fourier(problem) | _is_large(problem))
 
 
 def _needs_more_searches(d: int, given_k: Any) -> Any:
@@ -129,7 +186,8 @@ def _is_large(problem: ScaledProblem) -> Array:
 def _(method: Auto, shapes: Shapes) -> bool:
     m, d = shapes.operator.shape
     # A diagonal A* A needs a real number for each unknown, and a row holds up to two.
-    may_be_diagonal = not shapes.is_random and d / 2 <= m <= _TUNING.most_oversampling * d
+    is_tall = isinstance(shapes.operator, Dense) and m > _TUNING.most_oversampling * d
+    may_be_diagonal = not shapes.is_random and d / 2 <= m and not is_tall
     return isinstance(shapes.operator, Fourier) or may_be_diagonal and _may_be_large(shapes)
 
 

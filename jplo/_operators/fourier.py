@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
-from jplo._foundations.pytree import pytree, static
+from jplo._foundations.pytree import pytree, static, with_fields
 from jplo._operators.base import Operator
 from jplo._operators.structure import (
     column_power,
@@ -35,6 +36,20 @@ def _as_shape(shape: Any, name: str) -> tuple[int, ...]:
     return tuple(sizes.tolist())
 
 
+def _as_centre(centre: Any, detector: tuple[int, ...]) -> Any:
+    xp = jnp if is_traced(centre) else np
+    try:
+        place = xp.atleast_1d(xp.asarray(centre, jax.dtypes.canonicalize_dtype(float)))
+    except (TypeError, ValueError):
+        place = np.zeros(0)
+    if place.shape != (len(detector),) or xp is np and not np.isfinite(place).all():
+        raise ValueError(
+            f"centre must be {len(detector)} finite numbers, one for each axis of the detector, "
+            f"not {centre!r}. jplo.find_centre(pattern) estimates them."
+        )
+    return place
+
+
 def mirrored(array: Array, axes: tuple[int, ...]) -> Array:
     """The entry at −q in place of the one at q."""
     return jnp.roll(jnp.flip(array, axes), 1, axes) if axes else array
@@ -51,14 +66,22 @@ class Fourier(Operator):
         signal_shape: the shape of x, in one to three dimensions.
         detector_shape: that of b, to which x is padded with zeros. By default x's own.
         centred: b and its weights have zero frequency in the middle, as after `fftshift`.
+        centre: or at this place, such as (row, column), counted in pixels from 0. It may lie
+            between pixels. `jplo.find_centre` estimates it.
     """
 
     signal_shape: tuple[int, ...] = static()
     detector_shape: tuple[int, ...] = static()
     centred: bool = static(False)
+    centre: Array | None = None
 
     def __init__(
-        self, signal_shape: Any, detector_shape: Any = None, centred: bool = False
+        self,
+        signal_shape: Any,
+        detector_shape: Any = None,
+        centred: bool = False,
+        *,
+        centre: Any = None,
     ) -> None:
         signal = _as_shape(signal_shape, "signal_shape")
         detector = signal if detector_shape is None else _as_shape(detector_shape, "detector_shape")
@@ -70,6 +93,8 @@ class Fourier(Operator):
         if not isinstance(centred, bool | np.bool_):
             raise TypeError(f"centred must be True or False, not {centred!r}.")
         vars(self).update(signal_shape=signal, detector_shape=detector, centred=bool(centred))
+        if centre is not None:
+            vars(self).update(centred=False, centre=_as_centre(centre, detector))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,7 +108,7 @@ class Fourier(Operator):
     def apply(self, x: Array) -> Array:
         x, axes, length = jnp.asarray(x), axes_of(self), self.detector_shape[-1]
         pattern = spectrum(self, x)
-        if not jnp.iscomplexobj(x):
+        if is_halved(self, jnp.iscomplexobj(x)):
             rest = mirrored(pattern[..., 1 : (length + 1) // 2], axes[:-1])
             pattern = jnp.concatenate([pattern, jnp.flip(rest, -1).conj()], -1)
         pattern = jnp.fft.fftshift(pattern, axes) if self.centred else pattern
@@ -92,7 +117,7 @@ class Fourier(Operator):
     @standard_numerics
     def adjoint(self, y: Array) -> Array:
         field = jnp.fft.ifftn(as_pattern(self, y), axes=axes_of(self), norm="forward")
-        return cropped(self, field)
+        return untilted(self, cropped(self, field))
 
 
 def axes_of(A: Fourier) -> tuple[int, ...]:
@@ -100,8 +125,29 @@ def axes_of(A: Fourier) -> tuple[int, ...]:
     return tuple(range(-len(A.signal_shape), 0))
 
 
+def is_halved(A: Fourier, is_complex: bool) -> bool:
+    """Whether half of the spectrum is enough, since the other half mirrors it."""
+    return not is_complex and A.centre is None
+
+
+def _tilt(A: Fourier, like: Array) -> Array:
+    """The phase ramp across x that moves zero frequency to the centre."""
+    assert A.centre is not None
+    places = np.indices(A.signal_shape).reshape(len(A.signal_shape), -1)
+    sizes, whole = np.array(A.detector_shape)[:, None], jnp.floor(A.centre)[:, None]
+    # Whole turns are dropped before they can cost digits.
+    turns = ((whole * places % sizes + (A.centre[:, None] - whole) * places) / sizes).sum(0)
+    return jnp.exp(2j * np.pi * turns).astype(jnp.result_type(like, np.complex64))
+
+
+def untilted(A: Fourier, x: Array) -> Array:
+    """Flat signals from the inverse transform, without the ramp that stands for a centre."""
+    return x if A.centre is None else x * _tilt(A, x).conj()
+
+
 def spectrum(A: Fourier, x: Array) -> Array:
-    """The transform of flat signals, with zero frequency first. Of real ones, only half."""
+    """The transform of flat signals, before any `fftshift`. If it `is_halved`, only half."""
+    x = x if A.centre is None else x * _tilt(A, x)
     transform = jnp.fft.fftn if jnp.iscomplexobj(x) else jnp.fft.rfftn
     return transform(x.reshape(*x.shape[:-1], *A.signal_shape), A.detector_shape, axes_of(A))
 
@@ -138,7 +184,7 @@ class FourierSymmetries(Symmetries):
         return (size > 2) & (2 * size > length - longest_gap)
 
     def nearest(self, operator: Operator, x: Array, truth: Array) -> Array:
-        A, axes = self.A, axes_of(self.A)
+        A, axes = with_fields(self.A, centre=None), axes_of(self.A)
         own, wanted = spectrum(A, x + 0j), spectrum(A, truth + 0j)
         overlaps = abs2(jnp.fft.ifftn(wanted * jnp.stack([own.conj(), own]), axes=axes))
         is_twin, *shifts = jnp.unravel_index(jnp.argmax(overlaps), overlaps.shape)

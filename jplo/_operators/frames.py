@@ -4,10 +4,10 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jplo._foundations.hashing import uniform
-from jplo._foundations.numerics import abs2, divide, norm, sqrt
+from jplo._foundations.numerics import abs2, divide, norm, sqrt, times_real
 from jplo._foundations.pytree import cast_floats, pytree, static
 from jplo._operators import fourier
 from jplo._operators.base import Operator
@@ -17,8 +17,7 @@ class _Tuning(NamedTuple):
     off_diagonal: float = 0.05
     """The most that A* A may differ from its diagonal."""
     equal_within: float = 1e-4
-    speckle: tuple[float, float] = (1.25, 6.0)
-    """mean(I²)/mean(I)² for a flat x. A random A gives 2 or 3; Fresnel's 1, and Fourier's m."""
+    tiny: float = 1e-30
 
 
 _TUNING = _Tuning()
@@ -34,9 +33,19 @@ class Frame:
     """The diagonal of A* W A."""
     amplitudes: Array
     used: Array
-    is_fourier_like: Array
-    """Whether that product is diagonal, and A does not scramble x as a random matrix does."""
+    is_diagonal: Array
+    """Whether that product is diagonal, so that `back` is right."""
     is_complex: bool = static()
+    largest_pull: Array | None = None
+    """If rows may be outliers, the most by which one can move an amplitude in a step."""
+
+    def toward_data(self, z: Array) -> Array:
+        """z, with the measured amplitudes in the rows that count."""
+        factor = lax.rsqrt(abs2(z) + _TUNING.tiny)
+        if self.largest_pull is None:
+            return times_real(z, jnp.where(self.used, self.amplitudes * factor, 1))
+        limit = self.largest_pull * factor
+        return times_real(z, 1 + self.used * jnp.clip(self.amplitudes * factor - 1, -limit, limit))
 
     def forward(self, x: Array) -> Array:
         """A x, for a batch of x."""
@@ -50,7 +59,7 @@ class Frame:
 
 @pytree
 class _FourierFrame(Frame):
-    """For a real x it holds only half of the spectrum."""
+    """For a real x it may hold only half of the spectrum."""
 
     operator: fourier.Fourier
 
@@ -58,11 +67,11 @@ class _FourierFrame(Frame):
         return fourier.spectrum(self.operator, x).reshape(len(x), -1)
 
     def back(self, z: Array) -> Array:
-        shape, axes = self.operator.detector_shape, fourier.axes_of(self.operator)
-        inverse = jnp.fft.ifftn if self.is_complex else jnp.fft.irfftn
-        return fourier.cropped(
-            self.operator, inverse(z.reshape(len(z), *shape[:-1], -1), shape, axes)
-        )
+        A, shape = self.operator, self.operator.detector_shape
+        inverse = jnp.fft.irfftn if fourier.is_halved(A, self.is_complex) else jnp.fft.ifftn
+        field = inverse(z.reshape(len(z), *shape[:-1], -1), shape, fourier.axes_of(A))
+        x = fourier.untilted(A, fourier.cropped(A, field))
+        return x if self.is_complex else x.real
 
 
 def _weights_for_real_x(first: Array, second: Array) -> Array:
@@ -82,7 +91,7 @@ def frame_of(operator: Operator, intensities: Array, used: Array, is_complex: bo
     operator, d = cast_floats(operator, jnp.float32), operator.shape[1]
     probes = uniform(jnp.uint32(0), jnp.int32(0), (3, d))
     signs = jnp.where(probes[2] > 0, jnp.float32(1), -1)
-    fields = operator.apply(jnp.stack([probes[0], probes[1], signs, jnp.ones_like(signs)]))
+    fields = operator.apply(jnp.stack([probes[0], probes[1], signs]))
     weights = jnp.ones(len(used), jnp.float32)
     if jnp.iscomplexobj(fields) and not is_complex:
         weights = _weights_for_real_x(fields[0], fields[1])
@@ -90,18 +99,14 @@ def frame_of(operator: Operator, intensities: Array, used: Array, is_complex: bo
     images = images if is_complex else images.real
     power = jnp.maximum(images[1].real * signs, 0)
     is_diagonal = norm(images[0] - power * probes[1]) < _TUNING.off_diagonal * norm(images[0])
-    flat = used * abs2(fields[3]) / abs2(fields[3]).max()
-    contrast = divide(used.sum() * abs2(flat).sum(), flat.sum() ** 2)
-    is_speckle = (contrast > _TUNING.speckle[0]) & (contrast < _TUNING.speckle[1])
-    is_speckle &= flat.max() > _TUNING.equal_within  # Else all of its light is behind a beamstop.
     amplitudes = sqrt(intensities).astype(jnp.float32)
-    return Frame(operator, weights, power, amplitudes, used, is_diagonal & ~is_speckle, is_complex)
+    return Frame(operator, weights, power, amplitudes, used, is_diagonal, is_complex)
 
 
 @frame_of.register
 def _(A: fourier.Fourier, intensities: Array, used: Array, is_complex: bool) -> Frame:
     sums = fourier.as_pattern(A, jnp.stack([used * intensities, used]).astype(jnp.float32))
-    if not is_complex:
+    if fourier.is_halved(A, is_complex):
         sums = (sums + fourier.mirrored(sums, fourier.axes_of(A)))[
             ..., : A.detector_shape[-1] // 2 + 1
         ]

@@ -14,7 +14,7 @@ from jplo._fitting.evidence import Contest
 from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import capacity_of
 from jplo._foundations.control import cond
-from jplo._foundations.numerics import divide
+from jplo._foundations.numerics import divide, masked_quantile
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._foundations.solution import Solution
@@ -43,6 +43,10 @@ from jplo._solve.prepare.rescale import Rescaled, rescale
 
 _CROSS_CHECK_EFFORT = 0.2
 """More finds out more local minima of other methods, and slows each of their inexact answers."""
+_SPECKLE_TAIL = 0.42
+"""Speckle ends this many times the gap between two low quantiles below the first of them."""
+_LARGEST_PULL = 1.0
+"""In mean amplitudes."""
 
 
 class Prepared(NamedTuple):
@@ -126,8 +130,15 @@ def for_method(prepared: Prepared, given: Data, method: Method) -> Prepared:
 def _with_frame(given: Data, balanced: Rescaled) -> ScaledProblem:
     """Rows that are left out stay in a frame's A, so it is made from the caller's own."""
     problem, operator = balanced.problem, jax.tree.map(finite_part, given.operator)
-    intensities = divide(problem.intensities, balanced.gains)
+    intensities = divide(balanced.intensities, balanced.gains)
+    if given.background:
+        # The least intensity has been subtracted, but noise takes that far below the background.
+        low, higher = (masked_quantile(intensities, problem.used, q) for q in (0.1, 0.3))
+        intensities -= low - _SPECKLE_TAIL * (higher - low)
     frame = frame_of(operator, intensities, problem.used, problem.is_complex)
+    if given.robust:
+        mean = divide(frame.used @ frame.amplitudes, frame.used.sum(dtype=jnp.float32))
+        frame = with_fields(frame, largest_pull=_LARGEST_PULL * mean)
     return with_fields(
         problem, frame=frame, frame_unit=problem.signal_unit / jnp.sqrt(balanced.unit)
     )
@@ -173,10 +184,11 @@ def end_of_search(prepared: Prepared, estimate: Estimate, is_sparse: bool = Fals
 def refined(prepared: Prepared, estimate: Estimate, stays: Any) -> Fit:
     """A refined method's answer after the last fit, unless it is exact or `stays`. No status."""
     found, is_final, as_finished, *_ = end_of_search(prepared, estimate)
+    consensus = found.contest.consensus
     return cond(
         is_final | stays,
         lambda: as_finished.fitted,
-        lambda: last_fit(prepared.checked.data, prepared.balanced, found.x).fitted,
+        lambda: last_fit(prepared.checked.data, prepared.balanced, found.x, consensus).fitted,
     ).fit
 
 
@@ -199,7 +211,7 @@ def fit(found: Found, second: Estimate | None, traits: Traits) -> Finished:
     if rival is not None and not traits.refines:
         # The method's x stays as it is, so the fit is only a yardstick: the best one known.
         start, rival = rival, None
-    last = last_fit(data, found.balanced, start)
+    last = last_fit(data, found.balanced, start, contest.consensus)
     return Finished(last.fitted, examine(data, found.balanced, last, contest, rival))
 
 
@@ -217,6 +229,7 @@ def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
         balanced.problem.m,
         best,
         finished.tests,
+        found.contest.consensus,
         precision,
         has_twin(checked.symmetries, support, best),
     )

@@ -12,8 +12,9 @@ from jplo._foundations.control import select
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import check_options, field_dtype, option, pytree
+from jplo._foundations.pytree import check_options, field_dtype, option, pytree, with_fields
 from jplo._methods.projections.reflect import Chains, Prior, reflect
+from jplo._methods.projections.sharpening import is_periodic, sharpening
 from jplo._methods.rounds import Proposal, Round, RoundsState, Search
 from jplo._methods.space import Space
 from jplo._methods.traits import Shapes, choices_of, needs_frame
@@ -38,6 +39,7 @@ class Tuning(NamedTuple):
     steps: int = 50
     sparse_rounds: int = 400
     dense_rounds: int = 128
+    sharpened_share: float = 0.6
     fallen: float = 0.7
     """Of its peak: a squared gap below this marks a sparse answer, with noise or without."""
     settled: float = 0.9
@@ -54,9 +56,12 @@ class Memory(NamedTuple):
     peak: Array
     refined_at: Array
     has_fallen: Array
+    sharpening: Array | None
+    """Of a crystal's amplitudes."""
 
 
-def _frame(problem: ScaledProblem) -> Frame:
+def frame_in(problem: ScaledProblem) -> Frame:
+    """The frame on which it is projected."""
     if problem.frame is None:
         raise TypeError("Projections cannot run inside another method. Pass it to solve itself.")
     return problem.frame
@@ -96,12 +101,14 @@ class Projections(Search):
         check_options(self)
 
     def first_memory(self, problem: ScaledProblem) -> Memory:
-        frame = _frame(problem)
+        frame = frame_in(problem)
         count = self.starts or (self._tuning.small_chains if self._is_small(problem) else 1)
         x = jnp.zeros((count, problem.d), field_dtype(np.float32, problem.is_complex))
         zeros, zero = jnp.zeros((count, 1), jnp.float32), jnp.float32(0)
         chains = Chains(jnp.zeros_like(frame.forward(x)), zeros, x, zeros, zeros)
-        return Memory(chains, zero, zero + jnp.inf, jnp.array(False))
+        is_crystal = is_periodic(frame) and not problem.seeks_k and not self._is_small(problem)
+        factors = sharpening(frame) if is_crystal else None
+        return Memory(chains, zero, zero + jnp.inf, jnp.array(False), factors)
 
     def budget(self, problem: ScaledProblem, space: Space) -> Array:
         by = self._tuning
@@ -110,8 +117,15 @@ class Projections(Search):
         return jnp.ceil(self.effort * rounds.astype(problem.m.dtype))
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
-        by, frame, old = self._tuning, _frame(problem), given.memory
-        before = select(given.number == 0, self._started(problem, given), old.chains)
+        by, frame, old = self._tuning, frame_in(problem), given.memory
+        starts, budget = given.number == 0, self.budget(problem, given.space)
+        if old.sharpening is not None:
+            # Sharpening spoils a smooth x, so the later rounds start again without it.
+            sharpened_rounds = is_sparse(problem) * jnp.ceil(by.sharpened_share * budget)
+            factors = jnp.where(given.number < sharpened_rounds, old.sharpening, 1)
+            frame = with_fields(frame, amplitudes=factors * frame.amplitudes)
+            starts |= given.number == sharpened_rounds
+        before = select(starts, self._started(problem, given), old.chains)
         usual = by.small_steps if self._is_small(problem) else by.steps
         steps = jnp.asarray(usual if self.steps is None else self.steps, jnp.int32)
         relaxation = jnp.where(is_sparse(problem), by.sparse_relaxation, by.dense_relaxation)
@@ -120,19 +134,25 @@ class Projections(Search):
 
         best = lax.argmin(chains.least_gap[:, 0], 0, jnp.uint32)
         gap, last_gap = chains.mean_gap[best, 0], before.mean_gap[best, 0]
-        peak = jnp.where(given.number == 0, 0, jnp.maximum(old.peak, gap))
-        has_fallen = (gap < by.fallen * jnp.minimum(peak, old.refined_at)) & (
+        peak = jnp.where(starts, 0, jnp.maximum(old.peak, gap))
+        refined_at = jnp.where(starts, jnp.inf, old.refined_at)
+        has_fallen = (gap < by.fallen * jnp.minimum(peak, refined_at)) & (
             gap > by.settled * last_gap
         )
         has_fallen |= gap < by.exact_gap * abs2(frame.amplitudes).sum()
         # A dense x shows no sharp fall, so it is also refined after 1, 2, 4, 8… rounds.
         is_due = ~is_sparse(problem) & (given.number & (given.number + 1) == 0)
-        is_due |= given.number + 1 >= self.budget(problem, given.space)
-        x = problem.to_field(divide(chains.best[best], problem.frame_unit))
+        is_due |= given.number + 1 >= budget
+        x = chains.best[best]
+        if old.sharpening is not None:
+            is_due |= given.number + 1 == sharpened_rounds
+            x = frame.back(frame.forward(x[None]) / factors)[0]
+        x = problem.to_field(divide(x, problem.frame_unit))
+        refined_at = jnp.where(has_fallen, gap, refined_at)
         return Proposal(
             x=jnp.where(jnp.isfinite(abs2(x)), x, 0),
             steps=steps,
-            memory=Memory(chains, peak, jnp.where(has_fallen, gap, old.refined_at), has_fallen),
+            memory=Memory(chains, peak, refined_at, has_fallen, old.sharpening),
             is_promising=has_fallen | is_due | self._is_small(problem),
             may_prune=self._is_small(problem) & ~problem.k_is_given,
         )
@@ -154,7 +174,7 @@ class Projections(Search):
         return self.suffices(problem, state, budgets[0])
 
     def _is_small(self, problem: ScaledProblem) -> bool:
-        return is_small(_frame(problem).operator.shape[0], self._tuning)
+        return is_small(frame_in(problem).operator.shape[0], self._tuning)
 
     def _prior(self, problem: ScaledProblem, given: Round) -> Prior:
         count = len(given.memory.chains.z)
@@ -165,7 +185,7 @@ class Projections(Search):
 
     def _started(self, problem: ScaledProblem, given: Round) -> Chains:
         """The first chain is nearly flat, as a weak object is. The others are random."""
-        frame, blank = _frame(problem), given.memory.chains
+        frame, blank = frame_in(problem), given.memory.chains
         real, imaginary = uniform(given.seed, jnp.int32(-1), (2, *blank.best.shape))
         x = real + 1j * imaginary if problem.is_complex else real
         fields = frame.forward(x.at[0].set(1 + self._tuning.flat_start_noise * x[0]))

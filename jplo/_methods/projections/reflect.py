@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jplo._foundations.control import fori_loop
-from jplo._foundations.numerics import abs2
+from jplo._foundations.numerics import abs2, times_real
 from jplo._operators.frames import Frame
 
 _TINY = 1e-30
@@ -44,23 +44,16 @@ def _project(frame: Frame, prior: Prior, z: Array, threshold: Array) -> tuple[Ar
     return jnp.where(is_kept, x, 0), jnp.clip(threshold * factor, _TINY, 1 / _TINY)
 
 
-def _scaled(z: Array, factor: Array) -> Array:
-    """XLA would make the factor complex, and not vectorise the product."""
-    return lax.complex(z.real * factor, z.imag * factor) if jnp.iscomplexobj(z) else z * factor
-
-
 def reflect(frame: Frame, prior: Prior, chains: Chains, relaxation: Array, steps: Array) -> Chains:
     """z ← z + β·(moduli(2p − z) − p), where p is the prior's projection of z."""
 
     def iterate(_: Array, now: Chains) -> Chains:
         x, threshold = _project(frame, prior, now.z, now.threshold)
         p = frame.forward(x)
-        mirrored = p + p - now.z
-        factor = jnp.where(frame.used, frame.amplitudes * lax.rsqrt(abs2(mirrored) + _TINY), 1)
-        move = _scaled(mirrored, factor) - p
+        move = frame.toward_data(p + p - now.z) - p
         gap = abs2(move).sum(1, keepdims=True)
         return Chains(
-            z=now.z + _scaled(move, relaxation),
+            z=now.z + times_real(move, relaxation),
             threshold=threshold,
             best=jnp.where(gap < now.least_gap, x, now.best),
             least_gap=jnp.minimum(gap, now.least_gap),

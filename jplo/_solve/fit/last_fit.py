@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.consensus import Consensus
 from jplo._fitting.evidence import EXACT_MISFIT, misfit_of
 from jplo._fitting.losses import Loss, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, pursue
@@ -44,6 +45,8 @@ class _Tuning(NamedTuple):
     """Passes that only compare need no last digits."""
     trial_gain: float = 1e-4
     trial_step: float = 1e-3
+    agreed_gain: float = 1e-2
+    """Where starts have agreed on an image. Smaller gains move it by far less than its noise."""
     least_exact_entry: float = 100.0
     """In rounding levels. An exact fit with a smaller entry has its significance tested."""
 
@@ -112,17 +115,25 @@ def _settled_background(rescaled: Rescaled, x: Array) -> Fit:
     return fit._replace(background=jnp.nanmedian(jnp.where(problem.used, left_over, jnp.nan)))
 
 
-def _schedule(problem: ScaledProblem, index: Array, misfit: Array) -> Schedule:
+def _schedule(
+    problem: ScaledProblem, index: Array, misfit: Array, consensus: Consensus
+) -> Schedule:
     dtype, selects = problem.m.dtype, index == _SELECT
     is_exact, is_rounded = misfit < rounding_level(dtype), misfit < problem.resolution
-    may_prune = (index >= _SELECT) & ~(problem.k_is_given & (problem.k == problem.d))
+    # Starts that agree on an answer without an outline have shown it to be dense.
+    is_agreed = consensus.is_reached
+    may_prune = (index >= _SELECT) & ~problem.keeps_all & (consensus.decides | ~is_agreed)
+    explores = may_prune | selects & is_agreed & consensus.decides
+    # Near the minimum rounding can raise the loss a little, and the step is still right.
+    least_gain = jnp.where(selects, -1e-3, _TUNING.trial_gain)
     return Schedule(
         k=jnp.where(index == _RELAX, problem.k + spare_columns(problem.k), problem.k),
         strictness=jnp.where(is_rounded, _TUNING.rounded_strictness, 1).astype(dtype) * may_prune,
-        explore=jnp.where(may_prune & ~is_exact & ~is_rounded, _TUNING.exploring_steps, 0),
-        settle=jnp.where(selects, _TUNING.final_steps, _TUNING.trial_steps),
-        # Near the minimum rounding can raise the loss a little, and the step is still right.
-        least_gain=jnp.where(selects, -1e-3, _TUNING.trial_gain).astype(dtype),
+        explore=jnp.where(explores & ~is_exact & ~is_rounded, _TUNING.exploring_steps, 0),
+        settle=jnp.where(
+            selects, _TUNING.final_steps, jnp.where(is_agreed, 1, _TUNING.trial_steps)
+        ),
+        least_gain=jnp.where(is_agreed, _TUNING.agreed_gain, least_gain).astype(dtype),
         least_step=jnp.where(selects, rounding_level(dtype), _TUNING.trial_step).astype(dtype),
     )
 
@@ -141,7 +152,7 @@ class _Passes(NamedTuple):
     latest: Fit
 
 
-def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
+def last_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) -> LastFit:
     """Fit from the search's x. One loop runs every pass, so that `pursue` compiles once."""
     found = _settled_background(rescaled, x)
     inliers = _inliers(rescaled, found) if data.robust else rescaled.problem.used
@@ -162,7 +173,7 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array) -> LastFit:
         number = state.number
         model = jnp.where(number < _SELECT, number, chosen(state.scores))
         loss = likelihood(data, rescaled, model, inliers)
-        schedule = _schedule(problem, number, misfit)
+        schedule = _schedule(problem, number, misfit, consensus)
         fit = pursue(problem, loss, state.selected, schedule, careful=True)
         score = _score(problem, loss, fit)
         scores = jnp.where((jnp.arange(3) == number) & jnp.isfinite(score), score, state.scores)

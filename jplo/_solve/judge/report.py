@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.evidence import exact_misfit, misfit_of
 from jplo._fitting.pursuit import freedom
 from jplo._fitting.support import Support
-from jplo._foundations.numerics import abs2, divide, fix_phase, norm, sqrt, unit_of
+from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt, unit_of
+from jplo._foundations.problem import ScaledProblem
 from jplo._operators.structure import product_on_nonzeros
 from jplo._solve.fit.last_fit import Fitted
 from jplo._solve.fit.likelihood import likelihood, stated_deviation
@@ -55,6 +57,14 @@ def residuals_of(data: Data, x: Array, background: Array, most: int) -> tuple[Ar
     return divide(norm(counts * (predicted - intensities)), norm(intensities)), errors
 
 
+def _with_unseen_entries(problem: ScaledProblem, x: Array, start: Array) -> Array:
+    """With k = d, an entry that no row sees keeps the caller's start."""
+    start = start * phase(jnp.vdot(start / unit_of(start), x / unit_of(x)))
+    stays = problem.keeps_all & (problem.signal_unit == 0)
+    stays &= True if problem.support is None else problem.support
+    return jnp.where(stays, problem.allowed(problem.to_field(start)), x)
+
+
 def report(
     data: Data,
     rescaled: Rescaled,
@@ -69,12 +79,15 @@ def report(
     spare, (z, offset) = freedom(problem, fitted.fit.size), support.fields(theta)
     shown = norm(loss.whiten(abs2(z) + offset)[0]) / jnp.sqrt(spare)
     spread = jnp.where(rescaled.noise > 0, stated_deviation(data, rescaled), shown)
-    deviations, is_singular = uncertainty(support, loss, theta)
+    is_exact = misfit_of(problem, fitted.fit) < exact_misfit(problem)
+    deviations, is_singular = uncertainty(support, loss, theta, is_exact)
     (x, background), deviations = support.unpack(theta), support.unpack(deviations)[0]
     relative = divide(*(norm(v * problem.relative_unit) for v in (deviations, x)))
     shakiest = sqrt(divide(abs2(deviations), abs2(x)).max())
 
     x = (x if own_x is None else own_x) * problem.signal_unit
+    if data.start is not None:
+        x = _with_unseen_entries(problem, x, data.start)
     background = background * problem.intensity_unit + rescaled.shift * rescaled.unit
     residual, errors = residuals_of(data, x, background, problem.max_k if own_x is None else len(x))
     variance = (fitted.inliers * data.weights) @ errors**2 / spare

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.consensus import ALIKE, Consensus
 from jplo._fitting.evidence import CONVINCING, evidence_of, exact_misfit, misfit_of
 from jplo._fitting.losses import Loss
 from jplo._fitting.pursuit import Fit
@@ -34,6 +35,7 @@ def status_of_fit(
     distinct_rows: Array,
     fit: Fit,
     tests: ResidualTests,
+    consensus: Consensus,
     precision: Precision,
     has_twin: Array,
 ) -> Array:
@@ -47,13 +49,15 @@ def status_of_fit(
     is_pinned = is_convincing & (
         precision.relative_deviation < max(_TUNING.pinned, problem.resolution)
     )
+    is_confirmed = consensus.decides & consensus.is_reached
     is_noise = is_harmless(problem, fit, tests, precision)
+    is_noise = is_confirmed | is_noise & (~consensus.decides | (consensus.agreement >= ALIKE))
 
     is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)
     is_hopeless = problem.k_is_given & (
         distinct.m < unique_count(problem.k, problem.d, problem.is_complex)
     )
-    is_degenerate = precision.is_singular | has_twin
+    is_degenerate = precision.is_singular & ~is_confirmed | has_twin
     is_ambiguous |= jnp.where(is_exact | is_noise, is_degenerate, is_hopeless)
     status = jnp.where(is_noise, Status.NOISE_LEVEL.value, Status.POOR_FIT.value)
     status = jnp.where(is_exact, Status.EXACT.value, status)

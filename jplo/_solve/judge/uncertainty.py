@@ -25,7 +25,8 @@ class _Tuning(NamedTuple):
     """A variance that correlations inflate more, or nearly as far as the ridge allows, is free."""
     probe_tolerance: float = 1e-4
     probe_iterations: int = 300
-    """More iterations mistake fewer ill-conditioned fits for singular ones."""
+    exact_iterations: int = 6000
+    """More mistake fewer ill-conditioned fits for singular ones. Only exact data pin those down."""
     unsolved_share: float = 1e-6
     unsolved_floor: float = 1e-3
 
@@ -55,7 +56,7 @@ class Uncertainty(NamedTuple):
     """Whether θ can move, beyond the global phase, without changing the intensities."""
 
 
-def uncertainty(support: Support, loss: Loss, theta: Array) -> Uncertainty:
+def uncertainty(support: Support, loss: Loss, theta: Array, is_exact: Array) -> Uncertainty:
     """The diagonal of (JᵀJ)⁻¹. If that is too large to factor, a multiple of 1/diag(JᵀJ)."""
     z, background = support.fields(theta)
     _, sensitivity = loss.whiten(abs2(z) + background)
@@ -83,7 +84,7 @@ def uncertainty(support: Support, loss: Loss, theta: Array) -> Uncertainty:
             functools.partial(frozen[0].information_times, *frozen[1:3]),
             *frozen[3:],
             _TUNING.probe_tolerance,
-            _TUNING.probe_iterations,
+            jnp.where(is_exact, _TUNING.exact_iterations, _TUNING.probe_iterations),
         )
         bound = _TUNING.unsolved_share * abs2(right) @ variances + _TUNING.unsolved_floor
         is_regular = abs2(times(solved) - right) @ variances < bound

@@ -1,0 +1,44 @@
+"""Whether independent starts reach one answer, and whether that predicts rows it has not seen."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.hashing import uniform
+from jplo._foundations.numerics import divide, sqrt
+
+ALIKE = 0.9
+"""The correlation from which two starts have reached the same answer."""
+LARGEST_UNSEEN_ERROR = 0.5
+"""Amplitudes that are unrelated to the measured ones have an error of about 0.65."""
+_HELD_OUT_SHARE = 0.05
+
+
+class Consensus(NamedTuple):
+    """What independent starts showed about a search's answer."""
+
+    agreement: Array
+    """Its correlation with the answers of other starts."""
+    unseen_error: Array
+    """The relative error of the amplitudes that it predicts for rows that were held out."""
+    is_reached: Array
+    """Whether both are good enough to stop, and to keep this answer."""
+    decides: Array
+    """Whether the status rests on it. A picture can overfit, so its residual shows nothing."""
+
+    @classmethod
+    def untested(cls) -> "Consensus":
+        """Of a search that compared no starts."""
+        return cls(jnp.float32(0), jnp.float32(0), jnp.array(False), jnp.array(False))
+
+
+def held_out(used: Array, seed: Array) -> Array:
+    """A random few of the rows that count."""
+    return used & (uniform(seed, jnp.int32(-2), used.shape) < 2 * _HELD_OUT_SHARE - 1)
+
+
+def amplitude_error(predicted: Array, measured: Array, rows: Array) -> Array:
+    """The relative error in these rows, weighted so that a few bright ones do not decide it."""
+    weights = rows * divide(1, predicted + measured + measured.mean())
+    return sqrt(divide(weights @ (predicted - measured) ** 2, weights @ measured**2))

@@ -1,0 +1,245 @@
+"""Shrinkwrap (Marchesini et al., Phys. Rev. B 68, 140101): a picture whose outline is unknown.
+
+Each round is one whole start, with its own threshold. The answer is the start that fits best with
+the fewest pixels, once two others have reached the same picture.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jplo._fitting.consensus import (
+    ALIKE,
+    LARGEST_UNSEEN_ERROR,
+    Consensus,
+    amplitude_error,
+    held_out,
+)
+from jplo._foundations.control import fori_loop
+from jplo._foundations.hashing import uniform
+from jplo._foundations.numerics import abs2, divide, norm, sqrt, times_real
+from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import field_dtype, pytree, with_fields
+from jplo._methods.projections.method import frame_in
+from jplo._methods.protocol import Estimate
+from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
+from jplo._methods.space import Space
+from jplo._operators.frames import Frame
+from jplo._operators.structure import symmetries_of
+
+
+class _Tuning(NamedTuple):
+    thresholds: tuple[float, float] = (0.62, 0.12)
+    """Of the blurred modulus's own weighted mean, which one bright pixel moves less than its peak.
+    Most starts take a high one. Lower keeps faint parts, and leaves room for wrong pictures."""
+    first_blurs: tuple[float, float] = (1.5, 3.0)
+    last_blur: float = 1.0
+    """In pixels."""
+    autocorrelation_threshold: float = 0.04
+
+    updates: int = 30
+    steps_between: int = 20
+    settling_steps: int = 20
+    relaxation: float = 0.8
+    damping: float = 0.05
+    """A pull towards the data. Without it, noise keeps the picture from settling."""
+
+    least_starts: int = 8
+    most_starts: int = 24
+    kept_starts: int = 12
+    witnesses: int = 2
+    """How many other starts must agree with the best."""
+    price_of_pixels: float = 0.75
+    """The power of its size by which a start's error is multiplied. A loose outline fits better."""
+    nearly_exact: float = 0.01
+
+
+_TUNING = _Tuning()
+
+
+class Starts(NamedTuple):
+    """The best starts so far, best first, in the frame's units."""
+
+    pictures: Array
+    scores: Array
+    unseen_errors: Array
+    agreement: Array
+    """Of the best with its witnesses: the least of their correlations."""
+
+
+def _shape(frame: Frame) -> tuple[int, ...]:
+    operator: Any = frame.operator
+    return operator.signal_shape
+
+
+def _blurred(image: Array, width: Array) -> Array:
+    for axis, length in enumerate(image.shape):
+        squares = np.subtract.outer(*2 * [np.arange(length, dtype=np.float32)]) ** 2
+        kernel = jnp.exp(-squares / (2 * width**2))
+        image = jnp.moveaxis(jnp.tensordot(kernel, image, (1, axis)), 0, axis)
+    return image
+
+
+def _wave(frame: Frame, offsets: Any) -> Array:
+    """The field of one pixel, at these offsets from the middle of the box."""
+    shape = _shape(frame)
+    place = [n // 2 + offset for n, offset in zip(shape, offsets, strict=True)]
+    is_lit = jnp.arange(math.prod(shape)) == jnp.ravel_multi_index(place, shape, mode="clip")
+    return frame.forward(is_lit[None].astype(field_dtype(np.float32, frame.is_complex)))
+
+
+def _recentred(frame: Frame, z: Array, outline: Array) -> tuple[Array, Array]:
+    """The field and the outline, moved to the middle. At the box's edge they would be cut."""
+    shape = _shape(frame)
+    to_middle = (np.array(shape)[:, None] - 1) / 2 - np.indices(shape).reshape(len(shape), -1)
+    inside = outline.astype(jnp.float32)
+    offsets = jnp.round(divide(to_middle.astype("f4") @ inside, inside.sum())).astype(jnp.int32)
+    moved = jnp.roll(outline.reshape(shape), offsets, tuple(range(len(shape))))
+    return z * _wave(frame, offsets) * _wave(frame, [0] * len(shape)).conj(), moved.ravel()
+
+
+def _within(problem: ScaledProblem, frame: Frame, z: Array, outline: Array) -> Array:
+    x = frame.back(z)
+    return jnp.where(outline, jnp.maximum(x, 0) if problem.nonnegative else x, 0)
+
+
+def _first_state(problem: ScaledProblem, frame: Frame, given: Round) -> tuple[Array, Array]:
+    """Random phases, within the caller's support or else the autocorrelation's."""
+    if (outline := problem.support) is None:
+        middle = _wave(frame, [0] * len(_shape(frame)))
+        echoes = jnp.abs(frame.back(frame.used * frame.amplitudes**2 * middle))[0]
+        # Every fourth start takes the whole box, which a rough object may well fill.
+        least = _TUNING.autocorrelation_threshold * (given.number % 4 < 3)
+        outline = echoes >= least * echoes.max()
+    real, imaginary = uniform(given.seed, given.number, (2, 1, problem.d))
+    z = frame.forward(outline * (real + 1j * imaginary if problem.is_complex else real))
+    z *= divide(norm(frame.used * frame.amplitudes), norm(z))
+    return frame.used * frame.toward_data(z), outline
+
+
+def _one_start(problem: ScaledProblem, frame: Frame, given: Round) -> Array:
+    by, (u, v) = _TUNING, spread_evenly(given.number)
+    threshold = by.thresholds[0] + (by.thresholds[1] - by.thresholds[0]) * u**2
+    first_blur = by.first_blurs[0] + (by.first_blurs[1] - by.first_blurs[0]) * v
+
+    def reflect_and_shrink(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        outline = state[1]
+
+        def step(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+            z = both[0]
+            p = frame.forward(_within(problem, frame, z, outline))
+            fitting = frame.toward_data(p + p - z)
+            onward = times_real(z, 1 - by.damping) + times_real(p, by.damping - by.relaxation)
+            return onward + times_real(fitting, by.relaxation), fitting
+
+        z, fitting = fori_loop(by.steps_between, step, (state[0], state[0]))
+        progress = count.astype(jnp.float32) / (by.updates - 1)
+        modulus = sqrt(abs2(frame.back(fitting))).reshape(_shape(frame))
+        level = _blurred(modulus, first_blur + (by.last_blur - first_blur) * progress).ravel()
+        outline = level >= threshold * divide(level @ level, level.sum())
+        if problem.support is None:
+            return _recentred(frame, z, outline)
+        return z, outline & problem.support
+
+    z, outline = fori_loop(by.updates, reflect_and_shrink, _first_state(problem, frame, given))
+
+    def settle(_: Array, x: Array) -> Array:
+        return _within(problem, frame, frame.toward_data(frame.forward(x)), outline)
+
+    return fori_loop(by.settling_steps, settle, _within(problem, frame, z, outline))
+
+
+def _correlations(frame: Frame, x: Array, others: Array) -> Array:
+    """Of the moduli, at the best shift and twin, over twice the area that the larger covers."""
+    shape = _shape(frame)
+    grid, axes = [2 * n if n > 1 else 1 for n in shape], tuple(range(len(shape)))
+
+    def described(picture: Array) -> tuple[Array, Array, Array]:
+        modulus = sqrt(abs2(picture))
+        modulus *= divide(1, norm(modulus))
+        spectrum = jnp.fft.rfftn(modulus.reshape(shape), grid, axes)
+        return spectrum, modulus.sum(), (picture != 0).sum(dtype=jnp.float32)
+
+    own, own_sum, own_size = described(x)
+
+    def correlation(other: Array) -> Array:
+        spectrum, total, size = described(other)
+        overlap = jnp.fft.irfftn(
+            own * jnp.stack([spectrum.conj(), spectrum]), grid, range(-len(grid), 0)
+        )
+        area = jnp.minimum(2 * jnp.maximum(size, own_size), 2 * len(x))
+        spreads = (1 - own_sum**2 / area) * (1 - total**2 / area)
+        return divide(overlap.max() - own_sum * total / area, sqrt(spreads))
+
+    return lax.map(correlation, others)
+
+
+@pytree
+class Shrinkwrap(Search):
+    """Reflections within an outline that follows the blurred picture. It is part of `auto`."""
+
+    effort: float = 1.0
+
+    def first_memory(self, problem: ScaledProblem) -> Starts:
+        count, dtype = _TUNING.kept_starts, field_dtype(np.float32, problem.is_complex)
+        ones = jnp.ones(count, jnp.float32)
+        return Starts(jnp.zeros((count, problem.d), dtype), jnp.inf * ones, ones, jnp.float32(0))
+
+    def budget(self, problem: ScaledProblem, space: Space) -> Array:
+        starts = jnp.ceil(self.effort * _TUNING.most_starts).astype(problem.m.dtype)
+        return jnp.maximum(starts, _TUNING.witnesses + 1)
+
+    def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
+        by, frame = _TUNING, frame_in(problem)
+        unseen = held_out(frame.used, given.seed)
+        x = _one_start(problem, with_fields(frame, used=frame.used & ~unseen), given)
+        z = frame.forward(x)
+        pair = sqrt(abs2(z[0])), sqrt(abs2(frame.toward_data(z)[0]))
+        error, unseen_error = (amplitude_error(*pair, r) for r in (frame.used & ~unseen, unseen))
+        size = (x != 0).sum(dtype=jnp.float32)
+        score = jnp.where(size > 0, (error + unseen_error) * size**by.price_of_pixels, jnp.inf)
+
+        place, places = (given.memory.scores <= score).sum(), jnp.arange(by.kept_starts)
+
+        def inserted(old: Array, new: Array) -> Array:
+            return old[places - (places > place)].at[place].set(new, mode="drop")
+
+        pictures, scores, errors = map(inserted, given.memory[:3], (x[0], score, unseen_error))
+        alike = jnp.sort(_correlations(frame, pictures[0], pictures[1:]))
+        return Proposal(
+            x=problem.to_field(divide(x[0], problem.frame_unit)),
+            steps=jnp.int32(by.updates * by.steps_between + by.settling_steps),
+            memory=Starts(pictures, scores, errors, alike[-by.witnesses]),
+            is_promising=error < by.nearly_exact,
+        )
+
+    def has_consensus(self, starts: Starts, rounds: Array) -> Array:
+        """Whether the best start is confirmed, after enough of them to have met a better one."""
+        enough = jnp.minimum(_TUNING.least_starts, self.effort * _TUNING.most_starts)
+        predicts = starts.unseen_errors[0] < LARGEST_UNSEEN_ERROR
+        return (rounds >= enough) & (starts.agreement >= ALIKE) & predicts
+
+    def answer(
+        self, problem: ScaledProblem, starts: Starts, rounds: Array, other: Estimate
+    ) -> Estimate:
+        """The confirmed picture; or else the `other` searches' answer, and who agrees with it."""
+        frame, x = frame_in(problem), starts.pictures[0]
+        is_reached = self.has_consensus(starts, rounds)
+        theirs = (other.x * problem.frame_unit).astype(x.dtype)
+        witness = _correlations(frame, theirs, starts.pictures).max()
+        if problem.start is not None and problem.support is None:
+            wanted = (problem.start * problem.frame_unit).astype(x.dtype)
+            x = symmetries_of(frame.operator).nearest(frame.operator, x, wanted)
+        consensus = Consensus(
+            agreement=jnp.where(is_reached, starts.agreement, witness),
+            unseen_error=starts.unseen_errors[0],
+            is_reached=is_reached,
+            decides=rounds > 0,
+        )
+        return other._replace(
+            x=jnp.where(is_reached, problem.to_field(divide(x, problem.frame_unit)), other.x),
+            details=other.details._replace(consensus=consensus),
+        )
