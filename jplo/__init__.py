@@ -6,6 +6,7 @@ from jplo._cli.terminal import take_over_interrupts as _take_over_interrupts
 _take_over_interrupts()
 
 from jplo import plots, steps, theory
+from jplo._crystals.api import Crystal, solve_crystal
 from jplo._foundations.metrics import fidelity, relative_error
 from jplo._foundations.problem import Problem
 from jplo._foundations.solution import Solution, Status
@@ -50,6 +51,7 @@ __all__ = [
     "Boundary",
     "CodedDiffraction",
     "Copram",
+    "Crystal",
     "Dense",
     "Estimate",
     "Factored",
@@ -92,6 +94,7 @@ __all__ = [
     "relative_error",
     "solve",
     "solve_batch",
+    "solve_crystal",
     "steps",
     "sweep",
     "theory",

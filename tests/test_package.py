@@ -12,7 +12,7 @@ LAYERS = [
     ["_fitting"],
     ["_methods", "steps"],
     ["_solve", "theory"],
-    ["_sweeps"],
+    ["_sweeps", "_crystals"],
     ["_runs"],
     ["plots", "_plots", "_files", "_cli", "__init__", "__main__"],
 ]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._foundations.control import standard_numerics
@@ -17,7 +18,7 @@ from jplo._solve.batching.vmap_rule import solve_each
 from jplo._solve.derivative import differentiate, refuse_derivative
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.inputs.padding import with_rounded_k, with_rounded_m
-from jplo._solve.stages import Searched, cross_check, fit, judge, search
+from jplo._solve.stages import Searched, answer_of_search, cross_check, fit, judge, search
 from jplo._solve.trying import is_worth_trying, try_first
 
 
@@ -27,6 +28,11 @@ def solve_data(data: Data, method: Method, seed: Seed) -> Solution:
     if is_concrete((data, method, seed)):
         return _solve_in_stages(with_rounded_m(data, method), method, seed)
     return solve_traced(data, method, seed, choose_lanes(None, jax.default_backend()))
+
+
+def search_alone(data: Data, method: Method, seed: Seed) -> Array:
+    """The method's x, with no last fit and no status, for a caller that has a test of its own."""
+    return answer_of_search(with_rounded_k(data, method), method, seed)
 
 
 def _solve_in_stages(data: Data, method: Method, seed: Seed) -> Solution:

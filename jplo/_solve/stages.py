@@ -151,6 +151,13 @@ def search(given: Data, method: Method, seed: Seed) -> Searched:
     return end_of_search(prepared, run_method(prepared, method, seed))
 
 
+@CachedJit
+def answer_of_search(given: Data, method: Method, seed: Seed) -> Array:
+    """Only the x of `search`, in the caller's units."""
+    prepared = prepare(given, method)
+    return run_method(prepared, method, seed).x * prepared.problem.signal_unit
+
+
 def run_method(prepared: Prepared, method: Method, seed: Seed) -> Estimate:
     """Its answer, in its own problem's units."""
     method = cast_floats(method, prepared.checked.data.precision)

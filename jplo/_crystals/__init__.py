@@ -1,0 +1,1 @@
+"""From a diffractometer's files to atoms. It needs the extra `crystals`."""

@@ -1,0 +1,151 @@
+"""`solve_crystal`."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from jax import Array
+
+from jplo._crystals.peaks import maxima, orbits
+from jplo._crystals.reflections import Reflections, read_crystal, reduced
+from jplo._crystals.symmetry import agreement, grid_of, symmetrised, synthesis
+from jplo._foundations.extras import import_extra
+from jplo._methods.projections.method import Projections
+from jplo._operators.fourier import Fourier
+from jplo._solve.driver import search_alone
+from jplo._solve.inputs.arguments import gather
+from jplo._solve.inputs.data import Seed
+
+
+class _Tuning(NamedTuple):
+    spacing: float = 0.4
+    map_spacing: float = 0.25
+    """In Å: of the grid that is solved on, and of the map."""
+    pixels_per_atom: int = 8
+    efforts: tuple[float, ...] = (0.05, 0.1, 0.25, 0.5)
+    """Of the starts in turn. Most crystals are solved within a few hundred steps."""
+    least_correlation: float = 0.5
+    """Of a map with each of its images, or with another start's. Wrong maps stay below 0.3."""
+    least_fit: float = 0.5
+    """The correlation of the intensities with those of the peaks. One huge peak has any symmetry."""
+    peaks_per_atom: float = 1.25
+    atomic_resolution: float = 1.1
+
+
+_TUNING = _Tuning()
+
+
+class Crystal(NamedTuple):
+    """What `solve_crystal` found, at an origin of the space group.
+
+    Attributes:
+        peaks: shape (n, 3), in fractional coordinates, for the whole cell, highest first. There
+            are a quarter more than the atoms expected, hydrogen apart, so the last are noise.
+        heights: of the peaks, in standard deviations of the map.
+        density: the sharpened map over one cell, with the axes a, b and c, in the same unit.
+        success: whether the map shows the space group, which the search did not use; or in P1,
+            whether two starts gave the same map.
+        message: what was found.
+    """
+
+    peaks: np.ndarray
+    heights: np.ndarray
+    density: np.ndarray
+    success: bool
+    message: str
+
+
+def _starts(data: Reflections, seed: Seed, effort: float) -> Iterator[np.ndarray]:
+    """The normalised structure factors of each start. They are solved in P1, on a reduced cell."""
+    gemmi, crystal = import_extra("gemmi", "crystals"), data.crystal
+    primitive = gemmi.GruberVector(crystal.cell, crystal.group.find_centering(), True)
+    primitive.niggli_reduce()
+    indices = data.indices @ np.array(primitive.change_of_basis.rot) // gemmi.Op.DEN
+    shape = grid_of(np.array(primitive.get_cell().parameters[:3]), indices, _TUNING.spacing)
+    places, (b, weights) = tuple(indices.T), np.zeros((2, *shape), np.float32)
+    b[places], weights[places] = data.normalised, 1
+    k = _TUNING.pixels_per_atom * crystal.atoms // len(crystal.group.cen_ops)
+    given = gather(Fourier(shape), b, max(k, 1), weights=weights, nonnegative=True)
+    for number, share in enumerate(_TUNING.efforts):
+        own = Seed(np.asarray(seed.words) + np.uint32(number << 16), seed.generator)
+        x = search_alone(given, Projections(effort=share * effort), own)
+        yield _with_phases(data, scipy.fft.ifftn(np.reshape(x, shape))[places])
+
+
+def _with_phases(data: Reflections, factors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(data.normalised, 0)) * np.exp(1j * np.angle(factors))
+
+
+def _fit_of(data: Reflections, peaks: np.ndarray, heights: np.ndarray) -> float:
+    """The correlation of the measured amplitudes with those of point atoms at the peaks."""
+    sample = slice(None, None, max(len(data.indices) // 2000, 1))
+    waves = np.exp(2j * np.pi * (data.indices[sample] @ peaks.T).astype(np.float32))
+    return np.corrcoef(abs(waves @ heights), abs(_with_phases(data, np.ones(1)))[sample])[0, 1]
+
+
+def _judged(data: Reflections, factors: np.ndarray, correlation: float) -> Crystal:
+    crystal = data.crystal
+    shape = grid_of(np.array(crystal.cell.parameters[:3]), data.indices, _TUNING.map_spacing)
+    # Half sharpened: fully, the ripples about a heavy atom would outdo the light ones.
+    density = synthesis(data.indices, _with_phases(data, factors) * data.falloff**0.25, shape)
+    density /= density.std()
+    wanted = round(_TUNING.peaks_per_atom * crystal.atoms)
+    places, heights = maxima(density, wanted)
+    found = orbits(crystal, places)
+    peaks = np.concatenate(list(found.values()))
+    heights = np.repeat(heights[list(found)], [len(copies) for copies in found.values()])
+    fit = _fit_of(data, peaks[: crystal.atoms], heights[: crystal.atoms])
+    success = bool(correlation >= _TUNING.least_correlation and fit >= _TUNING.least_fit)
+    return Crystal(peaks, heights, density, success, _message(data, correlation, fit, success))
+
+
+def _message(data: Reflections, correlation: float, fit: float, success: bool) -> str:
+    group = import_extra("gemmi", "crystals").find_spacegroup_by_ops(data.crystal.group)
+    name = group.hm if group else "the space group"
+    test = f"was solved without {name}, and correlates by at least {correlation:.2f} with each of its images under it"
+    if len(data.crystal.group.sym_ops) == 1:
+        test = f"correlates by {correlation:.2f} with that of another start"
+    found = f"The map {test}. Its {data.crystal.atoms} highest peaks give amplitudes that correlate by {fit:.2f} with the data."
+    if success:
+        return f"Solved. {found} The hand is not determined."
+    advice = "Check the space group and the cell; then raise the effort."
+    if data.resolution > _TUNING.atomic_resolution:
+        advice = f"The data end at {data.resolution:.2f} Å, and this method needs about 1 Å."
+    return f"Not solved. {found} Both must reach {_TUNING.least_correlation}. {advice}"
+
+
+def solve_reflections(data: Reflections, key: Array | None, effort: float) -> Crystal:
+    """The first start that passes, or else the one that came nearest."""
+    earlier: list[np.ndarray] = []
+    tried: list[tuple[float, Crystal]] = []
+    for factors in _starts(data, Seed.of(key), Projections(effort=effort).effort):
+        if len(data.crystal.group.sym_ops) > 1:
+            factors, correlation = symmetrised(data, factors)
+        else:
+            correlation = max((agreement(data, factors, other) for other in earlier), default=0)
+            earlier.append(factors)
+        if (crystal := _judged(data, factors, correlation)).success:
+            return crystal
+        tried.append((correlation, crystal))
+    return max(tried, key=lambda pair: pair[0])[1]
+
+
+def solve_crystal(
+    path: str | os.PathLike[str], *, key: Array | None = None, effort: float = 1.0
+) -> Crystal:
+    """Find the atoms of a small-molecule crystal from its X-ray intensities.
+
+    It needs data to about 1 Å, and the extra `crystals`. Any atoms in the files are ignored.
+
+    Args:
+        path: a SHELX .hkl file with its .ins or .res beside it, or a CIF that embeds reflections.
+        key: a JAX key for the random starts. None is a fixed one, so calls repeat.
+        effort: scales the time spent before giving up.
+
+    Raises:
+        ValueError: for a file that cannot be read, or data of an unsupported kind, as HKLF 5.
+    """
+    return solve_reflections(reduced(*read_crystal(Path(path))), key, effort)
