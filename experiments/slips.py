@@ -168,6 +168,17 @@ HELD_OUT: dict[str, Slip] = {
 }
 
 
+def binned_in_pairs(s: Shot) -> np.ndarray:
+    """Each two neighbouring pixels share their mean."""
+    return np.repeat(s.b.reshape(-1, 2).mean(1), 2)
+
+
+def on_off_rows(rng: Generator, m: int, d: int, rows: int) -> tuple[np.ndarray, ...]:
+    """On/off patterns, their intensities behind each row of a complex matrix, and those rows."""
+    A, matrix = 1.0 * (rng.random((m, d)) < 0.5), _gaussian(rng, (rows, d))
+    return A, abs(matrix @ A.T) ** 2, matrix
+
+
 _DENSE = {"complex, sparse", "real, sparse", "complex, dense"}
 _UNDETECTABLE = {
     "x has an imaginary part": set(SCENES) - {"real, sparse", "spectrogram", "far field"},

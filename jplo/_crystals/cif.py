@@ -74,7 +74,9 @@ def read_cif(text: str) -> tuple[Instructions, np.ndarray]:
         raise ValueError(f"it holds several crystals ({names}). Save each block in its own file")
     ((block, rows),) = found
     embedded = _text(block, *_INSTRUCTIONS)
-    instructions = read_instructions(embedded if "CELL" in embedded.upper() else _as_instructions(block))
+    instructions = read_instructions(
+        embedded if "CELL" in embedded.upper() else _as_instructions(block)
+    )
     if _text(block, *_REFLECTIONS):
         return instructions, rows
     # A loop holds intensities, in the indices of the cell.

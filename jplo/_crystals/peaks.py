@@ -23,7 +23,11 @@ def maxima(density: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     places = places[np.argsort(-density[tuple(places.T)])[:count]]
     heights = density[tuple(places.T)].astype(float)
     before, after = (
-        density[tuple(np.moveaxis((places[:, None] + side * np.eye(3, dtype=int)) % density.shape, -1, 0))]
+        density[
+            tuple(
+                np.moveaxis((places[:, None] + side * np.eye(3, dtype=int)) % density.shape, -1, 0)
+            )
+        ]
         for side in (-1, 1)
     )
     offsets = (after - before) / np.maximum(2 * (2 * heights[:, None] - before - after), 1e-12)

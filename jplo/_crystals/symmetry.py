@@ -25,7 +25,9 @@ def synthesis(indices: np.ndarray, terms: np.ndarray, shape: tuple[int, ...]) ->
     return scipy.fft.irfftn(half, shape, norm="forward")
 
 
-def _best_shift(data: Reflections, indices: np.ndarray, terms: np.ndarray) -> tuple[float, np.ndarray]:
+def _best_shift(
+    data: Reflections, indices: np.ndarray, terms: np.ndarray
+) -> tuple[float, np.ndarray]:
     """The largest value of the `synthesis`, and its place."""
     shape = grid_of(np.array(data.crystal.cell.parameters[:3]), data.indices, _SPACING)
     scale = max(abs(terms).sum(), np.finfo(float).tiny)

@@ -136,7 +136,7 @@ class Auto(InRounds):
         if Shrinkwrap not in parts:
             return own
         search, starts, rounds = parts[Shrinkwrap]
-        is_over = search.has_consensus(starts, rounds) | own & (rounds >= budgets[-2])
+        is_over = search.has_consensus(problem, starts, rounds) | own & (rounds >= budgets[-2])
         return is_over | state.best.is_exact(problem)
 
     def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:

@@ -1,7 +1,7 @@
 """The projection method: chains that go on from round to round, and are refined now and then."""
 
 from collections.abc import Hashable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,8 @@ class Tuning(NamedTuple):
     sparse_rounds: int = 400
     dense_rounds: int = 128
     sharpened_share: float = 0.6
+    first_crystal_steps: int = 15
+    """In its first two rounds. An easy crystal is solved so soon that the gap's peak is missed."""
     fallen: float = 0.7
     """Of its peak: a squared gap below this marks a sparse answer, with noise or without."""
     settled: float = 0.9
@@ -118,15 +120,17 @@ class Projections(Search):
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         by, frame, old = self._tuning, frame_in(problem), given.memory
-        starts, budget = given.number == 0, self.budget(problem, given.space)
+        age, budget = given.number, self.budget(problem, given.space)
+        usual: Any = by.small_steps if self._is_small(problem) else by.steps
         if old.sharpening is not None:
             # Sharpening spoils a smooth x, so the later rounds start again without it.
             sharpened_rounds = is_sparse(problem) * jnp.ceil(by.sharpened_share * budget)
             factors = jnp.where(given.number < sharpened_rounds, old.sharpening, 1)
             frame = with_fields(frame, amplitudes=factors * frame.amplitudes)
-            starts |= given.number == sharpened_rounds
+            age = jnp.where(given.number < sharpened_rounds, age, age - sharpened_rounds)
+            usual = jnp.where(is_sparse(problem) & (age < 2), by.first_crystal_steps, usual)
+        starts = age == 0
         before = select(starts, self._started(problem, given), old.chains)
-        usual = by.small_steps if self._is_small(problem) else by.steps
         steps = jnp.asarray(usual if self.steps is None else self.steps, jnp.int32)
         relaxation = jnp.where(is_sparse(problem), by.sparse_relaxation, by.dense_relaxation)
         relaxation = jnp.where(self._is_small(problem), by.small_relaxation, relaxation)

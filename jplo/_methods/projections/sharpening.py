@@ -12,6 +12,8 @@ from jplo._foundations.numerics import divide, norm
 from jplo._operators.fourier import Fourier, is_halved
 from jplo._operators.frames import Frame
 
+_POWER = 0.5
+"""Of the fall that is undone. All of it would blow up the noise, and make each atom ring."""
 _STEPS = 12
 _LARGEST_RATIO = 20.0
 """Of an intensity to its expected value. A larger one counts as this much."""
@@ -47,6 +49,6 @@ def sharpening(frame: Frame) -> Array:
         ratios = jnp.minimum(intensities * jnp.exp(-log_mean), _LARGEST_RATIO)
         return log_mean + duals @ (ratios - 1) @ terms
 
-    factors = jnp.exp(-fori_loop(_STEPS, improve, jnp.zeros_like(intensities)) / 2)
+    factors = jnp.exp(-fori_loop(_STEPS, improve, jnp.zeros_like(intensities)) * _POWER / 2)
     scale = divide(*(norm(frame.used * frame.amplitudes * f) for f in (1, factors)))
     return jnp.where(frame.used, scale * factors, 1)

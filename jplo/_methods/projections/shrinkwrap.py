@@ -42,12 +42,15 @@ class _Tuning(NamedTuple):
 
     updates: int = 30
     steps_between: int = 20
+    steps_in_full_box: int = 60
+    full_share: float = 0.75
     settling_steps: int = 20
     relaxation: float = 0.8
     damping: float = 0.05
     """A pull towards the data. Without it, noise keeps the picture from settling."""
 
     least_starts: int = 8
+    least_starts_in_full_box: int = 3
     most_starts: int = 24
     kept_starts: int = 12
     witnesses: int = 2
@@ -79,6 +82,7 @@ def _blurred(image: Array, width: Array) -> Array:
     for axis, length in enumerate(image.shape):
         squares = np.subtract.outer(*2 * [np.arange(length, dtype=np.float32)]) ** 2
         kernel = jnp.exp(-squares / (2 * width**2))
+        kernel /= kernel.sum(1, keepdims=True)  # Else the box's own edge would look dark.
         image = jnp.moveaxis(jnp.tensordot(kernel, image, (1, axis)), 0, axis)
     return image
 
@@ -106,23 +110,33 @@ def _within(problem: ScaledProblem, frame: Frame, z: Array, outline: Array) -> A
     return jnp.where(outline, jnp.maximum(x, 0) if problem.nonnegative else x, 0)
 
 
-def _first_state(problem: ScaledProblem, frame: Frame, given: Round) -> tuple[Array, Array]:
-    """Random phases, within the caller's support or else the autocorrelation's."""
+def _first_state(
+    problem: ScaledProblem, frame: Frame, given: Round, is_narrow: Array
+) -> tuple[Array, Array]:
+    """Random phases within the caller's support or box; if it `is_narrow`, the autocorrelation's."""
     if (outline := problem.support) is None:
         middle = _wave(frame, [0] * len(_shape(frame)))
         echoes = jnp.abs(frame.back(frame.used * frame.amplitudes**2 * middle))[0]
-        # Every fourth start takes the whole box, which a rough object may well fill.
-        least = _TUNING.autocorrelation_threshold * (given.number % 4 < 3)
-        outline = echoes >= least * echoes.max()
+        outline = echoes >= is_narrow * _TUNING.autocorrelation_threshold * echoes.max()
     real, imaginary = uniform(given.seed, given.number, (2, 1, problem.d))
     z = frame.forward(outline * (real + 1j * imaginary if problem.is_complex else real))
     z *= divide(norm(frame.used * frame.amplitudes), norm(z))
     return frame.used * frame.toward_data(z), outline
 
 
-def _one_start(problem: ScaledProblem, frame: Frame, given: Round) -> Array:
+def _fills_its_box(problem: ScaledProblem, starts: Starts) -> Array:
+    room = problem.d if problem.support is None else problem.support.sum()
+    return (starts.pictures[0] != 0).sum() > _TUNING.full_share * room
+
+
+def _one_start(problem: ScaledProblem, frame: Frame, given: Round) -> tuple[Array, Array]:
+    """The picture, and the steps taken."""
     by, (u, v) = _TUNING, spread_evenly(given.number)
-    threshold = by.thresholds[0] + (by.thresholds[1] - by.thresholds[0]) * u**2
+    # Where there is no outline to find, plain reflections do better, but need longer.
+    shrinks = ~_fills_its_box(problem, given.memory) | (given.number % 4 == 3)
+    threshold = shrinks * (by.thresholds[0] + (by.thresholds[1] - by.thresholds[0]) * u**2)
+    damping = shrinks * jnp.float32(by.damping)
+    steps = jnp.where(shrinks, by.steps_between, by.steps_in_full_box).astype(jnp.int32)
     first_blur = by.first_blurs[0] + (by.first_blurs[1] - by.first_blurs[0]) * v
 
     def reflect_and_shrink(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -132,10 +146,10 @@ def _one_start(problem: ScaledProblem, frame: Frame, given: Round) -> Array:
             z = both[0]
             p = frame.forward(_within(problem, frame, z, outline))
             fitting = frame.toward_data(p + p - z)
-            onward = times_real(z, 1 - by.damping) + times_real(p, by.damping - by.relaxation)
+            onward = times_real(z, 1 - damping) + times_real(p, damping - by.relaxation)
             return onward + times_real(fitting, by.relaxation), fitting
 
-        z, fitting = fori_loop(by.steps_between, step, (state[0], state[0]))
+        z, fitting = fori_loop(steps, step, (state[0], state[0]))
         progress = count.astype(jnp.float32) / (by.updates - 1)
         modulus = sqrt(abs2(frame.back(fitting))).reshape(_shape(frame))
         level = _blurred(modulus, first_blur + (by.last_blur - first_blur) * progress).ravel()
@@ -144,12 +158,14 @@ def _one_start(problem: ScaledProblem, frame: Frame, given: Round) -> Array:
             return _recentred(frame, z, outline)
         return z, outline & problem.support
 
-    z, outline = fori_loop(by.updates, reflect_and_shrink, _first_state(problem, frame, given))
+    first = _first_state(problem, frame, given, shrinks & (given.number % 4 != 2))
+    z, outline = fori_loop(by.updates, reflect_and_shrink, first)
 
     def settle(_: Array, x: Array) -> Array:
         return _within(problem, frame, frame.toward_data(frame.forward(x)), outline)
 
-    return fori_loop(by.settling_steps, settle, _within(problem, frame, z, outline))
+    x = fori_loop(by.settling_steps, settle, _within(problem, frame, z, outline))
+    return x, by.updates * steps + by.settling_steps
 
 
 def _correlations(frame: Frame, x: Array, others: Array) -> Array:
@@ -195,7 +211,7 @@ class Shrinkwrap(Search):
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         by, frame = _TUNING, frame_in(problem)
         unseen = held_out(frame.used, given.seed)
-        x = _one_start(problem, with_fields(frame, used=frame.used & ~unseen), given)
+        x, steps = _one_start(problem, with_fields(frame, used=frame.used & ~unseen), given)
         z = frame.forward(x)
         pair = sqrt(abs2(z[0])), sqrt(abs2(frame.toward_data(z)[0]))
         error, unseen_error = (amplitude_error(*pair, r) for r in (frame.used & ~unseen, unseen))
@@ -211,14 +227,18 @@ class Shrinkwrap(Search):
         alike = jnp.sort(_correlations(frame, pictures[0], pictures[1:]))
         return Proposal(
             x=problem.to_field(divide(x[0], problem.frame_unit)),
-            steps=jnp.int32(by.updates * by.steps_between + by.settling_steps),
+            steps=steps,
             memory=Starts(pictures, scores, errors, alike[-by.witnesses]),
             is_promising=error < by.nearly_exact,
         )
 
-    def has_consensus(self, starts: Starts, rounds: Array) -> Array:
+    def has_consensus(self, problem: ScaledProblem, starts: Starts, rounds: Array) -> Array:
         """Whether the best start is confirmed, after enough of them to have met a better one."""
-        enough = jnp.minimum(_TUNING.least_starts, self.effort * _TUNING.most_starts)
+        by = _TUNING
+        least = jnp.where(
+            _fills_its_box(problem, starts), by.least_starts_in_full_box, by.least_starts
+        )
+        enough = jnp.minimum(least, self.effort * by.most_starts)
         predicts = starts.unseen_errors[0] < LARGEST_UNSEEN_ERROR
         return (rounds >= enough) & (starts.agreement >= ALIKE) & predicts
 
@@ -227,7 +247,7 @@ class Shrinkwrap(Search):
     ) -> Estimate:
         """The confirmed picture; or else the `other` searches' answer, and who agrees with it."""
         frame, x = frame_in(problem), starts.pictures[0]
-        is_reached = self.has_consensus(starts, rounds)
+        is_reached = self.has_consensus(problem, starts, rounds)
         theirs = (other.x * problem.frame_unit).astype(x.dtype)
         witness = _correlations(frame, theirs, starts.pictures).max()
         if problem.start is not None and problem.support is None:
