@@ -38,6 +38,7 @@ from jplo._runs.store import load_run
 from jplo._solve.align import align
 from jplo._solve.api import solve
 from jplo._solve.batching.solve_batch import solve_batch
+from jplo._solve.centre import find_centre
 from jplo._solve.history.api import history
 from jplo._solve.history.record import History
 from jplo._sweeps.boundary import Boundary
@@ -85,6 +86,7 @@ __all__ = [
     "draw_trial",
     "fidelity",
     "find_boundary",
+    "find_centre",
     "history",
     "l1_trace",
     "load_run",

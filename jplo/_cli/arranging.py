@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jplo._cli.inputs import Stored
+from jplo._cli.inputs import Stored, box_of
 from jplo._files.budget import Budget
 from jplo._files.parts import complex_from, from_side_by_side
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.fourier import Fourier
+from jplo._solve.centre import find_centre
 from jplo._solve.inputs.convert import as_array, as_operator, as_real
 
 _MOST_HEADER_ROWS = 3
@@ -52,16 +53,23 @@ def _by_problem(values: np.ndarray, length: int, layout: str | None) -> np.ndarr
     return values.T if is_by_column else values
 
 
-def _fourier(b: np.ndarray, options: argparse.Namespace) -> Fourier:
-    stored = [n for n in b.shape if n > 1]
-    if len(options.fourier) == 1 and len(stored) == 2 and options.batch != "rows":
+def _fourier(b: np.ndarray, weights: np.ndarray | None, options: argparse.Namespace) -> Fourier:
+    stored, box = [n for n in b.shape if n > 1], box_of(b.shape, options)
+    if len(box) == 1 and len(stored) == 2 and options.batch != "rows":
         if options.batch is None:
             raise ValueError(
                 f"b has shape {b.shape}. For an image give --fourier two sizes, as in 64x64; "
                 "for many signals, pass --batch rows or --batch columns."
             )
         stored.reverse()
-    return Fourier(options.fourier, stored[-len(options.fourier) :], options.centred)
+    detector, centre = stored[-len(box) :], options.centre
+    if centre == "auto":
+        if len(stored) > len(box):
+            raise ValueError(
+                "--centre auto takes one pattern. For a batch, give the centre's place."
+            )
+        centre = find_centre(b.squeeze(), None if weights is None else weights.squeeze())
+    return Fourier(box, detector, options.centred, centre=centre)
 
 
 def _matrix(stored: Stored, options: argparse.Namespace) -> Any:
@@ -124,7 +132,7 @@ def arrange(stored: Stored, options: argparse.Namespace) -> Inputs:
     weights, start = (_dense(stored, role, options) for role in ("weights", "start"))
     b = as_real(_dense(stored, "b", options), "b")
     weights = None if weights is None else as_real(weights, "weights")
-    A: Any = _fourier(b, options) if options.fourier else _matrix(stored, options)
+    A: Any = _fourier(b, weights, options) if options.fourier else _matrix(stored, options)
     if options.masks:
         A = CodedDiffraction(_stack_first(A, b, options.stack), options.centred)
         b, masks = _as_frames(b, A.masks.shape, options.stack), A.masks.shape

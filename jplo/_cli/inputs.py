@@ -28,11 +28,22 @@ _LEAST_POSITIVE = 0.6
 def _check_options(options: argparse.Namespace) -> None:
     if options.centred and not (options.masks or options.fourier):
         raise ValueError("--centred describes diffraction patterns. Pass --masks or --fourier too.")
+    if options.centre and not options.fourier:
+        raise ValueError("--centre describes a plain diffraction pattern. Pass --fourier too.")
     if options.stack and not options.masks:
         raise ValueError("--stack describes masks and their frames. Pass --masks too.")
     of_A = options.b_file, options.masks, options.transpose, options.a_var, options.imag
     if options.fourier and (any(of_A) or options.complex):
         raise ValueError("With --fourier there is no A to read. Give one file, with the pattern.")
+
+
+def box_of(pattern: tuple[int, ...], options: argparse.Namespace) -> tuple[int, ...]:
+    """The shape of x under --fourier, for b of this shape."""
+    if options.fourier != "auto":
+        return options.fourier
+    sizes = [n for n in pattern if n > 1]
+    one = {None: sizes, "rows": sizes[1:], "columns": sizes[:-1]}[options.batch]
+    return tuple(n // 2 for n in one)
 
 
 def _is_file(name: str) -> bool:
@@ -132,8 +143,9 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
     if options.fourier:
         question = f"Which variable is b? Name it with --b-var. {first.contents()}"
         patterns = first.for_role("b", options.b_var)
-        stored = {"b": only(patterns, lambda b: b.size >= math.prod(options.fourier), question)}
-        m, d = stored["b"].size, math.prod(options.fourier)
+        least = 2 if options.fourier == "auto" else math.prod(options.fourier)
+        stored = {"b": only(patterns, lambda b: b.size >= least, question)}
+        m, d = stored["b"].size, math.prod(box_of(stored["b"].shape, options))
     else:
         others = [name for name in names.values() if not _is_file(name)]
         if first is last:

@@ -9,11 +9,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jplo
-from jplo._cli import plot, solve, solve_options, sweep
+from jplo._cli import crystal, plot, solve, solve_options, sweep
 from jplo._cli.terminal import allow_tidying_up, end_after_interrupt, say
 
 _COMMANDS = {
     "solve": (solve_options.add_options, solve.run, "Recover x from A and b = |A x|² in files."),
+    "crystal": (
+        crystal.add_options,
+        crystal.run,
+        "Find the atoms of a crystal from its X-ray data.",
+    ),
     "sweep": (sweep.add_options, sweep.run, "Measure success over a grid of random problems."),
     "plot": (plot.add_options, plot.run, "Draw a stored sweep again."),
 }

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from jplo._cli.inputs import Stored
-from jplo._foundations.solution import POOR_FIT_VERDICT, Solution, Status
-from jplo._solve.api import message_for
+from jplo._foundations.solution import Solution, Status
 from jplo._sweeps.summary import aligned
 
 _MOST_SHOWN = 20
 
 
-def summarise(A: Any, solution: Solution, hint: str | None) -> dict[str, Any]:
+def summarise(solution: Solution, message: str, hint: str | None) -> dict[str, Any]:
     """One answer in plain values, as `--json` prints it."""
     x, status = np.asarray(solution.x), Status(int(solution.status))
 
@@ -24,7 +23,7 @@ def summarise(A: Any, solution: Solution, hint: str | None) -> dict[str, Any]:
     return {
         "status": status.name,
         "success": bool(solution.success),
-        "message": POOR_FIT_VERDICT if status == Status.POOR_FIT else message_for(A, status),
+        "message": message,
         "hint": hint,
         "k": int(solution.k),
         "support": sorted(np.argsort(-abs(x), stable=True)[: int(solution.k)].tolist()),

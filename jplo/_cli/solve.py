@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import operator
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,11 @@ from jplo._cli.process import key_of_seed, saying_when_compiling, set_up_process
 from jplo._cli.terminal import say
 from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
-from jplo._foundations.solution import Solution, Status
+from jplo._foundations.solution import Solution, Status, review_of
 from jplo._operators.structure import image_shape_of
 from jplo._solve.api import solve
 from jplo._solve.batching.solve_batch import solve_batch
-from jplo._solve.diagnosis.diagnose import PoorFit
+from jplo._solve.diagnosis.diagnose import Review
 from jplo._solve.inputs.arguments import gather
 
 _MOST_PANELS = 12
@@ -55,7 +56,7 @@ def _solve(inputs: Inputs, options: argparse.Namespace) -> Solution:
     search: dict[str, Any] = {"effort": options.effort, "key": key_of_seed(options.seed)}
     solver: Any = solve_batch if inputs.b.ndim == 2 else solve
     given = inputs.A, inputs.b, options.k, options.method
-    return jax.device_get(solver(*given, **search, **_settings(inputs, options)))
+    return solver(*given, **search, **_settings(inputs, options))
 
 
 def _one_of(inputs: Inputs, index: int) -> Inputs:
@@ -64,20 +65,25 @@ def _one_of(inputs: Inputs, index: int) -> Inputs:
     return one._replace(stored_shape=one.b.shape) if inputs.b.ndim == 2 else one
 
 
+def _review(inputs: Inputs, index: int, fit: Solution, options: argparse.Namespace) -> Review:
+    one = _one_of(inputs, index)
+    data = gather(one.A, one.b, options.k, **_settings(one, options))
+    return Review.of(data, one.b.reshape(one.stored_shape), options.method, fit)
+
+
 def _hint(
-    stored: Stored, inputs: Inputs, index: int, poor: Solution, options: argparse.Namespace
-) -> str:
-    """Why a fit is poor: another layout that fits, or else the diagnosis of `solve`."""
-    for finding, option, value in other_layouts(inputs, options):
+    stored: Stored, inputs: Inputs, index: int, review: Review, options: argparse.Namespace
+) -> str | None:
+    """What is amiss: another layout that fits, or else the diagnosis of `solve`."""
+    is_poor = review.fit.status == Status.POOR_FIT
+    for finding, option, value in other_layouts(inputs, options) if is_poor else ():
         other = argparse.Namespace(**vars(options) | {option: value, "effort": _TRIAL_EFFORT})
         other.method = "auto"
         with contextlib.suppress(ValueError):  # k or the support may not suit that layout.
             if _solve(_one_of(arrange(stored, other), index), other).success:
                 return f"{finding} Pass --{option} {value}."
-    one = _one_of(inputs, index)
-    data = gather(one.A, one.b, options.k, **_settings(one, options))
-    advice = PoorFit.of(data, one.b.reshape(one.stored_shape), options.method, poor).advice()
-    return f"{advice.finding} {advice.in_shell}"
+    advice = review.advice()
+    return advice and f"{advice.finding} {advice.in_shell}"
 
 
 def run(options: argparse.Namespace) -> int:
@@ -95,19 +101,26 @@ def run(options: argparse.Namespace) -> int:
     shape, is_batch = image_shape_of(inputs.A), inputs.b.ndim == 2
     shape = shape if shape and len(shape) > 1 else None
     with saying_when_compiling():
-        answer = _solve(inputs, options)
+        answer = jax.device_get(found := _solve(inputs, options))
     each = [answer]
     if is_batch:
         each = [jax.tree.map(operator.itemgetter(i), answer) for i in range(len(inputs.b))]
     if options.out:
         write_answer(options.out, answer, shape)
 
-    hints: list[str | None] = [None] * len(each)
     # A mix-up spoils every problem alike, so one is enough to find it.
-    for i in np.flatnonzero(answer.status == Status.POOR_FIT)[:1]:
-        with saying_when_compiling():
-            hints[i] = _hint(stored, inputs, i, each[i], options)
-    summaries = [report.summarise(inputs.A, *pair) for pair in zip(each, hints, strict=True)]
+    index = int(np.argmax(answer.status == Status.POOR_FIT))
+    review = _review(inputs, index, each[index], options)
+    if known := review_of(found):
+        review = dataclasses.replace(review, consensus=known.consensus)
+    with saying_when_compiling():
+        hint = _hint(stored, inputs, index, review, options)
+    summaries = [
+        report.summarise(
+            one, dataclasses.replace(review, fit=one).verdict, None if i != index else hint
+        )
+        for i, one in enumerate(each)
+    ]
     say((report.as_json if options.json else report.as_text)(summaries, is_batch, stored))
     if options.plot:
         _plot(each, shape, options.plot)

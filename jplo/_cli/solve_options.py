@@ -15,11 +15,24 @@ def _noise(text: str) -> str | float:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'poisson'") from None
 
 
-def _shape(text: str) -> tuple[int, ...]:
+def _centre(text: str) -> str | tuple[float, ...]:
+    try:
+        return "auto" if text.lower() == "auto" else tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither 'auto' nor a place, such as 31.5,32"
+        ) from None
+
+
+def _shape(text: str) -> str | tuple[int, ...]:
+    if text.lower() == "auto":
+        return "auto"
     try:
         return tuple(map(int, text.lower().replace("×", "x").split("x")))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is no shape, such as 64 or 64x64") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no shape, such as 64, 64x64 or auto"
+        ) from None
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -64,9 +77,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--fourier",
         type=_shape,
         metavar="SHAPE",
-        help="the file holds only b, the Fourier intensities of an x of this shape, as in 64x64",
+        help="the file holds only b, the Fourier intensities of an x of this shape, as in 64x64; "
+        "auto is half the detector along each axis",
     )
     add("--centred", action="store_true", help="zero frequency is in the middle of each pattern")
+    add(
+        "--centre",
+        type=_centre,
+        metavar="ROW,COLUMN",
+        help="with --fourier: where zero frequency is, in pixels from 0; auto finds it",
+    )
     add("--batch", choices=("rows", "columns"), help="where the problems lie in a square b")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, if a text leaves it open")
     add(

@@ -32,6 +32,16 @@ class Consensus(NamedTuple):
         """Of a search that compared no starts."""
         return cls(jnp.float32(0), jnp.float32(0), jnp.array(False), jnp.array(False))
 
+    def in_words(self) -> str:
+        """What was found, for concrete values. It is empty if nothing rests on them."""
+        if not (self.is_reached or self.decides):
+            return ""
+        verdict = "agree" if self.agreement >= ALIKE else "do not agree"
+        return (
+            f"Independent starts {verdict}, with a correlation of {self.agreement:.2f}, and predict "
+            f"the amplitudes of unseen rows to {self.unseen_error:.0%}."
+        )
+
 
 def held_out(used: Array, seed: Array) -> Array:
     """A random few of the rows that count."""

@@ -1,9 +1,7 @@
 """What `solve` returns."""
 
 import enum
-import functools
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -89,11 +87,10 @@ class Solution:
     def message(self) -> str:
         """What one concrete solution's status means, and what to do about it.
 
-        For a poor fit straight from `solve`, the first reading looks for the cause. That takes
-        a dozen or so further solves.
+        For a poor fit straight from `solve`, the first reading looks for the cause. That can take
+        some further short solves.
         """
-        explain = _explanations.get(id(self))
-        return Status(int(self.status)).message if explain is None else explain()
+        return (review_of(self) or Status(int(self.status))).message
 
     def __repr__(self) -> str:
         x, *numbers = self.x, self.status, self.residual, self.iterations, self.k
@@ -120,10 +117,15 @@ def _largest_entries(x: np.ndarray) -> str:
 
 
 # Not a field, because a solution's leaves, structure and pickle must not depend on its status.
-_explanations: dict[int, Callable[[], str]] = {}
+_reviews: dict[int, Any] = {}
 
 
-def explain_later(solution: Solution, explain: Callable[[], str]) -> None:
-    """Have `explain` write this solution's message, once, if that is ever read."""
-    _explanations[id(solution)] = functools.cache(explain)
-    weakref.finalize(solution, _explanations.pop, id(solution), None)
+def explain_later(solution: Solution, review: Any) -> None:
+    """Have the `message` of `review` be this solution's. It is only worked out if it is read."""
+    _reviews[id(solution)] = review
+    weakref.finalize(solution, _reviews.pop, id(solution), None)
+
+
+def review_of(solution: Solution) -> Any:
+    """What `explain_later` was given for this very object, or None."""
+    return _reviews.get(id(solution))

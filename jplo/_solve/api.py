@@ -1,6 +1,5 @@
 """`solve`."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from jplo._methods.registry import resolve_method
 from jplo._methods.traits import traits_of
 from jplo._operators.blocked import is_large
 from jplo._operators.fourier import Fourier
-from jplo._solve.diagnosis.diagnose import PoorFit
+from jplo._solve.diagnosis.diagnose import Review
 from jplo._solve.driver import solve_data
 from jplo._solve.inputs.arguments import check_values, gather
 from jplo._solve.inputs.data import Data, Seed
@@ -103,21 +102,12 @@ def solve(
     # The solver's own pass over a large matrix finds a bad value, at no cost.
     checks_later = is_large(data.operator) and not is_tracing()
     check_values(data, in_operator=not checks_later)
-    solution = solve_data(data, method_for(data, method, effort), Seed.of(key))
+    solution, consensus = solve_data(data, method_for(data, method, effort), Seed.of(key))
     if is_traced(solution.status):
         return solution
     status = int(np.asarray(solution.status))
     if status == Status.NON_FINITE and checks_later:
         check_values(data)
-    if status == Status.POOR_FIT:
-        explain_later(solution, PoorFit.of(data, b, method, solution).message)
-    elif isinstance(A, Fourier):
-        explain_later(solution, functools.partial(message_for, A, Status(status)))
+    if status == Status.POOR_FIT or isinstance(A, Fourier):
+        explain_later(solution, Review.of(data, b, method, solution, consensus))
     return solution
-
-
-def message_for(A: Any, status: Status) -> str:
-    """The status's message, and what a success means for this A."""
-    if isinstance(A, Fourier) and status <= Status.NOISE_LEVEL:
-        return f"{status.message} Fourier data fix x only up to a shift and a reflection."
-    return status.message

@@ -22,12 +22,15 @@ from jplo._solve.stages import Searched, answer_of_search, cross_check, fit, jud
 from jplo._solve.trying import is_worth_trying, try_first
 
 
-def solve_data(data: Data, method: Method, seed: Seed) -> Solution:
-    """Solve one gathered problem, by the route that its arrays allow."""
+def solve_data(data: Data, method: Method, seed: Seed) -> tuple[Solution, Array | None]:
+    """Solve one gathered problem, by the route that its arrays allow.
+
+    For concrete arrays, the fields of the `Consensus` come with the solution.
+    """
     data = with_rounded_k(data, method)
     if is_concrete((data, method, seed)):
         return _solve_in_stages(with_rounded_m(data, method), method, seed)
-    return solve_traced(data, method, seed, choose_lanes(None, jax.default_backend()))
+    return solve_traced(data, method, seed, choose_lanes(None, jax.default_backend())), None
 
 
 def search_alone(data: Data, method: Method, seed: Seed) -> Array:
@@ -35,7 +38,7 @@ def search_alone(data: Data, method: Method, seed: Seed) -> Array:
     return answer_of_search(with_rounded_k(data, method), method, seed)
 
 
-def _solve_in_stages(data: Data, method: Method, seed: Seed) -> Solution:
+def _solve_in_stages(data: Data, method: Method, seed: Seed) -> tuple[Solution, Array]:
     """Python chooses each next stage, so one that is not reached is never compiled."""
     traits, searched = traits_of(method), None
     if is_worth_trying(with_fields(data, weights=np.asarray(data.weights)), method):
@@ -45,7 +48,8 @@ def _solve_in_stages(data: Data, method: Method, seed: Seed) -> Solution:
     found, is_final, finished, details, _ = searched
     if not np.asarray(is_final):
         finished = fit.run(found, None if traits.restarts else cross_check.run(found), traits)
-    return with_fields(judge.run(found, finished, traits), details=details)
+    solution = judge.run(found, finished, traits)
+    return with_fields(solution, details=details), solution.details
 
 
 def _first_stage(stage: CachedJit[Searched], data: Data, method: Method, *more: Any) -> Searched:

@@ -224,7 +224,10 @@ def fit(found: Found, second: Estimate | None, traits: Traits) -> Finished:
 
 @functools.partial(CachedJit, has_loops=False)
 def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
-    """The status and the numbers of the fit, or of an unrefined method's own x beside it."""
+    """The status and the numbers of the fit, or of an unrefined method's own x beside it.
+
+    In place of the method's details it holds the `Consensus`, as one array.
+    """
     checked, balanced, _, iterations, _ = found
     fitted, data, own_x = finished.fitted, checked.data, None if traits.refines else found.x
     problem, best = on_inliers(balanced, fitted.inliers), fitted.fit
@@ -248,7 +251,7 @@ def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
         status=status_of_trivial(checked, balanced.problem, status),
         iterations=iterations,
         k=jnp.where((balanced.problem.intensities > 0).any(), best.size, 0),
-        details=None,
+        details=jnp.stack(found.contest.consensus, dtype=jnp.float32),
     )
 
 

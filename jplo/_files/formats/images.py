@@ -1,9 +1,11 @@
-"""Detector frames in TIFF and FITS files. They need the extra `images`."""
+"""Detector frames in TIFF, FITS, PNG and BMP files. They need the extra `images`."""
 
+import warnings
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from jplo._files.opening import head_of
 from jplo._files.variable import Variable
 from jplo._foundations.extras import import_extra
 
@@ -29,6 +31,37 @@ def tiff_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
         return {stem: _stacked(frames)}
     names = [f"series{n + 1}" for n in range(len(series))] if len(series) > 1 else [stem]
     return dict(zip(names, frames, strict=True))
+
+
+def _grey(frame: Any) -> np.ndarray:
+    """The counts of a frame. Of colour, the channels' sum, unless they only repeat one grey."""
+    if frame.mode not in ("P", "PA", "LA", "RGB", "RGBA"):
+        return np.asarray(frame)
+    channels = np.asarray(frame.convert("RGBA"))[..., :3]
+    if (channels == channels[..., :1]).all():
+        return channels[..., 0]
+    if frame.mode.startswith("P"):
+        raise ValueError("its palette is in false colours. Save the counts in grey")
+    warnings.warn("The picture is in colour. Its three channels were added.", stacklevel=2)
+    return channels.sum(-1, dtype=np.uint16)
+
+
+def picture_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
+    """A PNG or BMP frame, or an animated PNG's stack. The stored numbers are taken as counts."""
+    head = head_of(stream, 26)
+    if head.startswith(b"\x89PNG") and head[24:25] == b"\x10" and head[25:] != b"\0":
+        raise ValueError("it has several channels of 16 bits, which would be cut to 8. Save one")
+    picture = import_extra("PIL.Image", "images").open(stream, formats=("PNG", "BMP"))
+
+    def frame(number: int) -> Variable:
+        def load() -> np.ndarray:
+            picture.seek(number)
+            return _grey(picture)
+
+        return Variable.of((picture.height, picture.width), np.dtype(np.uint16), load)
+
+    frames = [frame(number) for number in range(getattr(picture, "n_frames", 1))]
+    return {stem: _stacked(frames) if len(frames) > 1 else frames[0]}
 
 
 def _fits_variable(unit: Any) -> Variable:

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from jplo._files.budget import Budget
 from jplo._files.formats.hdf5 import hdf5_variables
-from jplo._files.formats.images import fits_variables, tiff_variables
+from jplo._files.formats.images import fits_variables, picture_variables, tiff_variables
 from jplo._files.formats.matlab import mat_variables
 from jplo._files.formats.matrix_market import matrix_market_variables
 from jplo._files.formats.numpy_files import npy_variables, npz_variables
@@ -25,7 +25,7 @@ _UNSUPPORTED: dict[bytes | tuple[bytes, ...], str] = {
     b"PAR1": "a Parquet file. Convert it with pandas.read_parquet(file).to_csv(name)",
     (b"ARROW1", b"FEA1"): "a Feather file. Convert it with pandas.read_feather(file).to_csv(name)",
     (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "classic NetCDF. Convert it with nccopy -k nc4",
-    (b"\x89PNG", b"\xff\xd8\xff", b"GIF8"): "a PNG, JPEG or GIF picture. Save it as TIFF",
+    (b"\xff\xd8\xff", b"GIF8"): "a JPEG or GIF picture, which loses counts. Record TIFF or PNG",
     b"###CBF": f"a CBF frame. {_BY_FABIO}",
     (b"{\nEDF", b"{\nHeaderID", b"\n{\r\nEDF"): f"an EDF frame. {_BY_FABIO}",
     (b'{"', b"{\n", b"{\r", b"[{"): "JSON. Load it in Python, and save it with numpy.savez",
@@ -48,6 +48,8 @@ def variables_of(stream: BinaryIO, path: Path, budget: Budget) -> dict[str, Vari
         return hdf5_variables(stream if isinstance(stream.name, int) else path)
     if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
         return tiff_variables(stream, stem)
+    if head.startswith(b"\x89PNG") or head.startswith(b"BM") and head[15:18] == bytes(3):
+        return picture_variables(stream, stem)
     if head.startswith(b"SIMPLE  ="):
         return fits_variables(stream)
     if head[:14].lower() == b"%%matrixmarket":

@@ -25,8 +25,9 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import field_dtype, pytree, with_fields
 from jplo._methods.projections.method import frame_in
 from jplo._methods.protocol import Estimate
-from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
+from jplo._methods.rounds import Proposal, Round, RoundsState, Search, spread_evenly
 from jplo._methods.space import Space
+from jplo._methods.traits import Shapes, needs_frame
 from jplo._operators.frames import Frame
 from jplo._operators.structure import symmetries_of
 
@@ -232,6 +233,14 @@ class Shrinkwrap(Search):
             is_promising=error < by.nearly_exact,
         )
 
+    def done(self, problem: ScaledProblem, state: RoundsState) -> Array:
+        return state.rounds[0] >= self.budget(problem, state.space)
+
+    def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
+        """By itself it takes all its starts, and gives the best, confirmed or not."""
+        x = problem.to_field(divide(state.memories[0].pictures[0], problem.frame_unit))
+        return Estimate(x, state.iterations, state.best.contest)
+
     def has_consensus(self, problem: ScaledProblem, starts: Starts, rounds: Array) -> Array:
         """Whether the best start is confirmed, after enough of them to have met a better one."""
         by = _TUNING
@@ -263,3 +272,8 @@ class Shrinkwrap(Search):
             x=jnp.where(is_reached, problem.to_field(divide(x, problem.frame_unit)), other.x),
             details=other.details._replace(consensus=consensus),
         )
+
+
+@needs_frame.register
+def _(method: Shrinkwrap, shapes: Shapes) -> bool:
+    return True

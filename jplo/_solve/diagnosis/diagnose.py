@@ -1,23 +1,30 @@
-"""Why a fit is poor. Each hypothesis is solved on the side, and the answer stays as it is."""
+"""A fit's message. If it is poor, hypotheses are solved on the side; the answer stays as it is."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jplo._fitting.consensus import Consensus
 from jplo._foundations.arrays import to_array
 from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import POOR_FIT_VERDICT, Solution, Status
 from jplo._methods.protocol import Method
 from jplo._methods.registry import resolve_method
-from jplo._operators.structure import frames_of
+from jplo._operators.dense import Dense
+from jplo._operators.fourier import Fourier
+from jplo._operators.structure import frames_of, is_matrix
 from jplo._solve.diagnosis.hypotheses import (
     Advice,
     Hypothesis,
     hypotheses,
     milder_claims,
+    other_units,
     shared_extremes,
 )
+from jplo._solve.diagnosis.pattern import advice_on_pattern, misplaced_centre
 from jplo._solve.diagnosis.two_modes import second_mode
 from jplo._solve.driver import solve_data
 from jplo._solve.inputs.data import Data, Seed
@@ -30,52 +37,94 @@ class _Tuning(NamedTuple):
     clear_gain: float = 10.0
     """Factors by which the residual falls: for a hypothesis to be named, and to end the search."""
     least_mode: float = 0.01
+    most_work: float = 2e10
+    """About ten seconds, beyond which no further side solve begins."""
+    entries_per_row: int = 200
+    """What a row of a matrix-free operator costs."""
 
 
 _TUNING = _Tuning()
 
 
-class PoorFit(NamedTuple):
-    """A poor fit, and all that is needed to look into it later."""
+@dataclasses.dataclass
+class Review:
+    """A fit, and all that is needed to describe it later, or to look into why it is poor."""
 
     data: Data
     given_shape: tuple[int, ...]
     """Of b."""
     is_default_method: bool
-    x: np.ndarray
-    residual: float
+    fit: Solution
+    consensus: Consensus
 
     @classmethod
-    def of(cls, data: Data, b: Any, method: str | Method, fit: Solution) -> "PoorFit":
+    def of(
+        cls, data: Data, b: Any, method: str | Method, fit: Solution, consensus: Any = None
+    ) -> "Review":
         """With copies of the arrays, which the caller may go on to change. b is as it was given."""
         shape, is_default = to_array(b).shape, isinstance(method, str) and method == "auto"
-        data = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, data)
+        if np.asarray(fit.status) == Status.POOR_FIT or isinstance(data.operator, Fourier):
+            data = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, data)
         rows = {
             name: np.asarray(getattr(data, name)) for name in ("measurements", "weights", "noise")
         }
-        data = with_fields(data, **rows, start=None)
-        return cls(data, shape, is_default, np.asarray(fit.x), float(fit.residual))
+        found = np.zeros(len(Consensus._fields)) if consensus is None else np.asarray(consensus)
+        data, fit = with_fields(data, **rows, start=None), with_fields(fit, details=None)
+        return cls(data, shape, is_default, fit, Consensus(*found))
 
+    @functools.cached_property
     def message(self) -> str:
-        """The verdict, its cause and the remedy, for a caller of `solve`."""
+        """The verdict, and any cause with its remedy, for a caller of `solve`."""
         advice = self.advice()
-        return f"{POOR_FIT_VERDICT} {advice.finding} {advice.in_python}"
+        return f"{self.verdict} {advice.finding} {advice.in_python}" if advice else self.verdict
 
-    def advice(self) -> Advice:
-        """The likeliest cause that a check bears out."""
-        data = self.data
-        is_dark = not (data.measurements[data.weights > 0] > 0).any()
-        best, least = None, np.inf if is_dark else self.residual / _TUNING.least_gain
-        for hypothesis in hypotheses(data, *self._frames()):
-            if (residual := _residual_if_sound(hypothesis)) < least:
+    @property
+    def verdict(self) -> str:
+        """What the status means, and what it rests on."""
+        status, found = Status(int(self.fit.status)), self.consensus.in_words()
+        words = [POOR_FIT_VERDICT if status == Status.POOR_FIT else status.message, found]
+        if status == Status.NOISE_LEVEL and self.consensus.decides:
+            words[0] = "The data support this picture."
+        if status <= Status.NOISE_LEVEL and isinstance(self.data.operator, Fourier):
+            words.append("Fourier data fix x only up to a shift and a reflection.")
+        return " ".join(filter(None, words))
+
+    def advice(self) -> Advice | None:
+        """The likeliest cause that a check bears out, if anything is amiss."""
+        data, status = self.data, int(self.fit.status)
+        is_lit = (data.measurements[data.weights > 0] > 0).any()
+        if self.consensus.decides and is_lit and isinstance(A := data.operator, Fourier):
+            if self.fit.success:
+                return misplaced_centre(data, A)
+            return advice_on_pattern(data, A, np.asarray(self.fit.x))
+        if status != Status.POOR_FIT:
+            return None
+        if isinstance(data.operator, Fourier) and (found := misplaced_centre(data, data.operator)):
+            return found
+        return self._by_side_solves(is_lit)
+
+    def _by_side_solves(self, is_lit: bool) -> Advice:
+        own, work = float(self.fit.residual), _Work()
+        best, least = None, own / _TUNING.least_gain if is_lit else np.inf
+        # Starts do not agree on data that are out of order, or whose x is not dense.
+        is_agreed = self.consensus.is_reached
+        slips = other_units(self.data) if is_agreed else hypotheses(self.data, *self._frames())
+        for hypothesis in slips:
+            if (residual := _residual_if_sound(hypothesis, work)) < least:
                 best, least = hypothesis.advice, residual
-                if residual < self.residual / _TUNING.clear_gain:
+                if residual < own / _TUNING.clear_gain:
                     return best
-        if is_dark:
+        if not is_lit:
             finding = "No entry of b is positive, so it cannot hold intensities."
             remedies = (f"If it holds decibels, pass {o}." for o in ('measured="db"', "--db"))
             return best or Advice(finding, *remedies)
-        return self._two_modes() or best or self._without_a_slip()
+        if is_agreed:
+            finding = "But the residual shows errors in the model, which may have moved x."
+            remedy = (
+                "Take x as a first picture; then refine A, or the detector's dark level and gain."
+            )
+            return best or Advice(finding, remedy, remedy)
+        return (None if work.is_spent else self._two_modes()) or best or self._without_a_slip(work)
 
     def _frames(self) -> tuple[tuple[int, ...], bool]:
         if (frames := frames_of(self.data.operator)) is not None:
@@ -84,7 +133,7 @@ class PoorFit(NamedTuple):
         return shape, len(shape) > 2
 
     def _two_modes(self) -> Advice | None:
-        share = float(second_mode(self.data, self.x))
+        share = float(second_mode(self.data, np.asarray(self.fit.x)))
         if not share > _TUNING.least_mode:
             return None
         finding = (
@@ -94,10 +143,10 @@ class PoorFit(NamedTuple):
         remedy = "No option fits several modes. Filter the source, or measure them apart."
         return Advice(finding, remedy, remedy)
 
-    def _without_a_slip(self) -> Advice:
+    def _without_a_slip(self, work: "_Work") -> Advice:
         data = self.data
         for hypothesis in milder_claims(data, self.is_default_method):
-            if _residual_if_sound(hypothesis) < np.inf:
+            if _residual_if_sound(hypothesis, work) < np.inf:
                 return hypothesis.advice
         for hypothesis in shared_extremes(data):
             # Counts are often zero for good reason.
@@ -106,13 +155,31 @@ class PoorFit(NamedTuple):
         remedy = (
             "Check that b belongs to this A; then add measurements, or raise the effort further."
         )
-        return Advice("None of the usual slips explains it.", remedy, remedy)
+        finding = "None of the usual slips explains it."
+        if work.is_spent:
+            finding = "It would take too long to try all of the usual slips."
+        return Advice(finding, remedy, remedy)
 
 
-def _residual_if_sound(hypothesis: Hypothesis) -> float:
-    """The relative residual, or infinity if this fit is poor too."""
-    data = hypothesis.data
-    fit = jax.device_get(solve_data(data, resolve_method("auto", _TUNING.effort), Seed.of(None)))
+@dataclasses.dataclass
+class _Work:
+    """What the side solves have cost so far, in entries of a matrix that were read."""
+
+    done: float = 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.done > _TUNING.most_work
+
+
+def _residual_if_sound(hypothesis: Hypothesis, work: _Work) -> float:
+    """The relative residual, or infinity if this fit is poor too, or no work is left for it."""
+    if work.is_spent:
+        return np.inf
+    data, method = hypothesis.data, resolve_method("auto", _TUNING.effort)
+    fit, (m, d) = jax.device_get(solve_data(data, method, Seed.of(None))[0]), data.operator.shape
+    is_stored = isinstance(data.operator, Dense) or is_matrix(data.operator)
+    work.done += int(fit.iterations) * m * (d if is_stored else _TUNING.entries_per_row)
     # A real A cannot tell x from its conjugate, but the slip is found all the same.
     is_sound = fit.success or fit.status == Status.AMBIGUOUS and _is_overdetermined(data, fit)
     return float(fit.residual) if is_sound else np.inf

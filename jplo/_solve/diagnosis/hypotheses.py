@@ -29,7 +29,8 @@ class Hypothesis(NamedTuple):
     advice: Advice
 
 
-def _option(finding: str, keyword: str, flag: str) -> Advice:
+def by_option(finding: str, keyword: str, flag: str) -> Advice:
+    """A finding whose remedy is to pass something."""
     return Advice(finding, f"Pass {keyword}.", f"Pass {flag}.")
 
 
@@ -44,7 +45,8 @@ def _without_noise(data: Data, **changes: Any) -> Data:
     return with_fields(data, **unknown, is_poisson=False, **changes)
 
 
-def _other_units(data: Data) -> Iterator[Hypothesis]:
+def other_units(data: Data) -> Iterator[Hypothesis]:
+    """b read as intensities, amplitudes or decibels, where it was not."""
     b, is_plain = as_given(data), not data.is_amplitude and not data.is_decibel
 
     def read_as(intensities: np.ndarray) -> Data:
@@ -55,11 +57,11 @@ def _other_units(data: Data) -> Iterator[Hypothesis]:
         finding = "b fits as intensities."
         yield Hypothesis(read_as(b), Advice(finding, "Leave out measured.", f"Leave out {flag}."))
     if not data.is_amplitude and b.max() > 0:
-        advice = _option("b fits as amplitudes.", 'measured="amplitude"', "--amplitudes")
+        advice = by_option("b fits as amplitudes.", 'measured="amplitude"', "--amplitudes")
         yield Hypothesis(read_as((np.maximum(b, 0) / b.max()) ** 2), advice)
     below_peak = np.where(data.weights > 0, b - b[data.weights > 0].max(), 0)
     if not data.is_decibel and np.median(below_peak) > -_MOST_DECIBELS:
-        advice = _option("b fits as decibels.", 'measured="db"', "--db")
+        advice = by_option("b fits as decibels.", 'measured="db"', "--db")
         yield Hypothesis(read_as(10 ** (below_peak / 10)), advice)
 
 
@@ -74,7 +76,7 @@ def shared_extremes(data: Data) -> Iterator[Hypothesis]:
                 f"{count} of the {used.sum()} entries of b share its {extreme} value, {value:g}, "
                 "as saturated or marked pixels do."
             )
-            advice = _option(
+            advice = by_option(
                 finding, "weights that are zero there", "--weights that are zero there"
             )
             yield Hypothesis(with_fields(data, weights=data.weights * ~is_shared), advice)
@@ -124,7 +126,7 @@ def _wider_models(data: Data) -> Iterator[Hypothesis]:
         advice = Advice("x reaches beyond the support.", "Widen support.", "Widen --support.")
         yield Hypothesis(with_fields(data, support=None), advice)
     if not data.is_complex:
-        advice = _option("x looks complex.", 'field="complex"', "--field complex")
+        advice = by_option("x looks complex.", 'field="complex"', "--field complex")
         yield Hypothesis(with_fields(data, is_complex=True, nonnegative=False), advice)
     if data.k_is_given and data.k < d:
         advice = Advice(f"x has more than {data.k} entries.", "Leave out k.", "Leave out --k.")
@@ -132,16 +134,16 @@ def _wider_models(data: Data) -> Iterator[Hypothesis]:
             with_fields(data, k=np.int32(d), k_is_given=np.bool_(False), seeks_k=True), advice
         )
     if not data.background and not data.is_amplitude:
-        advice = _option("b fits with a constant offset.", "background=True", "--background")
+        advice = by_option("b fits with a constant offset.", "background=True", "--background")
         yield Hypothesis(with_fields(data, background=True), advice)
     if not data.robust:
-        advice = _option("b fits but for some outliers.", "robust=True", "--robust")
+        advice = by_option("b fits but for some outliers.", "robust=True", "--robust")
         yield Hypothesis(with_fields(data, robust=True), advice)
 
 
 def hypotheses(data: Data, frames: tuple[int, ...], is_stack: bool) -> Iterator[Hypothesis]:
     """For concrete NumPy data. Those that need no new program come first."""
-    yield from _other_units(data)
+    yield from other_units(data)
     yield from shared_extremes(data)
     yield from _transposed(data)
     yield from _other_orders(data, frames, is_stack)
@@ -151,7 +153,7 @@ def hypotheses(data: Data, frames: tuple[int, ...], is_stack: bool) -> Iterator[
 def milder_claims(data: Data, is_default_method: bool) -> Iterator[Hypothesis]:
     """The same data, with no slip, where the method or the stated noise may be at fault."""
     if not is_default_method:
-        advice = _option("The default method fits these data.", 'method="auto"', "--method auto")
+        advice = by_option("The default method fits these data.", 'method="auto"', "--method auto")
         yield Hypothesis(data, advice)
     if data.noise_is_given:
         finding = "The residual looks like noise, but exceeds the stated noise."

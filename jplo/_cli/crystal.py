@@ -1,0 +1,73 @@
+"""`jplo crystal`."""
+
+import argparse
+from pathlib import Path
+
+from jplo._cli.process import (
+    add_process_options,
+    key_of_seed,
+    saying_when_compiling,
+    set_up_process,
+)
+from jplo._cli.terminal import say
+from jplo._crystals.api import solve_reflections
+from jplo._crystals.reflections import files_of, read_crystal, reduced
+from jplo._crystals.writing import CRYSTAL_SUFFIXES, write_crystal
+from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
+from jplo._files.writing import check_destination
+from jplo._plots.crystal import draw_peaks
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add = parser.add_argument
+    add("file", type=Path, help="name.hkl, with name.ins or name.res beside it; or name.cif")
+    add("--effort", type=float, default=1.0, help="scales the time spent before giving up")
+    add("--seed", type=int, default=0, help="of the random starts (default: 0)")
+    add(
+        "-o",
+        "--out",
+        type=Path,
+        metavar="FILE",
+        action="append",
+        default=[],
+        help="write the peaks as .csv or .res, or the map as .ccp4; may be given again",
+    )
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        nargs="?",
+        const=Path("crystal.png"),
+        help="draw the peaks and their bonds: .png, .pdf or .svg (default: crystal.png)",
+    )
+    add_process_options(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Solve, write and report. The result is 1 if the crystal was not solved."""
+    set_up_process(options)
+    inputs = files_of(options.file)
+    # A refined name.res beside name.ins is no input, but must not be lost either.
+    kept = [*inputs, options.file.with_suffix(".res")]
+    for path in options.out:
+        check_destination(path, CRYSTAL_SUFFIXES, kept)
+    if options.plot:
+        check_destination(options.plot, FIGURE_SUFFIXES, kept)
+        figure, (ax,) = panels(1)
+    crystal, rows = read_crystal(options.file)
+    data = reduced(crystal, rows)
+    with saying_when_compiling():
+        found = solve_reflections(data, key_of_seed(options.seed), options.effort)
+    for path in options.out:
+        write_crystal(path, crystal, found)
+    say(
+        f"status      {found.message}\n"
+        f"peaks       {len(found.peaks)} in the cell, for about {crystal.atoms} atoms\n"
+        f"read        {len(rows):,} reflections, used to {data.resolution:.2f} Å, "
+        f"from {' and '.join(map(str, inputs))}"
+    )
+    if options.plot:
+        draw_peaks(crystal, found, ax)
+        save_figure(figure, options.plot)
+    return 0 if found.success else 1

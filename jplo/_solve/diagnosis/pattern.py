@@ -1,0 +1,141 @@
+"""Why a diffraction pattern gave no picture. Most causes show in the pattern itself."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from jplo._foundations.pytree import with_fields
+from jplo._methods.projections.shrinkwrap import Shrinkwrap
+from jplo._operators.fourier import Fourier
+from jplo._solve.centre import point_symmetry
+from jplo._solve.diagnosis.hypotheses import Advice, by_option, other_units, shared_extremes
+from jplo._solve.driver import search_alone
+from jplo._solve.inputs.data import Data, Seed
+
+
+class _Tuning(NamedTuple):
+    off_centre: float = 0.3
+    """In pixels. A real x cannot make up for more."""
+    symmetric: float = 0.9
+    """The correlation of a pattern with its mirror image below which x is taken to be complex."""
+    hot_factor: float = 5.0
+    """Over its brightest neighbour and the mean. An oversampled pattern is never that sharp."""
+    dark_share: float = 0.1
+    """Of the light, in a level that no pixel falls below."""
+    hidden_share: float = 0.7
+    effort: float = 0.25
+    least_gain: float = 1.5
+    """By what factor the error of the amplitudes must fall for a cause to be named."""
+
+
+_TUNING = _Tuning()
+
+
+def _as_on_camera(A: Fourier, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows in the detector's shape, and where A has zero frequency there."""
+    pattern, middle = np.reshape(rows, A.detector_shape), np.array(A.detector_shape) // 2
+    if A.centre is not None:
+        return pattern, np.asarray(A.centre)
+    return pattern if A.centred else np.fft.fftshift(pattern), middle
+
+
+def misplaced_centre(data: Data, A: Fourier) -> Advice | None:
+    """For a real x, whose pattern is symmetric about zero frequency. A complex x only tilts."""
+    (b, assumed), used = _as_on_camera(A, data.measurements), _as_on_camera(A, data.weights > 0)[0]
+    if data.is_complex or np.ptp(b[used]) == 0:
+        return None
+    centre, match = point_symmetry(b, used)
+    if A.centre is None and not A.centred:
+        # The pattern may not wrap round its corners at all.
+        stored = point_symmetry(*(np.fft.ifftshift(v) for v in (b, used)))
+        is_sharp = np.abs(np.subtract(centre, assumed)).max() < _TUNING.off_centre
+        if not is_sharp and stored[1] > match:
+            (centre, match), assumed = stored, np.zeros(b.ndim)
+        else:
+            centre, assumed = tuple(np.subtract(centre, assumed)), np.zeros(b.ndim)
+    if match < _TUNING.symmetric or np.abs(centre - assumed).max() < _TUNING.off_centre:
+        return None
+    found, given = (", ".join(f"{round(v, 2) + 0:g}" for v in p) for p in (centre, assumed))
+    return Advice(
+        f"The pattern's centre is at ({found}), not at ({given}).",
+        f"Pass centre=({found}) to jplo.Fourier.",
+        f"Pass --centre {found.replace(' ', '')}.",
+    )
+
+
+def _shown_by_the_pattern(data: Data, A: Fourier) -> Iterator[Advice | None]:
+    yield misplaced_centre(data, A)
+    b, used = (_as_on_camera(A, rows)[0] for rows in (data.measurements, data.weights > 0))
+    b = np.where(used, b, 0) ** (1 + data.is_amplitude)
+    around = np.ones((3,) * b.ndim, bool)
+    around[(1,) * b.ndim] = False
+    brightest = scipy.ndimage.maximum_filter(np.where(used, b, np.inf), footprint=around)
+    hot = (b > _TUNING.hot_factor * np.maximum(brightest, b[used].mean())).sum()
+    if hot and not data.robust and A.signal_shape != A.detector_shape:
+        finding = (
+            f"{hot} of the pixels are far brighter than all their neighbours, as hot ones are."
+        )
+        yield by_option(finding, "robust=True", "--robust")
+    for hypothesis in shared_extremes(data):
+        if data.measurements[hypothesis.data.weights != data.weights].any():
+            yield hypothesis.advice
+    if not data.is_complex and np.ptp(b[used]) and point_symmetry(b, used)[1] < _TUNING.symmetric:
+        finding = "The pattern has no centre of symmetry, so x is complex, or the noise strong."
+        yield Advice(
+            finding, "Leave out nonnegative and field.", "Leave out --nonnegative and --field."
+        )
+
+
+def _error(data: Data, x: np.ndarray) -> float:
+    used = data.weights > 0
+    measured = np.maximum(data.measurements[used], 0) ** (1 if data.is_amplitude else 0.5)
+    predicted = abs(np.asarray(data.operator.apply(x)))[used]
+    return float(np.linalg.norm(predicted - measured) / (np.linalg.norm(measured) or 1))
+
+
+def _extent(picture: np.ndarray) -> list[int]:
+    return [int(np.ptp(places)) + 1 for places in np.nonzero(picture)] if picture.any() else []
+
+
+def _shown_without_a_box(data: Data, A: Fourier, x: np.ndarray) -> Advice | None:
+    """A few starts on the whole detector, for the data as they are and in other units."""
+    whole, d = with_fields(A, signal_shape=A.detector_shape), A.shape[0]
+    unbounded = with_fields(data, operator=whole, support=None, seeks_k=True, max_k=d)
+    unbounded = with_fields(unbounded, k=np.int32(d), k_is_given=np.bool_(False))
+
+    def tried(data: Data) -> tuple[float, list[int]]:
+        x = np.asarray(search_alone(data, Shrinkwrap(_TUNING.effort), Seed.of(None)))
+        return _error(data, x), _extent(x.reshape(A.detector_shape))
+
+    own, (error, extent) = _error(data, x), tried(unbounded)
+    room = A.signal_shape if data.support is None else _extent(data.support.reshape(A.signal_shape))
+    if extent and _TUNING.least_gain * error < own and np.greater(extent, room).any():
+        size, box = (" × ".join(map(str, shape)) for shape in (extent, room))
+        finding = f"The object is larger than its box: it spans about {size} pixels, not {box}."
+        if data.support is not None:
+            return Advice(finding, "Widen support.", "Widen --support.")
+        return by_option(finding, "a larger signal_shape to jplo.Fourier", "a larger --fourier")
+    for hypothesis in other_units(unbounded):
+        if _TUNING.least_gain * tried(hypothesis.data)[0] < error:
+            return hypothesis.advice
+    return None
+
+
+def advice_on_pattern(data: Data, A: Fourier, x: np.ndarray) -> Advice:
+    """The likeliest cause, for concrete NumPy data and the x that they gave."""
+    if advice := next(filter(None, _shown_by_the_pattern(data, A)), None):
+        return advice
+    if advice := _shown_without_a_box(data, A, x):
+        return advice
+    b, light = data.measurements[data.weights > 0], abs(np.asarray(A.apply(x))) ** 2
+    is_raised = np.quantile(b, 0.02) > _TUNING.dark_share * b.mean()
+    if is_raised and not data.background and not data.is_amplitude:
+        return by_option("Even the dimmest pixels are lit.", "background=True", "--background")
+    if (hidden := light[data.weights == 0].sum() / (light.sum() or 1)) > _TUNING.hidden_share:
+        remedy = "Measure nearer the centre, as with a shorter exposure; or give the outline as"
+        finding = f"The masked pixels hide about {hidden:.0%} of the light."
+        return Advice(finding, f"{remedy} support.", f"{remedy} --support.")
+    remedy = "Collect more light, mask fewer pixels, or raise the effort."
+    return Advice("None of the usual slips explains it.", remedy, remedy)
