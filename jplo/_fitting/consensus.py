@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.hashing import uniform
-from jplo._foundations.numerics import divide, sqrt
+from jplo._foundations.numerics import abs2, divide, sqrt
 
 ALIKE = 0.9
 """The correlation from which two starts have reached the same answer."""
@@ -38,8 +38,8 @@ class Consensus(NamedTuple):
             return ""
         verdict = "agree" if self.agreement >= ALIKE else "do not agree"
         return (
-            f"Independent starts {verdict}, with a correlation of {self.agreement:.2f}, and predict "
-            f"the amplitudes of unseen rows to {self.unseen_error:.0%}."
+            f"Independent starts {verdict}, with a correlation of {self.agreement:.2f}, and "
+            f"predict the amplitudes of unseen rows to {self.unseen_error:.0%}."
         )
 
 
@@ -48,7 +48,11 @@ def held_out(used: Array, seed: Array) -> Array:
     return used & (uniform(seed, jnp.int32(-2), used.shape) < 2 * _HELD_OUT_SHARE - 1)
 
 
-def amplitude_error(predicted: Array, measured: Array, rows: Array) -> Array:
-    """The relative error in these rows, weighted so that a few bright ones do not decide it."""
-    weights = rows * divide(1, predicted + measured + measured.mean())
-    return sqrt(divide(weights @ (predicted - measured) ** 2, weights @ measured**2))
+def amplitude_error(predicted: Array, measured: Array, rows: Array, lag: int = 0) -> Array:
+    """The relative error in these rows, weighted so that a few bright ones do not decide it.
+
+    With a `lag`, only the part that rows so far apart share, which noise does not.
+    """
+    weights = rows * sqrt(divide(1, predicted + measured + measured.mean()))
+    errors = weights * (predicted - measured)
+    return sqrt(divide(errors @ jnp.roll(errors, lag), abs2(weights * measured).sum()))

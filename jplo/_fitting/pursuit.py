@@ -74,6 +74,8 @@ class Schedule(NamedTuple):
     """An iteration that lowers the loss by a smaller share ends its phase."""
     least_step: ArrayLike
     """So does one that moves x by a smaller share."""
+    protected: ArrayLike | None = None
+    """So many of the strongest entries are kept, significant or not."""
 
 
 class _State(NamedTuple):
@@ -134,6 +136,8 @@ def _choose_support(
     needed = schedule.strictness * _significance_needed(problem, size) * variance
     rounding = rounding_level(x.dtype) ** 2 * abs2(x).sum()
     earns_place = (strength[strongest] > needed) & (abs2(x[strongest]) > rounding)
+    if schedule.protected is not None:
+        earns_place |= slots < jnp.minimum(schedule.protected, size)
     kept = jnp.clip(earns_place.sum(dtype=jnp.int32), 1, schedule.k)
 
     pull, adjoint = sensitivity * residuals * state.fit.z, problem.operator.adjoint

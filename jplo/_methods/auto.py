@@ -96,7 +96,8 @@ class Auto(InRounds):
         parts, projects, passes = self._parts(problem, state), _projects(problem), jnp.array(False)
         if MessagePassing in parts:
             passes = _is_large(problem) & (parts[MessagePassing].memory.divergences == 0)
-        follows = projects | passes & problem.k_is_given & (problem.k > _TUNING.few_entries)
+        is_many = problem.k_is_given & (problem.k > _TUNING.few_entries)
+        follows = _is_fourier(problem) | (projects | passes) & is_many
         shares = {
             Factored: jnp.where(follows, _TUNING.factored_share, 1) if len(parts) > 1 else 1,
             MessagePassing: passes,
@@ -127,12 +128,15 @@ class Auto(InRounds):
         return jnp.stack([place(kind, part.rounds) for kind, part in parts.items()])
 
     def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
-        parts, suffices = self._parts(problem, state), state.best.suffices(problem, budgets.max())
+        parts = self._parts(problem, state)
         if Projections not in parts:
-            return suffices
+            return state.best.suffices(problem, budgets.max())
         own = parts[Projections].search.suffices(problem, state, budgets[-1])
         if FlatStart in parts:
-            return suffices | own & _projects(problem) | parts[FlatStart].memory.is_reached
+            # A dense x has local minima that only a long run of projections leaves.
+            projects, is_dense = _projects(problem), 2 * (state.best.x != 0).sum() > problem.d
+            usual = state.best.suffices(problem, budgets[:-1].max()) & ~(projects & is_dense)
+            return usual | own & projects | parts[FlatStart].memory.is_reached
         if Shrinkwrap not in parts:
             return own
         search, starts, rounds = parts[Shrinkwrap]

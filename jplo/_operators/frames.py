@@ -36,16 +36,11 @@ class Frame:
     is_diagonal: Array
     """Whether that product is diagonal, so that `back` is right."""
     is_complex: bool = static()
-    largest_pull: Array | None = None
-    """If rows may be outliers, the most by which one can move an amplitude in a step."""
 
     def toward_data(self, z: Array) -> Array:
         """z, with the measured amplitudes in the rows that count."""
-        factor = lax.rsqrt(abs2(z) + _TUNING.tiny)
-        if self.largest_pull is None:
-            return times_real(z, jnp.where(self.used, self.amplitudes * factor, 1))
-        limit = self.largest_pull * factor
-        return times_real(z, 1 + self.used * jnp.clip(self.amplitudes * factor - 1, -limit, limit))
+        factor = self.amplitudes * lax.rsqrt(abs2(z) + _TUNING.tiny)
+        return times_real(z, jnp.where(self.used, factor, 1))
 
     def forward(self, x: Array) -> Array:
         """A x, for a batch of x."""

@@ -14,7 +14,7 @@ from jplo._fitting.evidence import Contest
 from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import capacity_of
 from jplo._foundations.control import cond
-from jplo._foundations.numerics import divide, masked_quantile
+from jplo._foundations.numerics import divide
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._foundations.solution import Solution
@@ -39,14 +39,11 @@ from jplo._solve.judge.report import report
 from jplo._solve.judge.status import status_of_fit, status_of_trivial, status_of_unrefined
 from jplo._solve.judge.uncertainty import support_of
 from jplo._solve.prepare.check import Checked, check, finite_part
+from jplo._solve.prepare.detector import dark_level, is_hot
 from jplo._solve.prepare.rescale import Rescaled, rescale
 
 _CROSS_CHECK_EFFORT = 0.2
 """More finds out more local minima of other methods, and slows each of their inexact answers."""
-_SPECKLE_TAIL = 0.42
-"""Speckle ends this many times the gap between two low quantiles below the first of them."""
-_LARGEST_PULL = 1.0
-"""In mean amplitudes."""
 
 
 class Prepared(NamedTuple):
@@ -132,13 +129,9 @@ def _with_frame(given: Data, balanced: Rescaled) -> ScaledProblem:
     problem, operator = balanced.problem, jax.tree.map(finite_part, given.operator)
     intensities = divide(balanced.intensities, balanced.gains)
     if given.background:
-        # The least intensity has been subtracted, but noise takes that far below the background.
-        low, higher = (masked_quantile(intensities, problem.used, q) for q in (0.1, 0.3))
-        intensities -= low - _SPECKLE_TAIL * (higher - low)
-    frame = frame_of(operator, intensities, problem.used, problem.is_complex)
-    if given.robust:
-        mean = divide(frame.used @ frame.amplitudes, frame.used.sum(dtype=jnp.float32))
-        frame = with_fields(frame, largest_pull=_LARGEST_PULL * mean)
+        intensities -= dark_level(intensities, problem.used)
+    used = problem.used & ~is_hot(intensities, problem.used) if given.robust else problem.used
+    frame = frame_of(operator, intensities, used, problem.is_complex)
     return with_fields(
         problem, frame=frame, frame_unit=problem.signal_unit / jnp.sqrt(balanced.unit)
     )

@@ -114,7 +114,7 @@ def _within(problem: ScaledProblem, frame: Frame, z: Array, outline: Array) -> A
 def _first_state(
     problem: ScaledProblem, frame: Frame, given: Round, is_narrow: Array
 ) -> tuple[Array, Array]:
-    """Random phases within the caller's support or box; if it `is_narrow`, the autocorrelation's."""
+    """Random phases within the support or the box; if it `is_narrow`, the autocorrelation."""
     if (outline := problem.support) is None:
         middle = _wave(frame, [0] * len(_shape(frame)))
         echoes = jnp.abs(frame.back(frame.used * frame.amplitudes**2 * middle))[0]
@@ -169,6 +169,16 @@ def _one_start(problem: ScaledProblem, frame: Frame, given: Round) -> tuple[Arra
     return x, by.updates * steps + by.settling_steps
 
 
+def _error(frame: Frame, x: Array, rows: Array) -> Array:
+    z = frame.forward(x[None])
+    return amplitude_error(sqrt(abs2(z[0])), sqrt(abs2(frame.toward_data(z)[0])), rows)
+
+
+def _score(x: Array, error: Array) -> Array:
+    size = (x != 0).sum(dtype=jnp.float32)
+    return jnp.where(size > 0, error * size**_TUNING.price_of_pixels, jnp.inf)
+
+
 def _correlations(frame: Frame, x: Array, others: Array) -> Array:
     """Of the moduli, at the best shift and twin, over twice the area that the larger covers."""
     shape = _shape(frame)
@@ -213,11 +223,8 @@ class Shrinkwrap(Search):
         by, frame = _TUNING, frame_in(problem)
         unseen = held_out(frame.used, given.seed)
         x, steps = _one_start(problem, with_fields(frame, used=frame.used & ~unseen), given)
-        z = frame.forward(x)
-        pair = sqrt(abs2(z[0])), sqrt(abs2(frame.toward_data(z)[0]))
-        error, unseen_error = (amplitude_error(*pair, r) for r in (frame.used & ~unseen, unseen))
-        size = (x != 0).sum(dtype=jnp.float32)
-        score = jnp.where(size > 0, (error + unseen_error) * size**by.price_of_pixels, jnp.inf)
+        error, unseen_error = (_error(frame, x[0], rows) for rows in (frame.used & ~unseen, unseen))
+        score = _score(x[0], (error + unseen_error) / 2)
 
         place, places = (given.memory.scores <= score).sum(), jnp.arange(by.kept_starts)
 
@@ -254,22 +261,25 @@ class Shrinkwrap(Search):
     def answer(
         self, problem: ScaledProblem, starts: Starts, rounds: Array, other: Estimate
     ) -> Estimate:
-        """The confirmed picture; or else the `other` searches' answer, and who agrees with it."""
+        """The best start, unless it is unconfirmed and the `other` searches have done better."""
         frame, x = frame_in(problem), starts.pictures[0]
         is_reached = self.has_consensus(problem, starts, rounds)
         theirs = (other.x * problem.frame_unit).astype(x.dtype)
         witness = _correlations(frame, theirs, starts.pictures).max()
+        own_error, their_error = (_error(frame, v, frame.used) for v in (x, theirs))
+        is_plausible = (witness >= ALIKE) | (_score(theirs, their_error) < starts.scores[0])
+        is_theirs = (rounds == 0) | ~is_reached & is_plausible & (their_error < own_error)
         if problem.start is not None and problem.support is None:
             wanted = (problem.start * problem.frame_unit).astype(x.dtype)
             x = symmetries_of(frame.operator).nearest(frame.operator, x, wanted)
         consensus = Consensus(
-            agreement=jnp.where(is_reached, starts.agreement, witness),
+            agreement=jnp.where(is_theirs, witness, starts.agreement),
             unseen_error=starts.unseen_errors[0],
             is_reached=is_reached,
             decides=rounds > 0,
         )
         return other._replace(
-            x=jnp.where(is_reached, problem.to_field(divide(x, problem.frame_unit)), other.x),
+            x=jnp.where(is_theirs, other.x, problem.to_field(divide(x, problem.frame_unit))),
             details=other.details._replace(consensus=consensus),
         )
 

@@ -85,6 +85,8 @@ class Review:
         words = [POOR_FIT_VERDICT if status == Status.POOR_FIT else status.message, found]
         if status == Status.NOISE_LEVEL and self.consensus.decides:
             words[0] = "The data support this picture."
+        if status == Status.POOR_FIT and self.consensus.is_reached:
+            words.append("But the residual shows errors in the model, which may have moved x.")
         if status <= Status.NOISE_LEVEL and isinstance(self.data.operator, Fourier):
             words.append("Fourier data fix x only up to a shift and a reflection.")
         return " ".join(filter(None, words))
@@ -119,7 +121,7 @@ class Review:
             remedies = (f"If it holds decibels, pass {o}." for o in ('measured="db"', "--db"))
             return best or Advice(finding, *remedies)
         if is_agreed:
-            finding = "But the residual shows errors in the model, which may have moved x."
+            finding = "Its units are not at fault."
             remedy = (
                 "Take x as a first picture; then refine A, or the detector's dark level and gain."
             )

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 
 from jplo._foundations.pytree import with_fields
 from jplo._methods.projections.shrinkwrap import Shrinkwrap
@@ -13,17 +12,17 @@ from jplo._solve.centre import point_symmetry
 from jplo._solve.diagnosis.hypotheses import Advice, by_option, other_units, shared_extremes
 from jplo._solve.driver import search_alone
 from jplo._solve.inputs.data import Data, Seed
+from jplo._solve.prepare.detector import is_hot
 
 
 class _Tuning(NamedTuple):
     off_centre: float = 0.3
     """In pixels. A real x cannot make up for more."""
-    symmetric: float = 0.9
-    """The correlation of a pattern with its mirror image below which x is taken to be complex."""
-    hot_factor: float = 5.0
-    """Over its brightest neighbour and the mean. An oversampled pattern is never that sharp."""
+    symmetric: float = 0.6
+    """The correlation of a pattern with its mirror image from which it has a centre."""
+    dimmest: float = 0.02
     dark_share: float = 0.1
-    """Of the light, in a level that no pixel falls below."""
+    """There is a dark level if that quantile holds this share of the mean."""
     hidden_share: float = 0.7
     effort: float = 0.25
     least_gain: float = 1.5
@@ -60,32 +59,26 @@ def misplaced_centre(data: Data, A: Fourier) -> Advice | None:
     found, given = (", ".join(f"{round(v, 2) + 0:g}" for v in p) for p in (centre, assumed))
     return Advice(
         f"The pattern's centre is at ({found}), not at ({given}).",
-        f"Pass centre=({found}) to jplo.Fourier.",
-        f"Pass --centre {found.replace(' ', '')}.",
+        f"Pass centre=({found}) to jplo.Fourier, unless x is in fact complex.",
+        f"Pass --centre {found.replace(' ', '')}, unless x is in fact complex.",
     )
 
 
 def _shown_by_the_pattern(data: Data, A: Fourier) -> Iterator[Advice | None]:
     yield misplaced_centre(data, A)
-    b, used = (_as_on_camera(A, rows)[0] for rows in (data.measurements, data.weights > 0))
+    b, used = data.measurements, data.weights > 0
     b = np.where(used, b, 0) ** (1 + data.is_amplitude)
-    around = np.ones((3,) * b.ndim, bool)
-    around[(1,) * b.ndim] = False
-    brightest = scipy.ndimage.maximum_filter(np.where(used, b, np.inf), footprint=around)
-    hot = (b > _TUNING.hot_factor * np.maximum(brightest, b[used].mean())).sum()
-    if hot and not data.robust and A.signal_shape != A.detector_shape:
-        finding = (
-            f"{hot} of the pixels are far brighter than all their neighbours, as hot ones are."
-        )
+    if (hot := is_hot(b, used, np).sum()) and not data.robust:
+        finding = f"{hot} of the pixels are far brighter than those beside them, as hot ones are."
         yield by_option(finding, "robust=True", "--robust")
     for hypothesis in shared_extremes(data):
-        if data.measurements[hypothesis.data.weights != data.weights].any():
+        if b[hypothesis.data.weights != data.weights].any():
             yield hypothesis.advice
-    if not data.is_complex and np.ptp(b[used]) and point_symmetry(b, used)[1] < _TUNING.symmetric:
-        finding = "The pattern has no centre of symmetry, so x is complex, or the noise strong."
-        yield Advice(
-            finding, "Leave out nonnegative and field.", "Leave out --nonnegative and --field."
-        )
+    is_raised = np.quantile(b[used], _TUNING.dimmest) > _TUNING.dark_share * b[used].mean()
+    if is_raised and not data.background and not data.is_amplitude and not data.is_decibel:
+        finding = "Even the dimmest pixels are lit: b has a dark level, or holds no intensities."
+        remedies = ("background=True", "measured"), ("--background", "--amplitudes or --db")
+        yield Advice(finding, *(f"Pass {one}, or else {other}." for one, other in remedies))
 
 
 def _error(data: Data, x: np.ndarray) -> float:
@@ -100,10 +93,11 @@ def _extent(picture: np.ndarray) -> list[int]:
 
 
 def _shown_without_a_box(data: Data, A: Fourier, x: np.ndarray) -> Advice | None:
-    """A few starts on the whole detector, for the data as they are and in other units."""
+    """A few starts with nothing known of x, for the data as they are and in other units."""
     whole, d = with_fields(A, signal_shape=A.detector_shape), A.shape[0]
     unbounded = with_fields(data, operator=whole, support=None, seeks_k=True, max_k=d)
     unbounded = with_fields(unbounded, k=np.int32(d), k_is_given=np.bool_(False))
+    unbounded = with_fields(unbounded, is_complex=True, nonnegative=False)
 
     def tried(data: Data) -> tuple[float, list[int]]:
         x = np.asarray(search_alone(data, Shrinkwrap(_TUNING.effort), Seed.of(None)))
@@ -120,6 +114,9 @@ def _shown_without_a_box(data: Data, A: Fourier, x: np.ndarray) -> Advice | None
     for hypothesis in other_units(unbounded):
         if _TUNING.least_gain * tried(hypothesis.data)[0] < error:
             return hypothesis.advice
+    if not data.is_complex and _TUNING.least_gain * error < own:
+        remedies = "Leave out nonnegative and field.", "Leave out --nonnegative and --field."
+        return Advice("x looks complex.", *remedies)
     return None
 
 
@@ -129,10 +126,7 @@ def advice_on_pattern(data: Data, A: Fourier, x: np.ndarray) -> Advice:
         return advice
     if advice := _shown_without_a_box(data, A, x):
         return advice
-    b, light = data.measurements[data.weights > 0], abs(np.asarray(A.apply(x))) ** 2
-    is_raised = np.quantile(b, 0.02) > _TUNING.dark_share * b.mean()
-    if is_raised and not data.background and not data.is_amplitude:
-        return by_option("Even the dimmest pixels are lit.", "background=True", "--background")
+    light = abs(np.asarray(A.apply(x))) ** 2
     if (hidden := light[data.weights == 0].sum() / (light.sum() or 1)) > _TUNING.hidden_share:
         remedy = "Measure nearer the centre, as with a shorter exposure; or give the outline as"
         finding = f"The masked pixels hide about {hidden:.0%} of the light."

@@ -45,8 +45,8 @@ class _Tuning(NamedTuple):
     """Passes that only compare need no last digits."""
     trial_gain: float = 1e-4
     trial_step: float = 1e-3
-    agreed_gain: float = 1e-2
-    """Where starts have agreed on an image. Smaller gains move it by far less than its noise."""
+    image_gain: float = 1e-2
+    """Smaller gains move an image by far less than its noise."""
     least_exact_entry: float = 100.0
     """In rounding levels. An exact fit with a smaller entry has its significance tested."""
 
@@ -115,26 +115,22 @@ def _settled_background(rescaled: Rescaled, x: Array) -> Fit:
     return fit._replace(background=jnp.nanmedian(jnp.where(problem.used, left_over, jnp.nan)))
 
 
-def _schedule(
-    problem: ScaledProblem, index: Array, misfit: Array, consensus: Consensus
-) -> Schedule:
-    dtype, selects = problem.m.dtype, index == _SELECT
+def _schedule(problem: ScaledProblem, index: Array, misfit: Array, pixels: Array) -> Schedule:
+    """`pixels` counts the entries of an image that independent starts have found, or is 0."""
+    dtype, selects, is_image = problem.m.dtype, index == _SELECT, pixels > 0
     is_exact, is_rounded = misfit < rounding_level(dtype), misfit < problem.resolution
-    # Starts that agree on an answer without an outline have shown it to be dense.
-    is_agreed = consensus.is_reached
-    may_prune = (index >= _SELECT) & ~problem.keeps_all & (consensus.decides | ~is_agreed)
-    explores = may_prune | selects & is_agreed & consensus.decides
+    may_prune = (index >= _SELECT) & ~problem.keeps_all
+    explores = (may_prune | selects & is_image) & ~is_exact & ~is_rounded
     # Near the minimum rounding can raise the loss a little, and the step is still right.
     least_gain = jnp.where(selects, -1e-3, _TUNING.trial_gain)
     return Schedule(
         k=jnp.where(index == _RELAX, problem.k + spare_columns(problem.k), problem.k),
         strictness=jnp.where(is_rounded, _TUNING.rounded_strictness, 1).astype(dtype) * may_prune,
-        explore=jnp.where(explores & ~is_exact & ~is_rounded, _TUNING.exploring_steps, 0),
-        settle=jnp.where(
-            selects, _TUNING.final_steps, jnp.where(is_agreed, 1, _TUNING.trial_steps)
-        ),
-        least_gain=jnp.where(is_agreed, _TUNING.agreed_gain, least_gain).astype(dtype),
+        explore=jnp.where(explores, _TUNING.exploring_steps, 0),
+        settle=jnp.where(selects, _TUNING.final_steps, jnp.where(is_image, 1, _TUNING.trial_steps)),
+        least_gain=jnp.where(is_image, _TUNING.image_gain, least_gain).astype(dtype),
         least_step=jnp.where(selects, rounding_level(dtype), _TUNING.trial_step).astype(dtype),
+        protected=pixels,
     )
 
 
@@ -165,6 +161,8 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) -> 
     is_exact = misfit < rounding_level(x.dtype)
     compares = (~data.noise_is_given | data.is_poisson) & (misfit > _TUNING.slight_misfit)
 
+    pixels = found.size * (consensus.is_reached | consensus.decides)
+
     def chosen(scores: Array) -> Array:
         model = jnp.argmin(scores.at[STATED].add(-_TUNING.stated_preference)).astype(jnp.int32)
         return jnp.where(is_exact, _exact_model(rescaled), model)
@@ -173,7 +171,7 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) -> 
         number = state.number
         model = jnp.where(number < _SELECT, number, chosen(state.scores))
         loss = likelihood(data, rescaled, model, inliers)
-        schedule = _schedule(problem, number, misfit, consensus)
+        schedule = _schedule(problem, number, misfit, pixels)
         fit = pursue(problem, loss, state.selected, schedule, careful=True)
         score = _score(problem, loss, fit)
         scores = jnp.where((jnp.arange(3) == number) & jnp.isfinite(score), score, state.scores)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.consensus import amplitude_error
 from jplo._fitting.evidence import (
     CONVINCING,
     Contest,
@@ -20,6 +21,7 @@ from jplo._foundations.numerics import abs2, divide, rounding_level, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._solve.fit.last_fit import LastFit
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers, stated_deviation
+from jplo._solve.fit.response import Response, response_of
 from jplo._solve.fit.whiteness import structured_share
 from jplo._solve.inputs.data import Data
 from jplo._solve.judge.report import Precision
@@ -72,12 +74,15 @@ class ResidualTests(NamedTuple):
     unaccounted: Array
     """The share of the residual beyond the noise that is stated, or is plain from b itself."""
     structured_share: Array
+    response: Response
+    smooth_error: Array
+    """The relative error of the amplitudes that neighbouring rows share."""
 
     @classmethod
     def unexamined(cls, dtype: jnp.dtype) -> "ResidualTests":
         """Of an exact fit."""
         zero = jnp.zeros((), dtype)
-        return cls(jnp.array(False), zero, zero, zero, zero)
+        return cls(jnp.array(False), zero, zero, zero, zero, Response.none(dtype), zero)
 
 
 def _is_within(deviance: Array, spare: Array, variance: Array) -> Array:
@@ -155,6 +160,8 @@ def examine(
         scarcity=scarcity,
         unaccounted=unaccounted,
         structured_share=structured_share(problem, fit),
+        response=response_of(problem, fit),
+        smooth_error=amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, inliers, 1),
     )
 
 

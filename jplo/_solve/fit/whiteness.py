@@ -17,6 +17,9 @@ from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._operators.structure import product_on_nonzeros
 
+DIM_FLOOR = 0.2
+"""In mean intensities. Lower gives dim rows, where stray light shows first, more say."""
+
 
 class _Tuning(NamedTuple):
     shapes: int = 40
@@ -24,8 +27,6 @@ class _Tuning(NamedTuple):
     stretches: int = 12
     most_rows: int = 4096
     """A sample of this many rows shows any structure that is large enough to matter."""
-    dim_floor: float = 0.2
-    """In mean intensities. Lower gives dim rows, where stray light shows first, more say."""
     clip: float = 1.5
     """In root mean squares. Without it, a few wild rows would set the variance."""
     ridge: float = 1e-3
@@ -70,7 +71,7 @@ def _responses(level: Array) -> Array:
 def _stretches(used: Array, level: Array) -> Array:
     """A change of gain over a run of neighbouring rows."""
     place = jnp.floor((jnp.cumsum(used) - 0.5) * divide(_TUNING.stretches, used.sum()))
-    return (place == jnp.arange(_TUNING.stretches)[:, None]) * jnp.sqrt(level + _TUNING.dim_floor)
+    return (place == jnp.arange(_TUNING.stretches)[:, None]) * jnp.sqrt(level + DIM_FLOOR)
 
 
 def _test(shapes: Array, residuals: Array) -> _Outcome:
@@ -98,7 +99,7 @@ def structured_share(problem: ScaledProblem, fit: Fit) -> Array:
     used, sizes, predicted = (v[rows] for v in (problem.used, problem.row_sizes, abs2(fit.z)))
     level = divide(predicted, sizes**2)
     level *= divide(used.sum(), level.sum())
-    weights = sizes * lax.rsqrt(level + _TUNING.dim_floor)
+    weights = sizes * lax.rsqrt(level + DIM_FLOOR)
     residuals = weights * divide((problem.intensities - fit.predicted(problem))[rows], sizes**2)
     families = (
         divide(_other_signals(problem, fit.x, rows), sizes**2),

@@ -25,6 +25,8 @@ class _Tuning(NamedTuple):
     """How far an unrefined x may lie from an exact fit."""
     unrefined_deviance: float = 3.0
     """By what factor it may fit noisy data worse than the best fit."""
+    largest_smooth_error: float = 0.4
+    """Of a picture. Starts also agree on one that a wrong centre or too small a box has spoilt."""
 
 
 _TUNING = _Tuning()
@@ -49,9 +51,10 @@ def status_of_fit(
     is_pinned = is_convincing & (
         precision.relative_deviation < max(_TUNING.pinned, problem.resolution)
     )
-    is_confirmed = consensus.decides & consensus.is_reached
-    is_noise = is_harmless(problem, fit, tests, precision)
-    is_noise = is_confirmed | is_noise & (~consensus.decides | (consensus.agreement >= ALIKE))
+    is_harmless_noise = is_harmless(problem, fit, tests, precision)
+    is_confirmed = consensus.decides & (tests.smooth_error < _TUNING.largest_smooth_error)
+    is_confirmed &= consensus.is_reached | is_harmless_noise & (consensus.agreement >= ALIKE)
+    is_noise = jnp.where(consensus.decides, is_confirmed, is_harmless_noise)
 
     is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)
     is_hopeless = problem.k_is_given & (
