@@ -11,7 +11,9 @@ from experiments.slips import (
     HELD_OUT,
     TUNED_ON,
     Slip,
+    binned_in_pairs,
     draw,
+    on_off_rows,
     scenes_for,
     with_gaussian_noise,
     with_poisson_noise,
@@ -35,19 +37,21 @@ def _outcomes(name: str, slip: Slip, seed: int) -> tuple[np.ndarray, np.ndarray]
 
 
 def _report(table: str, slips: dict[str, Slip], seed: int) -> None:
-    rows, total = [], np.zeros(3, int)
+    rows, total = [], np.zeros(4, int)
     for name, slip in slips.items():
         errors, successes = _outcomes(name, slip, seed)
         fooled = successes & (errors > WRONG)
-        counts = np.array([errors.size, (errors > WRONG).sum(), fooled.sum()])
+        counts = np.array(
+            [errors.size, (errors > WRONG).sum(), (successes & ~fooled).sum(), fooled.sum()]
+        )
         where = ", ".join(
             scene for scene, n in zip(scenes_for(name), fooled.sum(1), strict=True) if n
         )
         rows.append([name, *counts, where])
         total += counts
         print(rows[-1], flush=True)
-    header = ["slip", "trials", "wrong", "wrong and `success`", "where"]
-    publish(table, header, [*rows, ["all", *total, f"{total[2] / total[0]:.2%}"]])
+    header = ["slip", "trials", "wrong", "right and `success`", "wrong and `success`", "where"]
+    publish(table, header, [*rows, ["all", *total, f"{total[3] / total[0]:.2%}"]])
 
 
 def tuned_on(seed: int = SEED) -> None:
@@ -73,5 +77,26 @@ def honest(seed: int = SEED) -> None:
     publish("scenes-honest", header, rows)
 
 
+def hidden_modes(seed: int = SEED) -> None:
+    """Two slips that add a second signal's light, of which the residual shows little."""
+    binned = [binned_in_pairs(np.random.default_rng([seed, t]), 3 + t % 3) for t in range(60)]
+    fits = [(jplo.solve(A, b), x) for A, b, x in binned]
+    A, b, matrix = on_off_rows(np.random.default_rng(seed), 512, 64, 64)
+    kinds = {
+        "coded frames, binned in pairs": fits,
+        "complex rows under on/off patterns, solved as real": [
+            (jplo.solve_batch(A, b, 64), matrix)
+        ],
+    }
+    rows = []
+    for name, found in kinds.items():
+        is_wrong = np.hstack([jplo.relative_error(fit.x, x) > WRONG for fit, x in found])
+        successes = np.hstack([fit.success for fit, _ in found])
+        counts = is_wrong, successes & ~is_wrong, successes & is_wrong
+        rows.append([name, len(is_wrong), *map(np.sum, counts)])
+    header = ["slip", "trials", "wrong", "right and `success`", "wrong and `success`"]
+    publish("hidden-modes", header, rows)
+
+
 if __name__ == "__main__":
-    run_parts(tuned_on, held_out, honest)
+    run_parts(tuned_on, held_out, honest, hidden_modes)

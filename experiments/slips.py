@@ -168,9 +168,11 @@ HELD_OUT: dict[str, Slip] = {
 }
 
 
-def binned_in_pairs(s: Shot) -> np.ndarray:
-    """Each two neighbouring pixels share their mean."""
-    return np.repeat(s.b.reshape(-1, 2).mean(1), 2)
+def binned_in_pairs(rng: Generator, k: int) -> tuple[Any, np.ndarray, np.ndarray]:
+    """Coded frames from a camera twice as fine along one axis, binned to fit A; and the signal."""
+    masks, x = np.exp(2j * np.pi * rng.random((4, 16, 16))), _sparse(rng, 256, k)()
+    fine = abs(np.fft.fft2(masks * x.reshape(16, 16), (16, 32))) ** 2
+    return jplo.CodedDiffraction(masks), fine.reshape(-1, 2).mean(1), x
 
 
 def on_off_rows(rng: Generator, m: int, d: int, rows: int) -> tuple[np.ndarray, ...]:

@@ -59,8 +59,8 @@ def test_a_frame_inverts_a_real_transform_and_knows_a_random_matrix():
     x, ones = np.random.default_rng(0).standard_normal((1, 64)).astype("f4"), np.ones(40)
     frame = frame_of(jplo.Function(jax.numpy.fft.rfft2, (8, 8)), ones, ones > 0, False)
     np.testing.assert_allclose(frame.back(frame.forward(x)), x, atol=1e-5)
-    assert frame.is_fourier_like
-    assert not frame_of(jplo.Dense(problem(m=40)[0]), ones, ones > 0, False).is_fourier_like
+    assert frame.is_diagonal
+    assert not frame_of(jplo.Dense(problem(m=40)[0]), ones, ones > 0, False).is_diagonal
 
 
 @pytest.mark.parametrize("method", ["auto", "projections"])

@@ -100,7 +100,7 @@ def test_the_message_names_flipped_frames():
 
 def test_the_diagnosis_waits_for_a_reader_and_changes_nothing(monkeypatch):
     tried, sound = [], diagnose._residual_if_sound
-    monkeypatch.setattr(diagnose, "_residual_if_sound", lambda s: tried.append(s) or sound(s))
+    monkeypatch.setattr(diagnose, "_residual_if_sound", lambda *s: tried.append(s) or sound(*s))
     A, b, _ = problem()
     given = np.sqrt(b)
     solution = jplo.solve(A, given, K)

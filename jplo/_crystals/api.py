@@ -30,7 +30,7 @@ class _Tuning(NamedTuple):
     least_correlation: float = 0.5
     """Of a map with each of its images, or with another start's. Wrong maps stay below 0.3."""
     least_fit: float = 0.5
-    """The correlation of the intensities with those of the peaks. One huge peak has any symmetry."""
+    """The correlation of the data with the peaks' amplitudes. One huge peak has any symmetry."""
     peaks_per_atom: float = 1.25
     atomic_resolution: float = 1.1
 
@@ -105,10 +105,10 @@ def _judged(data: Reflections, factors: np.ndarray, correlation: float) -> Cryst
 def _message(data: Reflections, correlation: float, fit: float, success: bool) -> str:
     group = import_extra("gemmi", "crystals").find_spacegroup_by_ops(data.crystal.group)
     name = group.hm if group else "the space group"
-    test = f"was solved without {name}, and correlates by at least {correlation:.2f} with each of its images under it"
+    test = f"has the symmetry {name}, which was not imposed, to a correlation of {correlation:.2f}"
     if len(data.crystal.group.sym_ops) == 1:
         test = f"correlates by {correlation:.2f} with that of another start"
-    found = f"The map {test}. Its {data.crystal.atoms} highest peaks give amplitudes that correlate by {fit:.2f} with the data."
+    found = f"The map {test}. Its peaks' amplitudes correlate by {fit:.2f} with the data."
     if success:
         return f"Solved. {found} The hand is not determined."
     advice = "Check the space group and the cell; then raise the effort."

@@ -21,7 +21,7 @@ from jplo._foundations.numerics import abs2, divide, rounding_level, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._solve.fit.last_fit import LastFit
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers, stated_deviation
-from jplo._solve.fit.response import Response, response_of
+from jplo._solve.fit.response import has_harmful_response
 from jplo._solve.fit.whiteness import structured_share
 from jplo._solve.inputs.data import Data
 from jplo._solve.judge.report import Precision
@@ -74,7 +74,7 @@ class ResidualTests(NamedTuple):
     unaccounted: Array
     """The share of the residual beyond the noise that is stated, or is plain from b itself."""
     structured_share: Array
-    response: Response
+    has_harmful_response: Array
     smooth_error: Array
     """The relative error of the amplitudes that neighbouring rows share."""
 
@@ -82,7 +82,7 @@ class ResidualTests(NamedTuple):
     def unexamined(cls, dtype: jnp.dtype) -> "ResidualTests":
         """Of an exact fit."""
         zero = jnp.zeros((), dtype)
-        return cls(jnp.array(False), zero, zero, zero, zero, Response.none(dtype), zero)
+        return cls(jnp.array(False), zero, zero, zero, zero, jnp.array(False), zero)
 
 
 def _is_within(deviance: Array, spare: Array, variance: Array) -> Array:
@@ -160,7 +160,7 @@ def examine(
         scarcity=scarcity,
         unaccounted=unaccounted,
         structured_share=structured_share(problem, fit),
-        response=response_of(problem, fit),
+        has_harmful_response=has_harmful_response(problem, fit),
         smooth_error=amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, inliers, 1),
     )
 
@@ -179,4 +179,5 @@ def is_harmless(
     share, spare = tests.structured_share, freedom(problem, fit.size)
     move = deviation * sqrt(share * divide(spare, problem.m - spare))
     allowed = jnp.where(share > _TUNING.dominant_share, _TUNING.dominant_move, _TUNING.harmful_move)
-    return tests.is_unrivalled & is_convincing & is_pinned & (move < allowed)
+    is_noise = (move < allowed) & ~tests.has_harmful_response
+    return tests.is_unrivalled & is_convincing & is_pinned & is_noise

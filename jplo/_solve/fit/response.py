@@ -16,35 +16,30 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._solve.fit.whiteness import DIM_FLOOR
 from jplo._solve.judge.uncertainty import support_of
 
-_CLIP = 2.0
-"""In root mean squares. Without it, a few wild rows would set the variance."""
-_HIDDEN = 1e-6
-"""Of a shape's energy. Where x imitates all but this share, nothing can be told."""
 
-
-class Response(NamedTuple):
-    """What a fit with an offset and a power law would show, to first order."""
-
-    surprise: Array
-    """χ², with two degrees of freedom if the residual is noise."""
-    share: Array
-    """Of the residual's energy."""
-    move: Array
-    """Of x, relative to its norm."""
-    offset_surprise: Array
-    """In standard deviations, for the offset alone."""
-    missing_light: Array
+class _Tuning(NamedTuple):
+    clip: float = 2.0
+    """In root mean squares. Without it, a few wild rows would set the variance."""
+    hidden: float = 1e-6
+    """Of a shape's energy. Where x imitates all but this share, nothing can be told."""
+    significant: float = 12.0
+    """χ² with two degrees of freedom, which noise reaches once in 400."""
+    harmful_move: float = 0.2
+    dominant_share: float = 0.6
+    dominant_move: float = 0.05
+    """How far x may move, relative to its norm. Less, if the residual is hardly noise at all."""
+    significant_offset: float = 2.5
+    """In standard deviations."""
+    missing_light: float = 0.15
     """The squared norm, over x's own, of a second signal whose light would be that offset."""
 
-    @classmethod
-    def none(cls, dtype: jnp.dtype) -> "Response":
-        """Of an exact fit."""
-        return cls(*[jnp.zeros((), dtype)] * len(cls._fields))
+
+_TUNING = _Tuning()
 
 
-def response_of(problem: ScaledProblem, fit: Fit) -> Response:
+def has_harmful_response(problem: ScaledProblem, fit: Fit) -> Array:
     """The score test of both, with variances that hold for noise of any size in each row."""
-    support, sizes = support_of(problem, fit.x), problem.row_sizes
+    by, support, sizes = _TUNING, support_of(problem, fit.x), problem.row_sizes
     theta = support.pack(fit.x, fit.background)
     z, level = support.fields(theta)[0], divide(abs2(fit.z), sizes**2)
     mean = divide(level.sum(), problem.used.sum(dtype=level.dtype))
@@ -59,20 +54,24 @@ def response_of(problem: ScaledProblem, fit: Fit) -> Response:
         return change - imitated, support.unpack(step)[0] * problem.relative_unit
 
     power_law = abs2(z) * jnp.log(jnp.where(level > 0, divide(level, mean), 1))
-    changes = weights * jnp.stack([problem.intensities - fit.predicted(problem), sizes**2, power_law])
+    changes = weights * jnp.stack(
+        [problem.intensities - fit.predicted(problem), sizes**2, power_law]
+    )
     rests, moves = lax.map(beyond_x, changes)
     residuals, shapes = rests[0], rests[1:]
-    shapes *= abs2(shapes).sum(1, keepdims=True) > _HIDDEN * abs2(changes[1:]).sum(1, keepdims=True)
+    shapes *= abs2(shapes).sum(1, keepdims=True) > by.hidden * abs2(changes[1:]).sum(
+        1, keepdims=True
+    )
 
-    bound = _CLIP * sqrt(divide(abs2(residuals).sum(), problem.m))
+    bound = by.clip * sqrt(divide(abs2(residuals).sum(), problem.m))
     clipped = shapes * jnp.clip(residuals, -bound, bound)
     scores, variance = clipped.sum(1), jnp.inner(clipped, clipped)
     overlaps, gram = shapes @ residuals, jnp.inner(shapes, shapes)
-    sizes = solve_positive(gram, overlaps)
-    return Response(
-        surprise=scores @ solve_positive(variance, scores),
-        share=divide(sizes @ overlaps, abs2(residuals).sum()),
-        move=divide(norm(sizes @ moves[1:]), norm(fit.x * problem.relative_unit)),
-        offset_surprise=divide(scores[0], sqrt(variance[0, 0])),
-        missing_light=divide(overlaps[0], gram[0, 0] * abs2(fit.x).sum()),
-    )
+    amounts = solve_positive(gram, overlaps)
+    share = divide(amounts @ overlaps, abs2(residuals).sum())
+    move = divide(norm(amounts @ moves[1:]), norm(fit.x * problem.relative_unit))
+    allowed = jnp.where(share > by.dominant_share, by.dominant_move, by.harmful_move)
+    moves_far = (scores @ solve_positive(variance, scores) > by.significant) & (move > allowed)
+    # Beside an x that A favours, as it does a mean, a second signal as large adds little light.
+    lacks_light = overlaps[0] > by.missing_light * gram[0, 0] * abs2(fit.x).sum()
+    return moves_far | lacks_light & (scores[0] > by.significant_offset * sqrt(variance[0, 0]))

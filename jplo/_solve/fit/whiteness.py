@@ -63,11 +63,6 @@ def _other_signals(problem: ScaledProblem, x: Array, rows: np.ndarray | slice) -
     return lax.map(intensities, jnp.arange(_TUNING.shapes), batch_size=at_once)
 
 
-def _responses(level: Array) -> Array:
-    """Smooth functions of the prediction, such as an offset or a detector's curve."""
-    return jnp.stack([jnp.ones_like(level), jnp.sqrt(level), level, level**2 / (level + 5)])
-
-
 def _stretches(used: Array, level: Array) -> Array:
     """A change of gain over a run of neighbouring rows."""
     place = jnp.floor((jnp.cumsum(used) - 0.5) * divide(_TUNING.stretches, used.sum()))
@@ -101,11 +96,7 @@ def structured_share(problem: ScaledProblem, fit: Fit) -> Array:
     level *= divide(used.sum(), level.sum())
     weights = sizes * lax.rsqrt(level + DIM_FLOOR)
     residuals = weights * divide((problem.intensities - fit.predicted(problem))[rows], sizes**2)
-    families = (
-        divide(_other_signals(problem, fit.x, rows), sizes**2),
-        _responses(level),
-        _stretches(used, level),
-    )
+    families = divide(_other_signals(problem, fit.x, rows), sizes**2), _stretches(used, level)
     padded = [jnp.pad(f, ((0, _TUNING.shapes - len(f)), (0, 0))) for f in families]
     surprise, share = lax.map(lambda shapes: _test(shapes * weights, residuals), jnp.stack(padded))
     return jnp.clip(jnp.where(surprise > _TUNING.significant, share, 0).max(), 0, 1)
