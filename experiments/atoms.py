@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jplo._crystals.peaks import distances
-from jplo._crystals.reflections import operations_of
+from jplo._crystals.reflections import codes_of, merged, operations_of
 from jplo._crystals.shelx import Instructions
 
 WITHIN = 0.5
@@ -41,3 +41,15 @@ def share_found(cell: Any, atoms: np.ndarray, peaks: np.ndarray) -> float:
             if best == 1:
                 break
     return float(best)
+
+
+def shuffled_in_shells(crystal: Instructions, rows: np.ndarray, seed: Any) -> np.ndarray:
+    """The reflections with the same symmetry and falloff, but of no crystal."""
+    rng, (indices, intensities) = np.random.default_rng(seed), merged(crystal, rows)
+    rotations = operations_of(crystal.group)[0]
+    leaders = np.max([codes_of(indices @ r) for r in (*rotations, *-rotations)], 0)
+    is_kept = (leaders == codes_of(indices)) & ~crystal.group.systematic_absences(indices)
+    indices, intensities = indices[is_kept], intensities[is_kept]
+    for shell in np.array_split(np.argsort(crystal.cell.calculate_1_d2_array(indices)), 20):
+        intensities[shell] = rng.permutation(intensities[shell])
+    return np.c_[indices, intensities, np.ones(len(indices))]

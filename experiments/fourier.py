@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import jplo
-from experiments.common import SEED, outside, panels, publish, run_parts, save, timed
+from experiments.common import SEED, panels, publish, run_parts, save, timed
 from jplo._methods.projections.reflect import Chains, Prior, reflect
 from jplo._operators.frames import frame_of
 
@@ -256,24 +256,5 @@ def sparsity() -> None:
     save(figure, "fourier_sparsity")
 
 
-def picture() -> None:
-    """From a pattern to a picture: the fullest patch of the Hubble deep field."""
-    patches = np.load(outside("data/hubble_32x32.npz"))["x"]
-    x = patches[np.count_nonzero(patches, axis=1).argmax()].reshape(32, 32).astype(float)
-    case = behind_beamstop(np.random.default_rng(SEED), x)
-    found = jplo.align(jplo.solve(case.A, case.b, **case.options).x, x, case.A).reshape(32, 32)
-    figure, axes = panels(3, width=3.3)
-    shown = {
-        "the pattern, on a log scale": np.log(np.where(case.b > 0, case.b, np.nan)),
-        f"auto, aligned: error {case.error(found.ravel()):.0e}": found,
-        "the truth (Hubble, NASA)": x,
-    }
-    for ax, (title, values) in zip(axes, shown.items(), strict=True):
-        ax.imshow(values, cmap="magma")
-        ax.set_title(title, fontsize="medium")
-        ax.set_axis_off()
-    save(figure, "diffraction")
-
-
 if __name__ == "__main__":
-    run_parts(table, speed, growth, sparsity, picture)
+    run_parts(table, speed, growth, sparsity)

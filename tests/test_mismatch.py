@@ -9,6 +9,7 @@ import pytest
 from problems import D, K, M, error, problem, sparse_signal
 
 import jplo
+from experiments import slips
 from jplo import Status
 from jplo._solve.diagnosis import diagnose
 from jplo._solve.fit import whiteness
@@ -126,3 +127,27 @@ def test_a_failed_fourier_search_is_poor_and_an_exact_one_ambiguous():
     assert jplo.solve(A, b, K).status == Status.AMBIGUOUS
     dense = np.random.default_rng(0).standard_normal(2 * D).view(complex)
     assert jplo.solve(A, abs(A @ dense) ** 2, K).status == Status.POOR_FIT
+
+
+@pytest.mark.parametrize("slip", ["amplitudes", "a background"])
+def test_a_response_that_a_weak_object_can_imitate_is_refused(slip):
+    for seed in range(3):
+        scene, b, x = slips.draw("near field", slips.TUNED_ON[slip], seed)
+        solution = jplo.solve(scene.A, b, **scene.options)
+        assert error(solution.x, x) > 0.3 and not solution.success, seed
+
+
+def test_complex_rows_under_on_off_patterns_do_not_pass_as_real():
+    A, b, matrix = slips.on_off_rows(np.random.default_rng(1), 256, 32, 16)
+    assert not jplo.solve_batch(A, b, 32, devices=1).success.any()
+    noisy = (matrix.real @ A.T) ** 2 + 0.02 * np.random.default_rng(0).standard_normal(b.shape)
+    assert jplo.solve_batch(A, noisy, 32, devices=1).success.mean() > 0.9
+
+
+def test_a_wrong_answer_to_frames_binned_in_pairs_is_a_poor_fit():
+    found = []
+    for seed in range(8):
+        A, b, x = slips.binned_in_pairs(np.random.default_rng([1, seed]), 3)
+        solution = jplo.solve(A, b)
+        found.append((error(solution.x, x) > 0.3, bool(solution.success)))
+    assert (True, False) in found and (True, True) not in found

@@ -58,8 +58,8 @@ class Crystal(NamedTuple):
     message: str
 
 
-def _starts(data: Reflections, seed: Seed, effort: float) -> Iterator[np.ndarray]:
-    """The normalised structure factors of each start. They are solved in P1, on a reduced cell."""
+def on_grid(data: Reflections) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    """The intensities on the grid of the reduced primitive cell, their weights and their places."""
     gemmi, crystal = import_extra("gemmi", "crystals"), data.crystal
     primitive = gemmi.GruberVector(crystal.cell, crystal.group.find_centering(), True)
     primitive.niggli_reduce()
@@ -67,12 +67,18 @@ def _starts(data: Reflections, seed: Seed, effort: float) -> Iterator[np.ndarray
     shape = grid_of(np.array(primitive.get_cell().parameters[:3]), indices, _TUNING.spacing)
     places, (b, weights) = tuple(indices.T), np.zeros((2, *shape), np.float32)
     b[places], weights[places] = data.normalised, 1
+    return b, weights, places
+
+
+def _starts(data: Reflections, seed: Seed, effort: float) -> Iterator[np.ndarray]:
+    """The normalised structure factors of each start. They are solved with no symmetry."""
+    (b, weights, places), crystal = on_grid(data), data.crystal
     k = _TUNING.pixels_per_atom * crystal.atoms // len(crystal.group.cen_ops)
-    given = gather(Fourier(shape), b, max(k, 1), weights=weights, nonnegative=True)
+    given = gather(Fourier(b.shape), b, max(k, 1), weights=weights, nonnegative=True)
     for number, share in enumerate(_TUNING.efforts):
         own = Seed(np.asarray(seed.words) + np.uint32(number << 16), seed.generator)
         x = search_alone(given, Projections(effort=share * effort), own)
-        yield _with_phases(data, scipy.fft.ifftn(np.reshape(x, shape))[places])
+        yield _with_phases(data, scipy.fft.ifftn(np.reshape(x, b.shape))[places])
 
 
 def _with_phases(data: Reflections, factors: np.ndarray) -> np.ndarray:

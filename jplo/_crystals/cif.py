@@ -38,7 +38,7 @@ def _symmetry(block: Any) -> list[str]:
     lists = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
     listed = [gemmi.cif.as_string(text) for tag in lists for text in block.find_values(tag)]
     name = _text(block, "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
-    named = gemmi.find_spacegroup_by_name(name) if name else None
+    named: Any = gemmi.find_spacegroup_by_name(name) if name else None
     if not listed and named is None:
         raise ValueError("it gives no space group")
     group = gemmi.GroupOps([gemmi.Op(text) for text in listed]) if listed else named.operations()

@@ -68,7 +68,7 @@ def codes_of(indices: np.ndarray) -> np.ndarray:
     return indices.astype(np.int64) @ np.array([2**32, 2**16, 1])
 
 
-def _merged(crystal: Instructions, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def merged(crystal: Instructions, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every equivalent of each reflection, in order, and their mean intensity by 1/σ²."""
     indices, values, sigmas = rows[:, :3] @ crystal.reindexing.T, rows[:, 3], abs(rows[:, 4])
     if crystal.holds_amplitudes:
@@ -95,7 +95,7 @@ def reduced(crystal: Instructions, rows: np.ndarray) -> Reflections:
     """From h, k, l, the value and its σ in each row."""
     if crystal.cell.volume * (3 / _FINEST) ** 3 > _LARGEST_GRID:
         raise ValueError(f"A cell of {crystal.cell.volume:,.0f} Å³ is too large for this method.")
-    indices, intensities = _merged(crystal, rows)
+    indices, intensities = merged(crystal, rows)
     is_on_lattice = ~(indices @ np.array(crystal.group.cen_ops).T % 24).any(1)
     indices, intensities = indices[is_on_lattice], intensities[is_on_lattice]
     is_present = ~crystal.group.systematic_absences(indices)

@@ -129,7 +129,7 @@ def read_instructions(text: str) -> Instructions:
 
 def read_reflections(text: str) -> np.ndarray:
     """h, k, l, a value and its σ in each row, from the fixed columns of an .hkl file."""
-    rows = []
+    rows: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
         fields = [line[start:stop].strip() or "0" for start, stop in _COLUMNS]
         try:

@@ -70,7 +70,7 @@ class Auto(InRounds):
     effort: float = option(1.0, positive=True)
 
     name: ClassVar[str] = "auto"
-    revision: ClassVar[int] = 4
+    revision: ClassVar[int] = 3
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -98,7 +98,7 @@ class Auto(InRounds):
             passes = _is_large(problem) & (parts[MessagePassing].memory.divergences == 0)
         is_many = problem.k_is_given & (problem.k > _TUNING.few_entries)
         follows = _is_fourier(problem) | (projects | passes) & is_many
-        shares = {
+        shares: dict[type, Any] = {
             Factored: jnp.where(follows, _TUNING.factored_share, 1) if len(parts) > 1 else 1,
             MessagePassing: passes,
             Shrinkwrap: ~is_sparse(problem),

@@ -108,6 +108,9 @@ def solve(
     status = int(np.asarray(solution.status))
     if status == Status.NON_FINITE and checks_later:
         check_values(data)
-    if status == Status.POOR_FIT or isinstance(A, Fourier):
+    has_findings = (
+        status == Status.NOISE_LEVEL and consensus is not None and np.asarray(consensus).any()
+    )
+    if status == Status.POOR_FIT or has_findings or isinstance(A, Fourier):
         explain_later(solution, Review.of(data, b, method, solution, consensus))
     return solution

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from jplo._solve.inputs.convert import as_real, to_numbers
 
 _LEAST_OVERLAP = 0.3
 """Of the most light that any centre pairs up. Few pairs can match by chance."""
+_ROUNDING = 0.7
 
 
 def _counted(pattern: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -48,11 +50,13 @@ def point_symmetry(values: np.ndarray, used: np.ndarray) -> tuple[tuple[float, .
     counts = variation > _LEAST_OVERLAP * variation.max()
     match = np.where(counts, (products - chance) / np.where(counts, variation, 1), -1)
     peak, centre = np.unravel_index(match.argmax(), shape), []
+    # The peak is a cusp, which a parabola would draw to the nearest pixel.
+    rounded = scipy.ndimage.gaussian_filter(match, _ROUNDING, mode="wrap")
     for axis, place in enumerate(peak):
-        before, after = (np.roll(match, side, axis)[peak] for side in (1, -1))
-        bend = 2 * match[peak] - before - after
-        is_inside = min(before, after) > -1 and bend > 0
-        centre.append(float(place + ((after - before) / (2 * bend) if is_inside else 0)) / 2)
+        before, after = (np.roll(rounded, side, axis)[peak] for side in (1, -1))
+        bend = 2 * rounded[peak] - before - after
+        offset = np.clip((after - before) / (2 * bend), -1, 1) if bend > 0 else 0
+        centre.append(float(place + offset) / 2)
     return tuple(centre), float(match[peak])
 
 

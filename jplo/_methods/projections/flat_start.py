@@ -97,8 +97,8 @@ class FlatStart(Search):
         second = _descend(with_fields(frame, used=frame.used & ~unseen), rough)
 
         overlap, flatness = (_overlap(first.z, z) for z in (second.z, frame.forward(flat)))
-        amplitudes = (sqrt(abs2(z[0])) for z in (second.z, frame.toward_data(second.z)))
-        error = amplitude_error(*amplitudes, unseen)
+        predicted, measured = (sqrt(abs2(z[0])) for z in (second.z, frame.toward_data(second.z)))
+        error = amplitude_error(predicted, measured, unseen)
         is_reached = (overlap > _TUNING.alike) & (error < LARGEST_UNSEEN_ERROR)
         is_reached &= flatness > _TUNING.least_flatness
         return Proposal(

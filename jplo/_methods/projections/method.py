@@ -97,6 +97,7 @@ class Projections(Search):
     steps: int | None = option(None, int, positive=True)
 
     name: ClassVar[str] = "projections"
+    revision: ClassVar[int] = 2
     _tuning: ClassVar[Tuning] = Tuning()
 
     def __post_init__(self) -> None:

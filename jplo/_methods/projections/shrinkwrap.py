@@ -264,6 +264,7 @@ class Shrinkwrap(Search):
         """The best start, unless it is unconfirmed and the `other` searches have done better."""
         frame, x = frame_in(problem), starts.pictures[0]
         is_reached = self.has_consensus(problem, starts, rounds)
+        assert problem.frame_unit is not None
         theirs = (other.x * problem.frame_unit).astype(x.dtype)
         witness = _correlations(frame, theirs, starts.pictures).max()
         own_error, their_error = (_error(frame, v, frame.used) for v in (x, theirs))

@@ -85,7 +85,9 @@ class Review:
         words = [POOR_FIT_VERDICT if status == Status.POOR_FIT else status.message, found]
         if status == Status.NOISE_LEVEL and self.consensus.decides:
             words[0] = "The data support this picture."
-        if status == Status.POOR_FIT and self.consensus.is_reached:
+        elif status == Status.NOISE_LEVEL and found:
+            words.append("What the data do not determine is as it started.")
+        elif status == Status.POOR_FIT and self.consensus.is_reached:
             words.append("But the residual shows errors in the model, which may have moved x.")
         if status <= Status.NOISE_LEVEL and isinstance(self.data.operator, Fourier):
             words.append("Fourier data fix x only up to a shift and a reflection.")
@@ -94,7 +96,7 @@ class Review:
     def advice(self) -> Advice | None:
         """The likeliest cause that a check bears out, if anything is amiss."""
         data, status = self.data, int(self.fit.status)
-        is_lit = (data.measurements[data.weights > 0] > 0).any()
+        is_lit = bool((data.measurements[data.weights > 0] > 0).any())
         if self.consensus.decides and is_lit and isinstance(A := data.operator, Fourier):
             if self.fit.success:
                 return misplaced_centre(data, A)

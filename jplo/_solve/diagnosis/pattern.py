@@ -1,7 +1,7 @@
 """Why a diffraction pattern gave no picture. Most causes show in the pattern itself."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class _Tuning(NamedTuple):
 _TUNING = _Tuning()
 
 
-def _as_on_camera(A: Fourier, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _as_on_camera(A: Fourier, rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """Rows in the detector's shape, and where A has zero frequency there."""
     pattern, middle = np.reshape(rows, A.detector_shape), np.array(A.detector_shape) // 2
     if A.centre is not None:
@@ -66,8 +66,8 @@ def misplaced_centre(data: Data, A: Fourier) -> Advice | None:
 
 def _shown_by_the_pattern(data: Data, A: Fourier) -> Iterator[Advice | None]:
     yield misplaced_centre(data, A)
-    b, used = data.measurements, data.weights > 0
-    b = np.where(used, b, 0) ** (1 + data.is_amplitude)
+    used = data.weights > 0
+    b = np.where(used, data.measurements, 0) ** (1 + data.is_amplitude)
     if (hot := is_hot(b, used, np).sum()) and not data.robust:
         finding = f"{hot} of the pixels are far brighter than those beside them, as hot ones are."
         yield by_option(finding, "robust=True", "--robust")
@@ -81,14 +81,14 @@ def _shown_by_the_pattern(data: Data, A: Fourier) -> Iterator[Advice | None]:
         yield Advice(finding, *(f"Pass {one}, or else {other}." for one, other in remedies))
 
 
-def _error(data: Data, x: np.ndarray) -> float:
+def _error(data: Data, x: Any) -> float:
     used = data.weights > 0
     measured = np.maximum(data.measurements[used], 0) ** (1 if data.is_amplitude else 0.5)
     predicted = abs(np.asarray(data.operator.apply(x)))[used]
     return float(np.linalg.norm(predicted - measured) / (np.linalg.norm(measured) or 1))
 
 
-def _extent(picture: np.ndarray) -> list[int]:
+def _extent(picture: Any) -> list[int]:
     return [int(np.ptp(places)) + 1 for places in np.nonzero(picture)] if picture.any() else []
 
 
@@ -120,7 +120,7 @@ def _shown_without_a_box(data: Data, A: Fourier, x: np.ndarray) -> Advice | None
     return None
 
 
-def advice_on_pattern(data: Data, A: Fourier, x: np.ndarray) -> Advice:
+def advice_on_pattern(data: Data, A: Fourier, x: Any) -> Advice:
     """The likeliest cause, for concrete NumPy data and the x that they gave."""
     if advice := next(filter(None, _shown_by_the_pattern(data, A)), None):
         return advice

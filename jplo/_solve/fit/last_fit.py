@@ -60,6 +60,8 @@ class Fitted(NamedTuple):
     fit: Fit
     model: Array
     inliers: Array
+    is_image: Array
+    """Whether independent starts found it. Then it is judged only as far as A lights it."""
 
 
 class LastFit(NamedTuple):
@@ -90,7 +92,7 @@ def as_it_stands(rescaled: Rescaled, x: Array, most: int) -> tuple[Fitted, Array
     is_clear = (x == 0) | (abs2(x) > (_TUNING.least_exact_entry * rounding) ** 2)
     is_final = (misfit_of(problem, fit) < rounding) & is_clear.all() & (fit.size <= problem.k)
     is_final &= not problem.robust and problem.background_shape is None
-    return Fitted(fit, _exact_model(rescaled), problem.used), is_final
+    return Fitted(fit, _exact_model(rescaled), problem.used, jnp.array(False)), is_final
 
 
 def _inliers(rescaled: Rescaled, fit: Fit) -> Array:
@@ -187,4 +189,4 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) -> 
     margin = scores[GROWS_WITH_INTENSITY] - scores[:GROWS_WITH_INTENSITY].min()
     odds = jnp.where(compares & (margin > 0) & (not data.is_amplitude), margin / 2, 0)
     fit = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), fit)
-    return LastFit(Fitted(fit, chosen(scores), inliers), relaxed, odds)
+    return LastFit(Fitted(fit, chosen(scores), inliers, pixels > 0), relaxed, odds)

@@ -138,7 +138,7 @@ def examine(
     data: Data, rescaled: Rescaled, last: LastFit, contest: Contest, other: Array | None
 ) -> ResidualTests:
     """`other` is another search's x, where the method's own may be a local minimum."""
-    fit, _, inliers = last.fitted
+    fit, _, inliers, is_image = last.fitted
     problem = on_inliers(rescaled, inliers)
     stated = likelihood(data, rescaled, jnp.int32(STATED), inliers)
     deviance, spare = stated.deviance(fit.predicted(problem)).sum(), freedom(problem, fit.size)
@@ -160,7 +160,7 @@ def examine(
         scarcity=scarcity,
         unaccounted=unaccounted,
         structured_share=structured_share(problem, fit),
-        has_harmful_response=has_harmful_response(problem, fit),
+        has_harmful_response=has_harmful_response(problem, fit, is_image),
         smooth_error=amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, inliers, 1),
     )
 

@@ -37,7 +37,7 @@ class _Tuning(NamedTuple):
 _TUNING = _Tuning()
 
 
-def has_harmful_response(problem: ScaledProblem, fit: Fit) -> Array:
+def has_harmful_response(problem: ScaledProblem, fit: Fit, is_image: Array) -> Array:
     """The score test of both, with variances that hold for noise of any size in each row."""
     by, support, sizes = _TUNING, support_of(problem, fit.x), problem.row_sizes
     theta = support.pack(fit.x, fit.background)
@@ -46,12 +46,14 @@ def has_harmful_response(problem: ScaledProblem, fit: Fit) -> Array:
     weights = divide(lax.rsqrt(divide(level, mean) + DIM_FLOOR), sizes)
     information = entry_information(problem, z, weights)
 
+    unit = jnp.where(is_image, 1, problem.relative_unit)
+
     def beyond_x(change: Array) -> tuple[Array, Array]:
         """What no move of x can imitate of a weighted change of b; and the best such move."""
         step = -support.gauss_newton_step(z, change, weights, information)
         fields, background = support.fields(step)
         imitated = weights * (2 * (z.conj() * fields).real + background)
-        return change - imitated, support.unpack(step)[0] * problem.relative_unit
+        return change - imitated, support.unpack(step)[0] * unit
 
     power_law = abs2(z) * jnp.log(jnp.where(level > 0, divide(level, mean), 1))
     changes = weights * jnp.stack(
@@ -69,7 +71,7 @@ def has_harmful_response(problem: ScaledProblem, fit: Fit) -> Array:
     overlaps, gram = shapes @ residuals, jnp.inner(shapes, shapes)
     amounts = solve_positive(gram, overlaps)
     share = divide(amounts @ overlaps, abs2(residuals).sum())
-    move = divide(norm(amounts @ moves[1:]), norm(fit.x * problem.relative_unit))
+    move = divide(norm(amounts @ moves[1:]), norm(fit.x * unit))
     allowed = jnp.where(share > by.dominant_share, by.dominant_move, by.harmful_move)
     moves_far = (scores @ solve_positive(variance, scores) > by.significant) & (move > allowed)
     # Beside an x that A favours, as it does a mean, a second signal as large adds little light.

@@ -80,9 +80,10 @@ def report(
     shown = norm(loss.whiten(abs2(z) + offset)[0]) / jnp.sqrt(spare)
     spread = jnp.where(rescaled.noise > 0, stated_deviation(data, rescaled), shown)
     is_exact = misfit_of(problem, fitted.fit) < exact_misfit(problem)
-    deviations, is_singular = uncertainty(support, loss, theta, is_exact)
+    deviations, is_singular = uncertainty(support, loss, theta, is_exact, fitted.is_image)
     (x, background), deviations = support.unpack(theta), support.unpack(deviations)[0]
-    relative = divide(*(norm(v * problem.relative_unit) for v in (deviations, x)))
+    unit = jnp.where(fitted.is_image, 1, problem.relative_unit)
+    relative = divide(*(norm(v * unit) for v in (deviations, x)))
     shakiest = sqrt(divide(abs2(deviations), abs2(x)).max())
 
     x = (x if own_x is None else own_x) * problem.signal_unit

@@ -60,7 +60,7 @@ def status_of_fit(
     is_hopeless = problem.k_is_given & (
         distinct.m < unique_count(problem.k, problem.d, problem.is_complex)
     )
-    is_degenerate = precision.is_singular & ~is_confirmed | has_twin
+    is_degenerate = precision.is_singular | has_twin
     is_ambiguous |= jnp.where(is_exact | is_noise, is_degenerate, is_hopeless)
     status = jnp.where(is_noise, Status.NOISE_LEVEL.value, Status.POOR_FIT.value)
     status = jnp.where(is_exact, Status.EXACT.value, status)

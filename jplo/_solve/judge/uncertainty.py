@@ -27,6 +27,9 @@ class _Tuning(NamedTuple):
     probe_iterations: int = 300
     exact_iterations: int = 6000
     """More mistake fewer ill-conditioned fits for singular ones. Only exact data pin those down."""
+    image_iterations: int = 25
+    image_ridge: float = 0.02
+    """Directions with a smaller share of the information stay at their start, and do not vary."""
     unsolved_share: float = 1e-6
     unsolved_floor: float = 1e-3
 
@@ -56,7 +59,9 @@ class Uncertainty(NamedTuple):
     """Whether θ can move, beyond the global phase, without changing the intensities."""
 
 
-def uncertainty(support: Support, loss: Loss, theta: Array, is_exact: Array) -> Uncertainty:
+def uncertainty(
+    support: Support, loss: Loss, theta: Array, is_exact: Array, is_image: Array
+) -> Uncertainty:
     """The diagonal of (JᵀJ)⁻¹. If that is too large to factor, a multiple of 1/diag(JᵀJ)."""
     z, background = support.fields(theta)
     _, sensitivity = loss.whiten(abs2(z) + background)
@@ -80,15 +85,18 @@ def uncertainty(support: Support, loss: Loss, theta: Array, is_exact: Array) -> 
         right = support.free * probe * sqrt(diagonal)
         times = functools.partial(support.information_times, z, sensitivity)
         frozen = lax.stop_gradient((support, z, sensitivity, right, diagonal))
+        usual = jnp.where(is_image, _TUNING.image_iterations, _TUNING.probe_iterations)
+        ridge = is_image * ~is_exact * _TUNING.image_ridge * frozen[4]
         solved = conjugate_gradient(
-            functools.partial(frozen[0].information_times, *frozen[1:3]),
+            lambda v: frozen[0].information_times(*frozen[1:3], v) + ridge * v,
             *frozen[3:],
             _TUNING.probe_tolerance,
-            jnp.where(is_exact, _TUNING.exact_iterations, _TUNING.probe_iterations),
+            jnp.where(is_exact, _TUNING.exact_iterations, usual),
         )
         bound = _TUNING.unsolved_share * abs2(right) @ variances + _TUNING.unsolved_floor
         is_regular = abs2(times(solved) - right) @ variances < bound
+        is_regular |= is_image & ~is_exact
         # The same probe measures by how much correlations inflate the variances, on average.
-        inflation = divide(frozen[3] @ solved, support.free @ probe**2)
+        inflation = divide((frozen[3] - ridge * solved) @ solved, support.free @ probe**2)
         variances *= jnp.clip(inflation, 1, most_inflation)
     return Uncertainty(jnp.where(support.free, sqrt(variances), 0), ~is_regular)
