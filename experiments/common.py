@@ -24,7 +24,7 @@ threadpoolctl.threadpool_limits(1, user_api="blas")
 
 ROOT = Path(__file__).resolve().parents[1]
 SEED = 2026
-"""Of the figures, apart from `timed_calls` and `paper_model`. Nothing was tuned on it."""
+"""Of the figures, unless a module has its own. Nothing was tuned on it."""
 KEY = jax.random.key(SEED)
 FIELDS = ("real", "complex")
 

@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 
 import jplo
-from experiments.common import SEED, publish, run_parts
+from experiments.common import publish, run_parts
 from experiments.slips import (
     HELD_OUT,
     TUNED_ON,
@@ -19,6 +19,7 @@ from experiments.slips import (
     with_poisson_noise,
 )
 
+SEED = 2030
 LEAST_TRIALS = 100
 WRONG = 0.3
 

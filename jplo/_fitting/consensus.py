@@ -8,7 +8,7 @@ from jax import Array
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, sqrt
 
-ALIKE = 0.9
+ALIKE = 0.94
 """The correlation from which two starts have reached the same answer."""
 LARGEST_UNSEEN_ERROR = 0.5
 """Amplitudes that are unrelated to the measured ones have an error of about 0.65."""

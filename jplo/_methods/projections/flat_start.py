@@ -5,7 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._fitting.consensus import LARGEST_UNSEEN_ERROR, Consensus, amplitude_error, held_out
+from jplo._fitting.consensus import (
+    ALIKE,
+    LARGEST_UNSEEN_ERROR,
+    Consensus,
+    amplitude_error,
+    held_out,
+)
 from jplo._foundations.control import while_loop
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, norm, sqrt, times_real
@@ -24,8 +30,6 @@ class _Tuning(NamedTuple):
     """Of the squared error, in a step."""
     roughness: float = 0.7
     """Of the second start, which is flat only on average."""
-    alike: float = 0.98
-    """The overlap of two fields that count as one answer. They begin at about 0.85."""
     least_flatness: float = 0.7
     """The overlap with a flat x's field that shows x to be dense. It is at most √(k/d)."""
 
@@ -96,11 +100,14 @@ class FlatStart(Search):
         first = _descend(frame, flat)
         second = _descend(with_fields(frame, used=frame.used & ~unseen), rough)
 
-        overlap, flatness = (_overlap(first.z, z) for z in (second.z, frame.forward(flat)))
+        plain = frame.forward(flat)
+        plain *= divide(1, norm(plain))
+        # Any two weak objects are nearly flat, so only the rest can show that they agree.
+        overlap = _overlap(*(z - jnp.vdot(plain, z) * plain for z in (first.z, second.z)))
         predicted, measured = (sqrt(abs2(z[0])) for z in (second.z, frame.toward_data(second.z)))
         error = amplitude_error(predicted, measured, unseen)
-        is_reached = (overlap > _TUNING.alike) & (error < LARGEST_UNSEEN_ERROR)
-        is_reached &= flatness > _TUNING.least_flatness
+        is_reached = (overlap >= ALIKE) & (error < LARGEST_UNSEEN_ERROR)
+        is_reached &= _overlap(first.z, plain) > _TUNING.least_flatness
         return Proposal(
             x=problem.to_field(divide(first.x[0], problem.frame_unit)),
             steps=first.steps + second.steps,

@@ -83,7 +83,10 @@ def report(
     deviations, is_singular = uncertainty(support, loss, theta, is_exact, fitted.is_image)
     (x, background), deviations = support.unpack(theta), support.unpack(deviations)[0]
     unit = jnp.where(fitted.is_image, 1, problem.relative_unit)
-    relative = divide(*(norm(v * unit) for v in (deviations, x)))
+    # An image's dim entries stay at their start, so none is off by much more than its size.
+    errors = shown * deviations
+    errors = jnp.where(fitted.is_image & (abs2(errors) > abs2(x)), x, errors)
+    relative = divide(*(norm(v * unit) for v in (errors, x)))
     shakiest = sqrt(divide(abs2(deviations), abs2(x)).max())
 
     x = (x if own_x is None else own_x) * problem.signal_unit
@@ -100,4 +103,4 @@ def report(
         background=background,
         standard_error=jnp.where(is_lit, spread * deviations * problem.signal_unit, 0),
     )
-    return numbers, Precision(shown * relative, shown * shakiest, is_singular)
+    return numbers, Precision(relative, shown * shakiest, is_singular)
