@@ -16,6 +16,7 @@ import scipy.sparse
 import tifffile
 from astropy.io import fits
 from files import read_command
+from PIL import Image
 
 from jplo._files.budget import Budget
 from jplo._files.files import open_source
@@ -249,3 +250,28 @@ def test_files_saved_by_matlab(shared):
 def test_measured_counts_as_their_makers_saved_them(shared):
     counts = open_source(shared("data/bell_counts.csv"), Budget()).named("4")[0].load()
     np.testing.assert_array_equal(counts.ravel(), np.load(shared("data/bell_36.npz"))["b"])
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "scale"),
+    [("f.png", None, 4000), ("f.png", "P", 20), ("f.bmp", "L", 20), ("f.bmp", "RGB", 20)],
+)
+def test_a_camera_frame_keeps_its_counts(name, mode, scale):
+    counts = scale * np.arange(12).reshape(3, 4)
+    frame = Image.fromarray(counts.astype(np.uint8 if mode else np.uint16))
+    (frame.convert(mode) if mode else frame).save(name)
+    inputs, _ = read_command(f"{name} --fourier auto --centre 1,2.5")
+    np.testing.assert_array_equal(inputs.b, counts.ravel())
+    assert (inputs.A.signal_shape, inputs.A.detector_shape) == ((1, 2), (3, 4))
+    assert inputs.A.centre.tolist() == [1, 2.5]
+
+
+def test_colour_is_added_up_and_false_colour_refused():
+    colours = np.arange(200, 236, dtype=np.uint8).reshape(3, 4, 3)
+    Image.fromarray(colours).save("f.png")
+    with pytest.warns(UserWarning, match="channels were added"):
+        inputs, _ = read_command("f.png --fourier auto")
+    np.testing.assert_array_equal(inputs.b, colours.sum(-1).ravel())
+    Image.fromarray(colours).quantize().save("f.png")
+    with pytest.raises(ValueError, match="false colours"):
+        read_command("f.png --fourier auto")

@@ -111,10 +111,13 @@ def _judged(data: Reflections, factors: np.ndarray, correlation: float) -> Cryst
 def _message(data: Reflections, correlation: float, fit: float, success: bool) -> str:
     group = import_extra("gemmi", "crystals").find_spacegroup_by_ops(data.crystal.group)
     name = group.hm if group else "the space group"
-    test = f"has the symmetry {name}, which was not imposed, to a correlation of {correlation:.2f}"
+    others = f"its images under {name}, which was not imposed"
     if len(data.crystal.group.sym_ops) == 1:
-        test = f"correlates by {correlation:.2f} with that of another start"
-    found = f"The map {test}. Its peaks' amplitudes correlate by {fit:.2f} with the data."
+        others = "that of another start"
+    found = (
+        f"The map correlates by {correlation:.2f} with {others}. "
+        f"Its peaks' amplitudes correlate by {fit:.2f} with the data."
+    )
     if success:
         return f"Solved. {found} The hand is not determined."
     advice = "Check the space group and the cell; then raise the effort."
