@@ -1,6 +1,7 @@
 """Pictures whose outline is unknown, patterns with flaws, and weak objects under a probe."""
 
 import json
+import re
 
 import jax
 import numpy as np
@@ -13,6 +14,8 @@ import jplo
 from experiments.shapes import likeness
 from jplo import Status
 from jplo._cli.main import main
+from jplo._solve.diagnosis.pattern import misplaced_centre
+from jplo._solve.inputs.arguments import gather
 
 N = 48
 A = jplo.Fourier((N // 2, N // 2), (N, N), centred=True)
@@ -88,6 +91,21 @@ def test_the_message_names_a_centre_that_is_off_and_that_centre_mends_it():
     mended = jplo.Fourier(A.signal_shape, (N, N), centre=jplo.find_centre(b))
     solution = jplo.solve(mended, b, nonnegative=True)
     assert solution.success and score(solution) > 0.97 and "centre" not in solution.message
+
+
+def test_a_centred_pattern_that_is_not_declared_so_is_named():
+    data = gather(jplo.Fourier(A.signal_shape, (N, N)), counts(X), nonnegative=True)
+    assert re.search(r"at \(2[34].*not at \(0, 0\)", misplaced_centre(data, data.operator).finding)
+    assert misplaced_centre(data, A) is None
+
+
+def test_stars_of_unknown_number_are_found_exactly():
+    rng, x = np.random.default_rng(0), np.zeros(X.size, complex)
+    x[rng.choice(X.size, 12, replace=False)] = np.geomspace(1, 0.05, 12) * np.exp(
+        7j * rng.random(12)
+    )
+    solution = jplo.solve(A, abs(A @ x) ** 2)
+    assert solution.status == Status.EXACT and solution.k == 12
 
 
 def test_the_message_names_an_object_larger_than_its_support():

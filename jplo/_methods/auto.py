@@ -117,13 +117,12 @@ class Auto(InRounds):
                 return jnp.where(is_many, _TUNING.turns_of_leader * rounds + 1.5, rounds)
             if kind is MessagePassing:
                 return rounds + 0.5 * ~is_many
-            if kind is not Projections:
-                return -1.0
-            if Shrinkwrap in parts:
-                return jnp.where(rounds < _TUNING.rounds_in_box, -2, 1.5)
-            if _is_fourier(problem):
-                return is_blind * _TUNING.rounds_before_projecting - 0.5
-            return rounds / _TUNING.projections_per_turn + 0.75
+            if not _is_fourier(problem):
+                return -1.0 if kind is FlatStart else rounds / _TUNING.projections_per_turn + 0.75
+            first = is_blind * _TUNING.rounds_before_projecting - 0.5
+            if kind is Shrinkwrap:
+                return first + 0.2
+            return first + 0.4 * (rounds >= _TUNING.rounds_in_box)
 
         return jnp.stack([place(kind, part.rounds) for kind, part in parts.items()])
 

@@ -58,7 +58,9 @@ class _Tuning(NamedTuple):
     """How many other starts must agree with the best."""
     price_of_pixels: float = 0.75
     """The power of its size by which a start's error is multiplied. A loose outline fits better."""
-    nearly_exact: float = 0.01
+    points_share: float = 0.6
+    points_slack: float = 1.2
+    """Another search's x is taken if it has that share of the pixels, and at most this error."""
 
 
 _TUNING = _Tuning()
@@ -237,7 +239,8 @@ class Shrinkwrap(Search):
             x=problem.to_field(divide(x[0], problem.frame_unit)),
             steps=steps,
             memory=Starts(pictures, scores, errors, alike[-by.witnesses]),
-            is_promising=error < by.nearly_exact,
+            # Refining may find an exact fit, with the faint parts that the outline left out.
+            is_promising=place == 0,
         )
 
     def done(self, problem: ScaledProblem, state: RoundsState) -> Array:
@@ -269,15 +272,18 @@ class Shrinkwrap(Search):
         witness = _correlations(frame, theirs, starts.pictures).max()
         own_error, their_error = (_error(frame, v, frame.used) for v in (x, theirs))
         is_plausible = (witness >= ALIKE) | (_score(theirs, their_error) < starts.scores[0])
-        is_theirs = (rounds == 0) | ~is_reached & is_plausible & (their_error < own_error)
+        # Scattered points need no outline, and are judged as any sparse x is.
+        is_points = (theirs != 0).sum() < _TUNING.points_share * (x != 0).sum()
+        decides = (rounds > 0) & ~(is_points & (their_error < _TUNING.points_slack * own_error))
+        is_theirs = ~decides | ~is_reached & is_plausible & (their_error < own_error)
         if problem.start is not None and problem.support is None:
             wanted = (problem.start * problem.frame_unit).astype(x.dtype)
             x = symmetries_of(frame.operator).nearest(frame.operator, x, wanted)
         consensus = Consensus(
             agreement=jnp.where(is_theirs, witness, starts.agreement),
             unseen_error=starts.unseen_errors[0],
-            is_reached=is_reached,
-            decides=rounds > 0,
+            is_reached=is_reached & decides,
+            decides=decides,
         )
         return other._replace(
             x=jnp.where(is_theirs, other.x, problem.to_field(divide(x, problem.frame_unit))),

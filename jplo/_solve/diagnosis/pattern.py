@@ -20,6 +20,7 @@ class _Tuning(NamedTuple):
     """In pixels. A real x cannot make up for more."""
     symmetric: float = 0.6
     """The correlation of a pattern with its mirror image from which it has a centre."""
+    concentrated: float = 0.1
     dimmest: float = 0.02
     dark_share: float = 0.1
     """There is a dark level if that quantile holds this share of the mean."""
@@ -32,30 +33,32 @@ class _Tuning(NamedTuple):
 _TUNING = _Tuning()
 
 
-def _as_on_camera(A: Fourier, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Rows in the detector's shape, and where A has zero frequency there."""
-    pattern, middle = np.reshape(rows, A.detector_shape), np.array(A.detector_shape) // 2
-    if A.centre is not None:
-        return pattern, np.asarray(A.centre)
-    return pattern if A.centred else np.fft.fftshift(pattern), middle
+def _brightest_place(amplitudes: np.ndarray) -> np.ndarray | None:
+    """Their centroid, on a detector that wraps round; None if they are spread evenly."""
+    spectrum = np.fft.ifftn(amplitudes)
+    waves = np.array(
+        [spectrum[tuple(place % spectrum.shape)] for place in np.eye(spectrum.ndim, dtype=int)]
+    )
+    if (abs(waves) <= _TUNING.concentrated * abs(spectrum.flat[0])).any():
+        return None
+    return np.angle(waves) / (2 * np.pi) * spectrum.shape % spectrum.shape
 
 
 def misplaced_centre(data: Data, A: Fourier) -> Advice | None:
     """For a real x, whose pattern is symmetric about zero frequency. A complex x only tilts."""
-    (b, assumed), used = _as_on_camera(A, data.measurements), _as_on_camera(A, data.weights > 0)[0]
+    sizes, used = np.array(A.detector_shape), np.reshape(data.weights > 0, A.detector_shape)
+    b = np.where(used, np.reshape(data.measurements, sizes), 0)
     if data.is_complex or np.ptp(b[used]) == 0:
         return None
-    centre, match = point_symmetry(b, used)
-    if A.centre is None and not A.centred:
-        # The pattern may not wrap round its corners at all.
-        stored = point_symmetry(*(np.fft.ifftshift(v) for v in (b, used)))
-        is_sharp = np.abs(np.subtract(centre, assumed)).max() < _TUNING.off_centre
-        if not is_sharp and stored[1] > match:
-            (centre, match), assumed = stored, np.zeros(b.ndim)
-        else:
-            centre, assumed = tuple(np.subtract(centre, assumed)), np.zeros(b.ndim)
-    if match < _TUNING.symmetric or np.abs(centre - assumed).max() < _TUNING.off_centre:
+    assumed = sizes // 2 * A.centred if A.centre is None else np.asarray(A.centre)
+    # It is also symmetric about the highest frequency, but a positive x is not brightest there.
+    near = _brightest_place(np.sqrt(np.maximum(b, 0))) if data.nonnegative else None
+    roll = sizes // 2 - np.round(assumed if near is None else near).astype(int)
+    place, match = point_symmetry(*(np.roll(v, roll, range(b.ndim)) for v in (b, used)))
+    offset = (place - roll - assumed + sizes / 2) % sizes - sizes / 2
+    if match < _TUNING.symmetric or abs(offset).max() < _TUNING.off_centre:
         return None
+    centre = (assumed + offset + 0.5) % sizes - 0.5
     found, given = (", ".join(f"{round(v, 2) + 0:g}" for v in p) for p in (centre, assumed))
     return Advice(
         f"The pattern's centre is at ({found}), not at ({given}).",
