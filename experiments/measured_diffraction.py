@@ -55,6 +55,7 @@ def _picture(name: str, nonnegative: bool = False) -> Measured:
         functools.partial(_likeness_of, p),
         RIGHT,
         lambda: textbook.shrinkwrap(p.b, p.options["weights"], 0.25, SEED, nonnegative),
+        # The factored rounds that come first take fewer steps than a start.
         lambda found: (int(found.iterations) - _STEPS_IN_THE_BOX) // _STEPS_OF_A_START,
     )
 

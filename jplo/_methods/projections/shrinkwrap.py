@@ -269,7 +269,8 @@ class Shrinkwrap(Search):
         is_reached = self.has_consensus(problem, starts, rounds)
         assert problem.frame_unit is not None
         theirs = (other.x * problem.frame_unit).astype(x.dtype)
-        witness = _correlations(frame, theirs, starts.pictures).max()
+        # The closest start may be the very one from which their x was refined.
+        witness = jnp.sort(_correlations(frame, theirs, starts.pictures))[-2]
         own_error, their_error = (_error(frame, v, frame.used) for v in (x, theirs))
         is_plausible = (witness >= ALIKE) | (_score(theirs, their_error) < starts.scores[0])
         # Scattered points need no outline, and are judged as any sparse x is.
