@@ -144,10 +144,11 @@ def test_complex_rows_under_on_off_patterns_do_not_pass_as_real():
     assert jplo.solve_batch(A, noisy, 32, devices=1).success.mean() > 0.9
 
 
-def test_a_wrong_answer_to_frames_binned_in_pairs_is_a_poor_fit():
+def test_frames_binned_in_pairs_seldom_give_a_wrong_success():
+    """A few are, to 2%, the data of x times a phase ramp."""
     found = []
-    for seed in range(8):
+    for seed in range(20):
         A, b, x = slips.binned_in_pairs(np.random.default_rng([1, seed]), 3)
         solution = jplo.solve(A, b)
         found.append((error(solution.x, x) > 0.3, bool(solution.success)))
-    assert (True, False) in found and (True, True) not in found
+    assert found.count((True, False)) >= 8 and found.count((True, True)) <= 1

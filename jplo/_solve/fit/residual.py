@@ -54,7 +54,7 @@ class _Tuning(NamedTuple):
     largest_error: float = 0.2
     """The relative error of x to expect, from noise and from light that x may lack."""
     harmful_move: float = 0.12
-    dominant_share: float = 0.22
+    dominant_share: float = 0.15
     dominant_move: float = 0.05
     """How far structure may move x. Measured data always show some, but it is a minor share."""
 

@@ -28,7 +28,7 @@ class _Tuning(NamedTuple):
     dominant_share: float = 0.6
     dominant_move: float = 0.05
     """How far x may move, relative to its norm. Less, if the residual is hardly noise at all."""
-    significant_offset: float = 2.5
+    significant_offset: float = 2.0
     """In standard deviations."""
     missing_light: float = 0.15
     """The squared norm, over x's own, of a second signal whose light would be that offset."""
@@ -73,7 +73,9 @@ def has_harmful_response(problem: ScaledProblem, fit: Fit, is_image: Array) -> A
     share = divide(amounts @ overlaps, abs2(residuals).sum())
     move = divide(norm(amounts @ moves[1:]), norm(fit.x * unit))
     allowed = jnp.where(share > by.dominant_share, by.dominant_move, by.harmful_move)
-    moves_far = (scores @ solve_positive(variance, scores) > by.significant) & (move > allowed)
+    # The further x would move, the less surprise it takes.
+    needed = by.significant * jnp.minimum(divide(by.harmful_move, move), 1)
+    moves_far = (scores @ solve_positive(variance, scores) > needed) & (move > allowed)
     # Beside an x that A favours, as it does a mean, a second signal as large adds little light.
     lacks_light = overlaps[0] > by.missing_light * gram[0, 0] * abs2(fit.x).sum()
     return moves_far | lacks_light & (scores[0] > by.significant_offset * sqrt(variance[0, 0]))
