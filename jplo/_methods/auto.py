@@ -139,8 +139,9 @@ class Auto(InRounds):
         if Shrinkwrap not in parts:
             return own
         search, starts, rounds = parts[Shrinkwrap]
-        is_over = search.has_consensus(problem, starts, rounds) | own & (rounds >= budgets[-2])
-        return is_over | state.best.is_exact(problem)
+        is_picture = ~search.is_points(starts, state.best.x, state.best.misfit)
+        is_agreed = search.has_consensus(problem, starts, rounds) & is_picture
+        return is_agreed | own & (rounds >= budgets[-2]) | state.best.is_exact(problem)
 
     def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
         parts, estimate = self._parts(problem, state), super().result(problem, state)

@@ -60,7 +60,8 @@ class _Tuning(NamedTuple):
     """The power of its size by which a start's error is multiplied. A loose outline fits better."""
     points_share: float = 0.6
     points_slack: float = 1.2
-    """Another search's x is taken if it has that share of the pixels, and at most this error."""
+    points_error: float = 0.3
+    """Another search's x is taken if it has that share of the pixels, and an error below both."""
 
 
 _TUNING = _Tuning()
@@ -101,9 +102,15 @@ def _wave(frame: Frame, offsets: Any) -> Array:
 def _recentred(frame: Frame, z: Array, outline: Array) -> tuple[Array, Array]:
     """The field and the outline, moved to the middle. At the box's edge they would be cut."""
     shape = _shape(frame)
-    to_middle = (np.array(shape)[:, None] - 1) / 2 - np.indices(shape).reshape(len(shape), -1)
+    places = np.indices(shape, np.int32).reshape(len(shape), -1)
+    to_middle = (np.array(shape)[:, None] - 1) / 2 - places
     inside = outline.astype(jnp.float32)
     offsets = jnp.round(divide(to_middle.astype("f4") @ inside, inside.sum())).astype(jnp.int32)
+    # A lopsided outline must not be pushed out of the box.
+    lengths = np.array(shape, np.int32)[:, None]
+    before = jnp.where(outline, places, lengths).min(1)
+    after = jnp.where(outline, lengths - 1 - places, lengths).min(1)
+    offsets = jnp.clip(offsets, -before, after)
     moved = jnp.roll(outline.reshape(shape), offsets, tuple(range(len(shape))))
     return z * _wave(frame, offsets) * _wave(frame, [0] * len(shape)).conj(), moved.ravel()
 
@@ -261,6 +268,11 @@ class Shrinkwrap(Search):
         predicts = starts.unseen_errors[0] < LARGEST_UNSEEN_ERROR
         return (rounds >= enough) & (starts.agreement >= ALIKE) & predicts
 
+    def is_points(self, starts: Starts, x: Array, error: Array) -> Array:
+        """Whether another search's x is a fair fit of scattered points, which need no outline."""
+        is_smaller = (x != 0).sum() < _TUNING.points_share * (starts.pictures[0] != 0).sum()
+        return is_smaller & (error < _TUNING.points_error)
+
     def answer(
         self, problem: ScaledProblem, starts: Starts, rounds: Array, other: Estimate
     ) -> Estimate:
@@ -273,9 +285,8 @@ class Shrinkwrap(Search):
         witness = jnp.sort(_correlations(frame, theirs, starts.pictures))[-2]
         own_error, their_error = (_error(frame, v, frame.used) for v in (x, theirs))
         is_plausible = (witness >= ALIKE) | (_score(theirs, their_error) < starts.scores[0])
-        # Scattered points need no outline, and are judged as any sparse x is.
-        is_points = (theirs != 0).sum() < _TUNING.points_share * (x != 0).sum()
-        decides = (rounds > 0) & ~(is_points & (their_error < _TUNING.points_slack * own_error))
+        is_as_good = their_error < _TUNING.points_slack * own_error
+        decides = (rounds > 0) & ~(self.is_points(starts, theirs, their_error) & is_as_good)
         is_theirs = ~decides | ~is_reached & is_plausible & (their_error < own_error)
         if problem.start is not None and problem.support is None:
             wanted = (problem.start * problem.frame_unit).astype(x.dtype)

@@ -22,7 +22,7 @@ from jplo._foundations.problem import ScaledProblem
 from jplo._solve.fit.last_fit import LastFit
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers, stated_deviation
 from jplo._solve.fit.response import has_harmful_response
-from jplo._solve.fit.whiteness import structured_share
+from jplo._solve.fit.whiteness import structured_shares
 from jplo._solve.inputs.data import Data
 from jplo._solve.judge.report import Precision
 from jplo._solve.prepare.rescale import Rescaled
@@ -57,6 +57,9 @@ class _Tuning(NamedTuple):
     dominant_share: float = 0.15
     dominant_move: float = 0.05
     """How far structure may move x. Measured data always show some, but it is a minor share."""
+    second_mode_share: float = 0.6
+    second_mode_misfit: float = 2e-3
+    """A residual above this size is refused if that share of it is another signal's light."""
 
 
 _TUNING = _Tuning()
@@ -73,7 +76,8 @@ class ResidualTests(NamedTuple):
     """From 0 to 1: with few rows, missed entries look like noise that grows with the intensity."""
     unaccounted: Array
     """The share of the residual beyond the noise that is stated, or is plain from b itself."""
-    structured_share: Array
+    structured_shares: Array
+    """Those that look like other signals' light, and like a change of gain."""
     has_harmful_response: Array
     smooth_error: Array
     """The relative error of the amplitudes that neighbouring rows share."""
@@ -82,7 +86,7 @@ class ResidualTests(NamedTuple):
     def unexamined(cls, dtype: jnp.dtype) -> "ResidualTests":
         """Of an exact fit."""
         zero = jnp.zeros((), dtype)
-        return cls(jnp.array(False), zero, zero, zero, zero, jnp.array(False), zero)
+        return cls(jnp.array(False), zero, zero, zero, jnp.zeros(2, dtype), jnp.array(False), zero)
 
 
 def _is_within(deviance: Array, spare: Array, variance: Array) -> Array:
@@ -159,7 +163,7 @@ def examine(
         surplus=evidence + last.additive_odds - CONVINCING,
         scarcity=scarcity,
         unaccounted=unaccounted,
-        structured_share=structured_share(problem, fit),
+        structured_shares=structured_shares(problem, fit),
         has_harmful_response=has_harmful_response(problem, fit, is_image),
         smooth_error=amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, inliers, 1),
     )
@@ -176,8 +180,11 @@ def is_harmless(
     deviation = precision.relative_deviation
     is_pinned = deviation + tests.unaccounted * misfit_of(problem, fit) ** 2 < _TUNING.largest_error
     # Noise averages out over the rows, and a wrong model does not.
-    share, spare = tests.structured_share, freedom(problem, fit.size)
+    share, spare = tests.structured_shares.max(), freedom(problem, fit.size)
     move = deviation * sqrt(share * divide(spare, problem.m - spare))
     allowed = jnp.where(share > _TUNING.dominant_share, _TUNING.dominant_move, _TUNING.harmful_move)
-    is_noise = (move < allowed) & ~tests.has_harmful_response
+    # Of two modes that are nearly alike, x is a blend that may be neither.
+    has_second_mode = tests.structured_shares[0] > _TUNING.second_mode_share
+    has_second_mode &= misfit_of(problem, fit) > _TUNING.second_mode_misfit
+    is_noise = (move < allowed) & ~tests.has_harmful_response & ~has_second_mode
     return tests.is_unrivalled & is_convincing & is_pinned & is_noise

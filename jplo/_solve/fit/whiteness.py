@@ -88,8 +88,8 @@ def _test(shapes: Array, residuals: Array) -> _Outcome:
     )
 
 
-def structured_share(problem: ScaledProblem, fit: Fit) -> Array:
-    """How much of what `fit` leaves is not noise: the most that one family of shapes explains."""
+def structured_shares(problem: ScaledProblem, fit: Fit) -> Array:
+    """How much of what `fit` leaves is not noise, but other signals' light, or a change of gain."""
     rows = _sampled_rows(len(problem.used))
     used, sizes, predicted = (v[rows] for v in (problem.used, problem.row_sizes, abs2(fit.z)))
     level = divide(predicted, sizes**2)
@@ -99,4 +99,4 @@ def structured_share(problem: ScaledProblem, fit: Fit) -> Array:
     families = divide(_other_signals(problem, fit.x, rows), sizes**2), _stretches(used, level)
     padded = [jnp.pad(f, ((0, _TUNING.shapes - len(f)), (0, 0))) for f in families]
     surprise, share = lax.map(lambda shapes: _test(shapes * weights, residuals), jnp.stack(padded))
-    return jnp.clip(jnp.where(surprise > _TUNING.significant, share, 0).max(), 0, 1)
+    return jnp.clip(jnp.where(surprise > _TUNING.significant, share, 0), 0, 1)
