@@ -23,7 +23,7 @@ class Consensus(NamedTuple):
     unseen_error: Array
     """The relative error of the amplitudes that it predicts for rows that were held out."""
     is_reached: Array
-    """Whether both are good enough to stop, and to keep this answer."""
+    """Whether they are good enough to keep this answer, with all its entries."""
     decides: Array
     """Whether the status rests on it. A picture can overfit, so its residual shows nothing."""
 
@@ -32,11 +32,16 @@ class Consensus(NamedTuple):
         """Of a search that compared no starts."""
         return cls(jnp.float32(0), jnp.float32(0), jnp.array(False), jnp.array(False))
 
+    @property
+    def agree(self) -> Array:
+        """Whether the starts have reached the same answer."""
+        return self.agreement >= ALIKE
+
     def in_words(self) -> str:
         """What was found, for concrete values. It is empty if nothing rests on them."""
         if not (self.is_reached or self.decides):
             return ""
-        verdict = "agree" if self.agreement >= ALIKE else "do not agree"
+        verdict = "agree" if self.agree else "do not agree"
         return (
             f"Independent starts {verdict}, with a correlation of {self.agreement:.2f}, and "
             f"predict the amplitudes of unseen rows to {self.unseen_error:.0%}."

@@ -135,7 +135,7 @@ class Auto(InRounds):
             # A dense x has local minima that only a long run of projections leaves.
             projects, is_dense = _projects(problem), 2 * (state.best.x != 0).sum() > problem.d
             usual = state.best.suffices(problem, budgets[:-1].max()) & ~(projects & is_dense)
-            return usual | own & projects | parts[FlatStart].memory.is_reached
+            return usual | own & projects | parts[FlatStart].memory.is_confirmed
         if Shrinkwrap not in parts:
             return own
         search, starts, rounds = parts[Shrinkwrap]
@@ -146,8 +146,7 @@ class Auto(InRounds):
     def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
         parts, estimate = self._parts(problem, state), super().result(problem, state)
         if FlatStart in parts:
-            contest = estimate.details._replace(consensus=parts[FlatStart].memory)
-            return estimate._replace(details=contest)
+            return parts[FlatStart].search.answer(problem, parts[FlatStart].memory, estimate)
         if Shrinkwrap not in parts:
             return estimate
         search, starts, rounds = parts[Shrinkwrap]

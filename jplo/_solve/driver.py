@@ -48,8 +48,8 @@ def _solve_in_stages(data: Data, method: Method, seed: Seed) -> tuple[Solution, 
     found, is_final, finished, details, _ = searched
     if not np.asarray(is_final):
         finished = fit.run(found, None if traits.restarts else cross_check.run(found), traits)
-    solution = judge.run(found, finished, traits)
-    return with_fields(solution, details=details), solution.details
+    solution, consensus = judge.run(found, finished, traits)
+    return with_fields(solution, details=details), consensus
 
 
 def _first_stage(stage: CachedJit[Searched], data: Data, method: Method, *more: Any) -> Searched:

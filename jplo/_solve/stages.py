@@ -216,10 +216,10 @@ def fit(found: Found, second: Estimate | None, traits: Traits) -> Finished:
 
 
 @functools.partial(CachedJit, has_loops=False)
-def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
+def judge(found: Found, finished: Finished, traits: Traits) -> tuple[Solution, Array]:
     """The status and the numbers of the fit, or of an unrefined method's own x beside it.
 
-    In place of the method's details it holds the `Consensus`, as one array.
+    With them come the fields of the `Consensus`, as one array, for the message.
     """
     checked, balanced, _, iterations, _ = found
     fitted, data, own_x = finished.fitted, checked.data, None if traits.refines else found.x
@@ -239,13 +239,14 @@ def judge(found: Found, finished: Finished, traits: Traits) -> Solution:
     if own_x is not None:
         loss = likelihood(data, balanced, fitted.model, fitted.inliers)
         status = status_of_unrefined(problem, loss, best, status, own_x)
-    return Solution(
+    solution = Solution(
         **numbers._asdict(),
         status=status_of_trivial(checked, balanced.problem, status),
         iterations=iterations,
         k=jnp.where((balanced.problem.intensities > 0).any(), best.size, 0),
-        details=jnp.stack(found.contest.consensus, dtype=jnp.float32),
+        details=None,
     )
+    return solution, jnp.stack(found.contest.consensus, dtype=jnp.float32)
 
 
 def conclude(prepared: Prepared, estimate: Estimate, method: Method) -> tuple[Solution, Fitted]:
@@ -257,4 +258,4 @@ def conclude(prepared: Prepared, estimate: Estimate, method: Method) -> tuple[So
         return fit.traced(found, None if traits.restarts else cross_check.traced(found), traits)
 
     finished = cond(is_final, lambda: as_finished, fitted)
-    return with_fields(judge.traced(found, finished, traits), details=details), finished.fitted
+    return with_fields(judge.traced(found, finished, traits)[0], details=details), finished.fitted

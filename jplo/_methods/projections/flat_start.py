@@ -5,19 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._fitting.consensus import (
-    ALIKE,
-    LARGEST_UNSEEN_ERROR,
-    Consensus,
-    amplitude_error,
-    held_out,
-)
-from jplo._foundations.control import while_loop
+from jplo._fitting.consensus import LARGEST_UNSEEN_ERROR, Consensus, held_out
+from jplo._fitting.evidence import Contest
+from jplo._foundations.control import select, unless, while_loop
 from jplo._foundations.hashing import uniform
+from jplo._foundations.metrics import fidelity
 from jplo._foundations.numerics import abs2, divide, norm, sqrt, times_real
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, with_fields
-from jplo._methods.projections.method import frame_in
+from jplo._methods.projections.method import error_on_frame, frame_in, in_frame_units
+from jplo._methods.protocol import Estimate
 from jplo._methods.rounds import Proposal, Round, Search
 from jplo._methods.space import Space
 from jplo._operators.frames import Frame
@@ -32,6 +29,8 @@ class _Tuning(NamedTuple):
     """Of the second start, which is flat only on average."""
     least_flatness: float = 0.7
     """The overlap with a flat x's field that shows x to be dense. It is at most √(k/d)."""
+    clear_gain: float = 1.5
+    """By what factor another search must fit better. Less may come of fitting the noise."""
 
 
 _TUNING = _Tuning()
@@ -76,7 +75,20 @@ def _descend(frame: Frame, x: Array) -> _Descent:
 
 
 def _overlap(z: Array, other: Array) -> Array:
-    return divide(jnp.abs(jnp.vdot(z, other)), norm(z) * norm(other))
+    return sqrt(fidelity(z[0], other[0]))
+
+
+class Tried(NamedTuple):
+    """What came of the flat start."""
+
+    x: Array
+    consensus: Consensus
+    """It `is_reached` if x is dense and unseen rows are predicted, even if the starts differ."""
+
+    @property
+    def is_confirmed(self) -> Array:
+        """Whether no other search is needed."""
+        return self.consensus.is_reached & self.consensus.agree
 
 
 @pytree
@@ -85,32 +97,50 @@ class FlatStart(Search):
 
     effort: float = 1.0
 
-    def first_memory(self, problem: ScaledProblem) -> Consensus:
-        return Consensus.untested()
+    def first_memory(self, problem: ScaledProblem) -> Tried:
+        return Tried(jnp.zeros(problem.d, problem.dtype), Consensus.untested())
 
     def budget(self, problem: ScaledProblem, space: Space) -> Array:
         return jnp.ones_like(problem.m)
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         frame = frame_in(problem)
-        unseen = held_out(frame.used, given.seed)
         real, imaginary = uniform(given.seed, jnp.int32(-3), (2, 1, problem.d))
         rough = 1 + _TUNING.roughness * (real + 1j * imaginary if problem.is_complex else real)
-        flat = jnp.ones_like(rough)
-        first = _descend(frame, flat)
-        second = _descend(with_fields(frame, used=frame.used & ~unseen), rough)
-
-        plain = frame.forward(flat)
+        first, plain = _descend(frame, jnp.ones_like(rough)), frame.forward(jnp.ones_like(rough))
         plain *= divide(1, norm(plain))
-        # Any two weak objects are nearly flat, so only the rest can show that they agree.
-        overlap = _overlap(*(z - jnp.vdot(plain, z) * plain for z in (first.z, second.z)))
-        predicted, measured = (sqrt(abs2(z[0])) for z in (second.z, frame.toward_data(second.z)))
-        error = amplitude_error(predicted, measured, unseen)
-        is_reached = (overlap >= ALIKE) & (error < LARGEST_UNSEEN_ERROR)
-        is_reached &= _overlap(first.z, plain) > _TUNING.least_flatness
+
+        def checked() -> tuple[Consensus, Array]:
+            unseen = held_out(frame.used, given.seed)
+            second = _descend(with_fields(frame, used=frame.used & ~unseen), rough)
+            # Any two weak objects are nearly flat, so only the rest can show that they agree.
+            overlap = _overlap(*(z - jnp.vdot(plain, z) * plain for z in (first.z, second.z)))
+            error = error_on_frame(frame, second.x[0], unseen)
+            predicts = error < LARGEST_UNSEEN_ERROR
+            return Consensus(overlap, error, predicts, jnp.array(False)), second.steps
+
+        is_dense = _overlap(first.z, plain) > _TUNING.least_flatness
+        consensus, steps = unless(~is_dense, (Consensus.untested(), jnp.int32(0)), checked)
+        tried = Tried(problem.to_field(divide(first.x[0], problem.frame_unit)), consensus)
         return Proposal(
-            x=problem.to_field(divide(first.x[0], problem.frame_unit)),
-            steps=first.steps + second.steps,
-            memory=Consensus(overlap, error, is_reached, jnp.array(False)),
-            may_prune=~is_reached,
+            x=tried.x,
+            steps=first.steps + steps,
+            memory=tried,
+            is_promising=~tried.is_confirmed,  # Then the last fit is all that it needs.
+            may_prune=~consensus.is_reached,
+        )
+
+    def answer(self, problem: ScaledProblem, tried: Tried, other: Estimate) -> Estimate:
+        """The flat start's x if it predicts, unless the `other` searches fit clearly better."""
+        frame = frame_in(problem)
+        own, theirs = (
+            error_on_frame(frame, in_frame_units(problem, problem.allowed(x)), frame.used)
+            for x in (tried.x, other.x)
+        )
+        bar = _TUNING.clear_gain if problem.start is None else 1
+        is_own = tried.consensus.is_reached & (own < bar * theirs)
+        consensus = select(is_own | tried.is_confirmed, tried.consensus, Consensus.untested())
+        contest = select(is_own, Contest.unopposed(problem.m.dtype), other.details)
+        return other._replace(
+            x=jnp.where(is_own, tried.x, other.x), details=contest._replace(consensus=consensus)
         )

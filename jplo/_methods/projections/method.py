@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jplo._fitting.consensus import amplitude_error
 from jplo._fitting.evidence import CONVINCING, noise_shows
 from jplo._foundations.control import select
 from jplo._foundations.hashing import uniform
@@ -67,6 +68,18 @@ def frame_in(problem: ScaledProblem) -> Frame:
     if problem.frame is None:
         raise TypeError("Projections cannot run inside another method. Pass it to solve itself.")
     return problem.frame
+
+
+def in_frame_units(problem: ScaledProblem, x: Array) -> Array:
+    """The problem's x, as its frame takes it."""
+    assert problem.frame_unit is not None
+    return (x * problem.frame_unit).astype(field_dtype(np.float32, problem.is_complex))
+
+
+def error_on_frame(frame: Frame, x: Array, rows: Array) -> Array:
+    """The relative error of the amplitudes that one x predicts for these rows."""
+    predicted = sqrt(abs2(frame.forward(x[None])[0]))
+    return amplitude_error(predicted, jnp.where(frame.used, frame.amplitudes, predicted), rows)
 
 
 def is_small(height: int, by: Tuning) -> bool:

@@ -11,19 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jplo._fitting.consensus import (
-    ALIKE,
-    LARGEST_UNSEEN_ERROR,
-    Consensus,
-    amplitude_error,
-    held_out,
-)
+from jplo._fitting.consensus import ALIKE, LARGEST_UNSEEN_ERROR, Consensus, held_out
 from jplo._foundations.control import fori_loop
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, norm, sqrt, times_real
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import field_dtype, pytree, with_fields
-from jplo._methods.projections.method import frame_in
+from jplo._methods.projections.method import error_on_frame, frame_in, in_frame_units
 from jplo._methods.protocol import Estimate
 from jplo._methods.rounds import Proposal, Round, RoundsState, Search, spread_evenly
 from jplo._methods.space import Space
@@ -178,11 +172,6 @@ def _one_start(problem: ScaledProblem, frame: Frame, given: Round) -> tuple[Arra
     return x, by.updates * steps + by.settling_steps
 
 
-def _error(frame: Frame, x: Array, rows: Array) -> Array:
-    z = frame.forward(x[None])
-    return amplitude_error(sqrt(abs2(z[0])), sqrt(abs2(frame.toward_data(z)[0])), rows)
-
-
 def _score(x: Array, error: Array) -> Array:
     size = (x != 0).sum(dtype=jnp.float32)
     return jnp.where(size > 0, error * size**_TUNING.price_of_pixels, jnp.inf)
@@ -232,7 +221,8 @@ class Shrinkwrap(Search):
         by, frame = _TUNING, frame_in(problem)
         unseen = held_out(frame.used, given.seed)
         x, steps = _one_start(problem, with_fields(frame, used=frame.used & ~unseen), given)
-        error, unseen_error = (_error(frame, x[0], rows) for rows in (frame.used & ~unseen, unseen))
+        error = error_on_frame(frame, x[0], frame.used & ~unseen)
+        unseen_error = error_on_frame(frame, x[0], unseen)
         score = _score(x[0], (error + unseen_error) / 2)
 
         place, places = (given.memory.scores <= score).sum(), jnp.arange(by.kept_starts)
@@ -279,17 +269,16 @@ class Shrinkwrap(Search):
         """The best start, unless it is unconfirmed and the `other` searches have done better."""
         frame, x = frame_in(problem), starts.pictures[0]
         is_reached = self.has_consensus(problem, starts, rounds)
-        assert problem.frame_unit is not None
-        theirs = (other.x * problem.frame_unit).astype(x.dtype)
+        theirs = in_frame_units(problem, other.x)
         # The closest start may be the very one from which their x was refined.
         witness = jnp.sort(_correlations(frame, theirs, starts.pictures))[-2]
-        own_error, their_error = (_error(frame, v, frame.used) for v in (x, theirs))
+        own_error, their_error = (error_on_frame(frame, v, frame.used) for v in (x, theirs))
         is_plausible = (witness >= ALIKE) | (_score(theirs, their_error) < starts.scores[0])
         is_as_good = their_error < _TUNING.points_slack * own_error
         decides = (rounds > 0) & ~(self.is_points(starts, theirs, their_error) & is_as_good)
         is_theirs = ~decides | ~is_reached & is_plausible & (their_error < own_error)
         if problem.start is not None and problem.support is None:
-            wanted = (problem.start * problem.frame_unit).astype(x.dtype)
+            wanted = in_frame_units(problem, problem.start)
             x = symmetries_of(frame.operator).nearest(frame.operator, x, wanted)
         consensus = Consensus(
             agreement=jnp.where(is_theirs, witness, starts.agreement),

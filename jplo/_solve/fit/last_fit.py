@@ -63,6 +63,10 @@ class Fitted(NamedTuple):
     is_image: Array
     """Whether independent starts found it. Then it is judged only as far as A lights it."""
 
+    def unit(self, problem: ScaledProblem) -> Array:
+        """What each entry of x is multiplied by, before an error is set against x's norm."""
+        return jnp.where(self.is_image, 1, problem.relative_unit)
+
 
 class LastFit(NamedTuple):
     """The answer, and what was learnt on the way to it."""

@@ -142,7 +142,7 @@ def examine(
     data: Data, rescaled: Rescaled, last: LastFit, contest: Contest, other: Array | None
 ) -> ResidualTests:
     """`other` is another search's x, where the method's own may be a local minimum."""
-    fit, _, inliers, is_image = last.fitted
+    fit, inliers = last.fitted.fit, last.fitted.inliers
     problem = on_inliers(rescaled, inliers)
     stated = likelihood(data, rescaled, jnp.int32(STATED), inliers)
     deviance, spare = stated.deviance(fit.predicted(problem)).sum(), freedom(problem, fit.size)
@@ -164,7 +164,7 @@ def examine(
         scarcity=scarcity,
         unaccounted=unaccounted,
         structured_shares=structured_shares(problem, fit),
-        has_harmful_response=has_harmful_response(problem, fit, is_image),
+        has_harmful_response=has_harmful_response(problem, fit, last.fitted.unit(problem)),
         smooth_error=amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, inliers, 1),
     )
 
@@ -177,14 +177,14 @@ def is_harmless(
     room = jnp.where(is_complete, jnp.minimum(_TUNING.doubtful_entry * precision.shakiest**2, 1), 1)
     is_convincing = tests.surplus > _TUNING.scarcity_evidence * tests.scarcity * room
 
-    deviation = precision.relative_deviation
-    is_pinned = deviation + tests.unaccounted * misfit_of(problem, fit) ** 2 < _TUNING.largest_error
+    deviation, misfit = precision.relative_deviation, misfit_of(problem, fit)
+    is_pinned = deviation + tests.unaccounted * misfit**2 < _TUNING.largest_error
     # Noise averages out over the rows, and a wrong model does not.
     share, spare = tests.structured_shares.max(), freedom(problem, fit.size)
     move = deviation * sqrt(share * divide(spare, problem.m - spare))
     allowed = jnp.where(share > _TUNING.dominant_share, _TUNING.dominant_move, _TUNING.harmful_move)
     # Of two modes that are nearly alike, x is a blend that may be neither.
     has_second_mode = tests.structured_shares[0] > _TUNING.second_mode_share
-    has_second_mode &= misfit_of(problem, fit) > _TUNING.second_mode_misfit
+    has_second_mode &= misfit > _TUNING.second_mode_misfit
     is_noise = (move < allowed) & ~tests.has_harmful_response & ~has_second_mode
     return tests.is_unrivalled & is_convincing & is_pinned & is_noise

@@ -37,16 +37,17 @@ class _Tuning(NamedTuple):
 _TUNING = _Tuning()
 
 
-def has_harmful_response(problem: ScaledProblem, fit: Fit, is_image: Array) -> Array:
-    """The score test of both, with variances that hold for noise of any size in each row."""
+def has_harmful_response(problem: ScaledProblem, fit: Fit, unit: Array) -> Array:
+    """The score test of both, with variances that hold for noise of any size in each row.
+
+    A move of x is measured with its entries multiplied by `unit`.
+    """
     by, support, sizes = _TUNING, support_of(problem, fit.x), problem.row_sizes
     theta = support.pack(fit.x, fit.background)
     z, level = support.fields(theta)[0], divide(abs2(fit.z), sizes**2)
     mean = divide(level.sum(), problem.used.sum(dtype=level.dtype))
     weights = divide(lax.rsqrt(divide(level, mean) + DIM_FLOOR), sizes)
     information = entry_information(problem, z, weights)
-
-    unit = jnp.where(is_image, 1, problem.relative_unit)
 
     def beyond_x(change: Array) -> tuple[Array, Array]:
         """What no move of x can imitate of a weighted change of b; and the best such move."""

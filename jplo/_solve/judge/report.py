@@ -82,7 +82,7 @@ def report(
     is_exact = misfit_of(problem, fitted.fit) < exact_misfit(problem)
     deviations, is_singular = uncertainty(support, loss, theta, is_exact, fitted.is_image)
     (x, background), deviations = support.unpack(theta), support.unpack(deviations)[0]
-    unit = jnp.where(fitted.is_image, 1, problem.relative_unit)
+    unit = fitted.unit(problem)
     # An image's dim entries stay at their start, so none is off by much more than its size.
     errors = shown * deviations
     errors = jnp.where(fitted.is_image & (abs2(errors) > abs2(x)), x, errors)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._fitting.consensus import ALIKE, Consensus
+from jplo._fitting.consensus import Consensus
 from jplo._fitting.evidence import CONVINCING, evidence_of, exact_misfit, misfit_of
 from jplo._fitting.losses import Loss
 from jplo._fitting.pursuit import Fit
@@ -52,8 +52,9 @@ def status_of_fit(
         precision.relative_deviation < max(_TUNING.pinned, problem.resolution)
     )
     is_harmless_noise = is_harmless(problem, fit, tests, precision)
+    is_harmless_noise &= consensus.agree | ~(consensus.is_reached | consensus.decides)
     is_confirmed = consensus.decides & (tests.smooth_error < _TUNING.largest_smooth_error)
-    is_confirmed &= consensus.is_reached | is_harmless_noise & (consensus.agreement >= ALIKE)
+    is_confirmed &= consensus.is_reached | is_harmless_noise
     is_noise = jnp.where(consensus.decides, is_confirmed, is_harmless_noise)
 
     is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)
