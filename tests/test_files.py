@@ -186,7 +186,11 @@ def test_an_ambiguous_file_lists_what_it_holds():
 
 @pytest.mark.parametrize(
     "head, advice",
-    [(b"Octave-1-L\0", "save -v7"), (gzip.compress(b"X\n\0\0"), "write.csv"), (b"PAR1", "Parquet")],
+    [
+        (b"Octave-1-L\0", "save -v7"),
+        (gzip.compress(b"X\n\0\0"), "write.csv"),
+        (b"PAR1\x15\x04", "Parquet"),
+    ],
     ids=["octave", "rds", "parquet"],
 )
 def test_an_unsupported_format_is_named(head, advice):

@@ -236,7 +236,7 @@ def test_a_gap_is_left_out_under_zero_weight_and_else_named(files, gap):
         inputs, _ = files(line, **texts)
         np.testing.assert_array_equal(inputs.b, np.where(w, B, np.nan))
         np.testing.assert_array_equal(np.c_[inputs.A, inputs.weights], np.c_[A, w])
-        with pytest.raises(ValueError, match="line 6: b has a missing value"):
+        with pytest.raises(ValueError, match=r"csv, line 6, column \d: b has a missing value"):
             files(line.split(" --")[0], **texts)
 
 
@@ -296,3 +296,98 @@ def test_memory_is_that_of_the_numbers_and_the_limit_holds(tmp_path):
 
 def test_a_table_wider_than_a_block():
     np.testing.assert_array_equal(read((b"0.25," * 99_999 + b"7\n") * 3)[:, -2:], [[0.25, 7]] * 3)
+
+
+def test_a_header_may_begin_as_a_binary_format_does(files):
+    for header in "PAR1,PAR2,PAR3", "FEA1,FEA2,FEA3", "RDA1,RDA2,RDA3", "BM1,BM2,BM3", "GIF8,p,q":
+        np.testing.assert_array_equal(files("A.csv b.csv", A=lines(A, header=header))[0].A, A)
+
+
+SIGMA = (0.1 + RNG.random(12)).round(3)
+
+
+@pytest.mark.parametrize("name", ["sigma", "counts_err", "Std Dev", "sig(I)", "dI"])
+def test_a_column_of_errors_is_no_second_problem(files, name):
+    b = lines(B, SIGMA, header=f"counts,{name}")
+    with pytest.raises(ValueError, match="column of errors") as caught:
+        files("A.csv b.csv", b=b)
+    remedy = re.search("(--noise .*) to use it", str(caught.value))[1]
+    inputs, _ = files(f"A.csv b.csv {remedy}", b=b)
+    np.testing.assert_array_equal(np.c_[inputs.b, inputs.noise], np.c_[B, SIGMA])
+
+
+@pytest.mark.parametrize(
+    "line, texts",
+    [
+        ("A.csv --noise s", {"A": lines(A, B, SIGMA, header="p,q,r,b,s")}),
+        ("A.csv b.csv --b-var 1 --noise 2.csv", {"2": lines(SIGMA)}),
+    ],
+)
+def test_noise_from_a_column_or_a_file(files, line, texts):
+    inputs, _ = files(line, **texts)
+    np.testing.assert_array_equal(np.c_[inputs.A, inputs.b, inputs.noise], np.c_[A, B, SIGMA])
+
+
+def spoilt(values, place, value):
+    values = values.copy()
+    values[place] = value
+    return lines(values, header="# Three lines\n\n# above")
+
+
+@pytest.mark.parametrize(
+    "options, texts, message",
+    [
+        ("", {"A": spoilt(A, (7, 1), np.inf)}, "A.csv, line 11, column 2: A has the value inf"),
+        ("--transpose", {"A": spoilt(A.T, (1, 7), np.nan)}, "A.csv, line 5, column 8: A has a"),
+        ("", {"b": spoilt(B, 9, np.nan)}, "b.csv, line 13, column 1: b has a missing value"),
+        ("", {"b": spoilt(np.c_[B, SIGMA], (9, 1), -np.inf)}, "b.csv, line 13, column 2: b has"),
+        ("--weights w.csv", {"w": spoilt(B, 2, -1)}, "w.csv, line 6, column 1: weights has"),
+        ("--noise s.csv", {"s": spoilt(B, 11, 0)}, "s.csv, line 15, column 1: noise has the value"),
+    ],
+)
+def test_a_bad_value_is_named_by_its_file_and_line(files, options, texts, message):
+    with pytest.raises(ValueError, match=message):
+        files(f"A.csv b.csv {options}", **texts)
+
+
+PATTERN, AXIS = RNG.random((6, 6)).round(3), np.arange(6) - 3
+
+
+def labelled(corner, labels):
+    return lines(labels, PATTERN, header=",".join(map(str, [corner, *labels])))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        labelled("", AXIS),
+        labelled("y/x", (AXIS / 7).round(2)),
+        labelled(0, -AXIS),
+        labelled("nan", np.fft.fftfreq(6).round(3)),
+        lines(PATTERN, header=",".join(map(str, AXIS / 4))),
+        lines(-AXIS, PATTERN),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_the_labels_of_a_pattern_are_no_pixels(files, text):
+    inputs, report = files("b.csv --fourier auto", b=text)
+    np.testing.assert_array_equal(inputs.b, PATTERN.ravel())
+    assert "passed over" in report["b"]
+
+
+def test_labels_are_pixels_if_the_user_says_so(files):
+    inputs, _ = files("b.csv --fourier auto --header no --index no", b=labelled(0, AXIS))
+    assert inputs.stored_shape == (7, 7)
+
+
+@pytest.mark.parametrize(
+    "text, place",
+    [
+        (lines(PATTERN, [""] * 6), "column 7"),
+        (lines([""] * 6, PATTERN), "column 1"),
+        (lines(PATTERN) + ",,,,,\n", "line 7"),
+    ],
+)
+def test_an_empty_margin_of_a_pattern_gets_a_warning(files, text, place):
+    with pytest.warns(UserWarning, match=f"the empty {place} was left out"):
+        files("b.csv --fourier auto", b=text)

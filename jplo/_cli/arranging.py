@@ -1,13 +1,16 @@
 """The arrays as they were stored, turned into the arguments of `solve`."""
 
 import argparse
+import functools
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jplo._cli.inputs import Stored, box_of
+from jplo._cli.values import check_matrix, check_rows
 from jplo._files.budget import Budget
 from jplo._files.parts import complex_from, from_side_by_side
 from jplo._operators.coded_diffraction import CodedDiffraction
@@ -19,13 +22,15 @@ _MOST_HEADER_ROWS = 3
 
 
 class Inputs(NamedTuple):
-    """b, the weights and the start are vectors, or hold a problem in each row."""
+    """b, the weights, the noise and the start are vectors, or hold a problem in each row."""
 
     A: Any
     b: np.ndarray
     stored_shape: tuple[int, ...]
     """Of b."""
     weights: np.ndarray | None
+    noise: Any
+    """It may also be what `--noise` says outright."""
     start: np.ndarray | None
     support: np.ndarray | None
 
@@ -102,18 +107,6 @@ def _as_frames(values: np.ndarray, masks: tuple[int, ...], stack: str | None) ->
     return values
 
 
-def _check_gaps(stored: Stored, role: str, values: Any, weights: np.ndarray | None) -> None:
-    """`solve` would refuse them too, but it knows no lines."""
-    reading, is_used = stored[role], np.ones(len(values), bool) if weights is None else weights != 0
-    if is_used.shape == reading.shape[:1] == values.shape[:1]:
-        for row in np.flatnonzero(np.isnan(values.reshape(len(values), -1).sum(1)) & is_used)[:1]:
-            if line := reading.line_of(row):
-                raise ValueError(
-                    f"{reading.file}, line {line}: {role} has a missing value. Fill it in, or give "
-                    "that measurement zero weight with --weights."
-                )
-
-
 def _check_sizes(stored: Stored, m: int, d: int, b: np.ndarray) -> None:
     if b.shape[-1:] == (m,):
         return
@@ -127,37 +120,69 @@ def _check_sizes(stored: Stored, m: int, d: int, b: np.ndarray) -> None:
     raise ValueError(f"A has {m} rows and {d} columns, but b has shape {b.shape}.{hint}{read}")
 
 
+def _for_each_frame(values: np.ndarray, A: CodedDiffraction, role: str) -> np.ndarray:
+    """Weights or deviations of one frame, repeated for all."""
+    count, frame = len(A.masks), A.masks.shape[1:]
+    if values.ndim == len(frame) and values.shape != frame:
+        raise ValueError(f"A frame has shape {frame}, but the {role} {values.shape}.")
+    return np.tile(values.ravel(), count)
+
+
 def arrange(stored: Stored, options: argparse.Namespace) -> Inputs:
     """Load the arrays, and settle which way each lies."""
-    weights, start = (_dense(stored, role, options) for role in ("weights", "start"))
-    b = as_real(_dense(stored, "b", options), "b")
-    weights = None if weights is None else as_real(weights, "weights")
-    A: Any = _fourier(b, weights, options) if options.fourier else _matrix(stored, options)
-    if options.masks:
-        A = CodedDiffraction(_stack_first(A, b, options.stack), options.centred)
-        b, masks = _as_frames(b, A.masks.shape, options.stack), A.masks.shape
-        if weights is not None and weights.size == A.shape[1] and masks[0] > 1:
-            if weights.ndim == len(masks) - 1 and weights.shape != masks[1:]:
-                raise ValueError(f"A frame has shape {masks[1:]}, but the weights {weights.shape}.")
-            weights = np.tile(weights.ravel(), masks[0])
-        elif weights is not None:
-            weights = _as_frames(weights, masks, options.stack)
-    elif options.transpose:
-        A = A.T
+    roles: list[str] = [role for role in ("b", "weights", "noise") if role in stored]
+    arrays = {role: as_real(_dense(stored, role, options), role) for role in roles}
+    if "start" in stored:
+        arrays["start"] = as_array(_dense(stored, "start", options), "start")
+    b = arrays["b"]
+    gaps: Any = np.isnan(b) if stored["b"].marks_gaps else np.False_
+    A: Any
+    if options.fourier:
+        A = _fourier(np.ma.array(b, mask=gaps), arrays.get("weights"), options)
+    elif options.masks:
+        masks = _stack_first(_matrix(stored, options), b, options.stack)
+        A = CodedDiffraction(masks, options.centred)
+    else:
+        A = _matrix(stored, options).T if options.transpose else _matrix(stored, options)
     operator = as_operator(A)
-    (m, d), layout = operator.shape, options.batch
+    m, d = operator.shape
     # One of A and b may keep a lower precision, which tells how exact a fit can be.
     if np.finfo(operator.dtype).dtype != options.precision:
-        b = b.astype(options.precision)
-    problems = _by_problem(b, m, layout)
-    _check_sizes(stored, m, d, problems)
-    weights = None if weights is None else _by_problem(weights, m, layout)
-    if problems.ndim == 1:
-        _check_gaps(stored, "b", problems, weights)
-        if isinstance(A, np.ndarray) and not options.transpose:
-            _check_gaps(stored, "A", A, weights)
-    start = None if start is None else _by_problem(as_array(start, "start"), d, layout)
-    return Inputs(A, problems, b.shape, weights, start, _dense(stored, "support", options))
+        arrays["b"] = b.astype(options.precision)
+
+    def framed(role: str, values: np.ndarray) -> np.ndarray:
+        if not options.masks or role == "start":
+            return values
+        if role != "b" and values.size == d < m:
+            return _for_each_frame(values, A, role)
+        return _as_frames(values, A.masks.shape, options.stack)
+
+    def lay_out(role: str, values: np.ndarray) -> np.ndarray:
+        return _by_problem(framed(role, values), d if role == "start" else m, options.batch)
+
+    rows = {role: lay_out(role, values) for role, values in arrays.items()}
+    _check_sizes(stored, m, d, rows["b"])
+    weights = rows.get("weights")
+    if gaps.any() and (weights is None or weights.shape in ((m,), rows["b"].shape)):
+        left_out = f"{gaps.sum():,} values were left out, which {stored['b'].file} marks as bad."
+        warnings.warn(left_out, stacklevel=2)
+        weights = ~lay_out("b", gaps) * (1.0 if weights is None else weights)
+    inputs = Inputs(
+        A=A,
+        b=rows["b"],
+        stored_shape=framed("b", b).shape,
+        weights=weights,
+        noise=rows.get("noise", options.noise),
+        start=rows.get("start"),
+        support=_dense(stored, "support", options),
+    )
+    if weights is None or weights.shape in ((m,), rows["b"].shape):  # Else `solve` names the shape.
+        is_used = np.broadcast_to(True if weights is None else weights != 0, rows["b"].shape)
+        for role in sorted(rows, key=lambda role: role != "weights"):
+            check_rows(role, stored[role], rows[role], is_used, functools.partial(lay_out, role))
+        if isinstance(A, np.ndarray):
+            check_matrix(stored, A, is_used, options.transpose)
+    return inputs
 
 
 def other_layouts(inputs: Inputs, options: argparse.Namespace) -> Iterator[tuple[str, str, str]]:

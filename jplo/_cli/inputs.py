@@ -17,10 +17,17 @@ from jplo._files.reading import GUESSED, NAMED, NEARLY_NAMED, Reading
 from jplo._files.sources import Source
 
 Stored = dict[str, Reading]
-"""By role: A, b, and any of weights, start, support and imag."""
+"""By role: A, b, and any of weights, noise, start, support and imag."""
 
 _Pair = tuple[Reading, Reading]
-_USUAL_NAMES = {"weights": "weights", "start": "x", "support": "support", "imag": "A"}
+_USUAL_NAMES = {
+    "weights": "weights",
+    "noise": "sigma",
+    "start": "x",
+    "support": "support",
+    "imag": "A",
+}
+_POISSON = "noise", "poisson"
 _LEAST_POSITIVE = 0.6
 """Noise leaves more than this share of intensities above zero."""
 
@@ -44,6 +51,12 @@ def box_of(pattern: tuple[int, ...], options: argparse.Namespace) -> tuple[int, 
     sizes = [n for n in pattern if n > 1]
     one = {None: sizes, "rows": sizes[1:], "columns": sizes[:-1]}[options.batch]
     return tuple(n // 2 for n in one)
+
+
+def named_arrays(options: argparse.Namespace) -> dict[str, str]:
+    """By role, the variables, columns or files that the options name, beside A and b."""
+    names = {role: name for role in _USUAL_NAMES if isinstance(name := getattr(options, role), str)}
+    return {role: name for role, name in names.items() if name and (role, name) != _POISSON}
 
 
 def _is_file(name: str) -> bool:
@@ -106,13 +119,16 @@ def only(readings: Sequence[Reading], fits: Callable[[Reading], bool], question:
     return left[0]
 
 
-def _warn_of_doubts(stored: Stored) -> None:
+def _warn_of_doubts(stored: Stored, options: argparse.Namespace) -> None:
     doubts = [doubt for reading in stored.values() for doubt in reading.doubts]
     if "A" in stored and "imag" not in stored and (part := stored["A"].find_imaginary_part()):
         doubts.append(
             f"A was read as real, but {stored['A'].file} also holds {part}. If that is its "
             f"imaginary part, pass --imag {part}."
         )
+    flag = {"amplitude": "amplitudes", "db": "db", None: None}[stored["b"].measured]
+    if flag and not getattr(options, flag):
+        doubts.append(f"{stored['b'].file} says that b holds no intensities. If so, pass --{flag}.")
     for doubt in dict.fromkeys(doubts):
         warnings.warn(doubt, stacklevel=3)
 
@@ -131,7 +147,8 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
         return open_source(path, budget, Hints(*hints))
 
     first, last = source(options.file), source(options.b_file or options.file)
-    names = {role: name for role in _USUAL_NAMES if (name := getattr(options, role))}
+    names = named_arrays(options)
+    others = [name for name in names.values() if not _is_file(name)]
 
     def readings_of(role: str) -> list[Reading]:
         name = names[role]
@@ -142,12 +159,11 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
     extras = {role: readings_of(role) for role in names}
     if options.fourier:
         question = f"Which variable is b? Name it with --b-var. {first.contents()}"
-        patterns = first.for_role("b", options.b_var)
+        patterns = first.patterns(options.b_var, others)
         least = 2 if options.fourier == "auto" else math.prod(options.fourier)
         stored = {"b": only(patterns, lambda b: b.size >= least, question)}
         m, d = stored["b"].size, math.prod(box_of(stored["b"].shape, options))
     else:
-        others = [name for name in names.values() if not _is_file(name)]
         if first is last:
             pairs = first.pairs(a_role, options.a_var, options.b_var, others)
         else:
@@ -164,11 +180,14 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
     def suits(role: str, reading: Reading) -> bool:
         if role == "imag":
             return reading.shape == stored["A"].shape
-        is_of_a_frame = options.masks and reading.size == d
-        return _holds(reading, m) or is_of_a_frame if role == "weights" else _holds(reading, d)
+        if role in ("weights", "noise"):
+            return _holds(reading, m) or options.masks and reading.size == d
+        return _holds(reading, d)
 
     for role, readings in extras.items():
         question = f"Which variable of {names[role]} is --{role}? Save it in a file of its own."
         stored[role] = only(readings, functools.partial(suits, role), question)
-    _warn_of_doubts(stored)
+    if "weights" in stored and (as_weights := stored["weights"].as_weights):
+        stored["weights"] = as_weights()
+    _warn_of_doubts(stored, options)
     return stored

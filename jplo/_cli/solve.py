@@ -13,7 +13,7 @@ import numpy as np
 from jplo import plots
 from jplo._cli import report
 from jplo._cli.arranging import Inputs, arrange, other_layouts
-from jplo._cli.inputs import Stored, choose_arrays
+from jplo._cli.inputs import Stored, choose_arrays, named_arrays
 from jplo._cli.process import key_of_seed, saying_when_compiling, set_up_process
 from jplo._cli.terminal import say
 from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
@@ -42,7 +42,7 @@ def _settings(inputs: Inputs, options: argparse.Namespace) -> dict[str, Any]:
     return {
         "field": options.field,
         "measured": "amplitude" if options.amplitudes else "db" if options.db else "intensity",
-        "noise": options.noise,
+        "noise": inputs.noise,
         "weights": inputs.weights,
         "start": inputs.start,
         "support": inputs.support,
@@ -60,7 +60,7 @@ def _solve(inputs: Inputs, options: argparse.Namespace) -> Solution:
 
 
 def _one_of(inputs: Inputs, index: int) -> Inputs:
-    rows = {name: getattr(inputs, name) for name in ("b", "weights", "start")}
+    rows = {name: getattr(inputs, name) for name in ("b", "weights", "noise", "start")}
     one = inputs._replace(**{name: row[index] for name, row in rows.items() if np.ndim(row) == 2})
     return one._replace(stored_shape=one.b.shape) if inputs.b.ndim == 2 else one
 
@@ -89,8 +89,8 @@ def _hint(
 def run(options: argparse.Namespace) -> int:
     """Solve, write and report. The result is 1 if any answer is not to be trusted."""
     set_up_process(options)
-    named = options.file, options.b_file, options.weights, options.start, options.support
-    paths = [Path(name) for name in (*named, options.imag) if name]
+    named = options.file, options.b_file, *named_arrays(options).values()
+    paths = [Path(name) for name in named if name]
     if options.out:
         check_destination(options.out, ANSWER_SUFFIXES, paths)
     if options.plot:

@@ -9,10 +9,11 @@ from jplo._methods.registry import METHODS
 
 
 def _noise(text: str) -> str | float:
+    """A number, "poisson", or else the name of an array."""
     try:
         return "poisson" if text.lower() == "poisson" else float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'poisson'") from None
+        return text
 
 
 def _centre(text: str) -> str | tuple[float, ...]:
@@ -47,7 +48,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     form = parser.add_mutually_exclusive_group().add_argument
     form("--amplitudes", action="store_true", help="b holds |A x|, not its square")
     form("--db", action="store_true", help="b holds decibels, 10·log10 of the intensities")
-    add("--noise", type=_noise, help="a measurement's standard deviation, or 'poisson'")
+    add(
+        "--noise",
+        type=_noise,
+        help="a measurement's standard deviation; a variable, column or file with one for each; "
+        "or 'poisson'",
+    )
     add(
         "--weights",
         metavar="NAME",

@@ -29,7 +29,7 @@ def open_source(path: Path, budget: Budget, hints: Hints | None = None) -> Sourc
                 return Variables(path, budget, variables).closing(stream)
             with stream:
                 ways = read_table(stream, budget, decimal, has_header)
-            return Columns(path, budget, ways, has_index)
+            return Columns(path, budget, ways, has_index, has_header)
     except BaseException:
         stream.close()
         raise

@@ -24,8 +24,14 @@ class Reading(NamedTuple):
     passed_over: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     """What the user must hear if this reading is taken."""
-    line_of: Callable[[int], int | None] = lambda row: None
-    """Where in the file a row with an empty cell stands."""
+    locate: Callable[[int, int], str] | None = None
+    """In a table, the line and column of an entry."""
+    marks_gaps: bool = False
+    """Whether NaN is the file's word that a value is not to be used."""
+    measured: str | None = None
+    """Either "amplitude" or "db", if the file says so."""
+    as_weights: Callable[[], "Reading"] | None = None
+    """For a mask that marks the bad pixels, the reading that is 1 at the good ones."""
     find_imaginary_part: Callable[[], str | None] = lambda: None
     """Another array of the file, of the same shape, that is named as that."""
 
@@ -33,6 +39,12 @@ class Reading(NamedTuple):
     def size(self) -> int:
         """How many entries it has."""
         return math.prod(self.shape)
+
+    def where(self, place: tuple[Any, ...]) -> str:
+        """The file, and an entry's place in it."""
+        if self.locate is not None:
+            return f"{self.file}, {self.locate(*place)}"
+        return f"{self.file}, {self.name}[{', '.join(map(str, place))}] (counted from 0)"
 
     def __str__(self) -> str:
         passed = f"; passed over {', '.join(self.passed_over)}" * bool(self.passed_over)

@@ -75,6 +75,10 @@ class Source(abc.ABC):
             raise ValueError(f"There is no {name!r}. {self.contents()}")
         return readings
 
+    def patterns(self, name: str | None, others: Sequence[str]) -> list[Reading]:
+        """All that could be b where no A settles its shape."""
+        return self.for_role("b", name, others)
+
     def pairs(
         self, a_role: str, a_name: str | None, b_name: str | None, others: Sequence[str]
     ) -> list[tuple[Reading, Reading]]:
@@ -114,30 +118,38 @@ class Variables(Source):
     def _reading(self, name: str, standing: int) -> Reading:
         variable = self._variables[name]
 
-        def load() -> Any:
-            if variable.load is None:
+        def loaded_by(load: Callable[[], Any] | None) -> Any:
+            if load is None:
                 raise ValueError(f"{name} is not an array of numbers ({variable})")
             self.budget.claim(f"{name} ({variable})", variable.peak_bytes)
-            return variable.load()
+            return load()
+
+        def as_weights() -> Reading:
+            load = self.guarded(lambda: loaded_by(variable.load_as_weights))
+            return reading._replace(name=f"{name} (it marks the bad pixels)", load=load)
 
         def find_imaginary_part() -> str | None:
             alike = (n for n, other in self._variables.items() if other.shape == variable.shape)
             return next((n for n in alike if is_real and names_imaginary_part(name, n)), None)
 
-        shown = " + i·".join(self._parts.get(name, [name])) + " (scaled)" * (
-            "scaled" in variable.kind
-        )
+        shown = " + i·".join(self._parts.get(name, [name]))
+        shown += f" ({'; '.join(variable.notes)})" * bool(variable.notes)
         is_real = "complex" not in variable.kind
-        return Reading(
+        reading = Reading(
             str(self.path),
             shown,
             variable.shape,
-            self.guarded(load),
+            self.guarded(lambda: loaded_by(variable.load)),
             id(variable),
             standing,
             is_real,
+            doubts=tuple(f"In {self.path}, {doubt}" for doubt in variable.doubts),
+            marks_gaps=variable.marks_gaps,
+            measured=variable.measured,
+            as_weights=as_weights if variable.load_as_weights else None,
             find_imaginary_part=find_imaginary_part,
         )
+        return reading
 
     def _distinct(self, names: Sequence[str]) -> list[str]:
         """One name for each array, however many links lead to it."""
@@ -176,13 +188,22 @@ class Variables(Source):
         exact, alike = self._matches(role)
         if not (exact or alike) and role == "masks":
             exact, alike = self._matches("A")
+        exact = [name for name in exact if not self._variables[name].is_auxiliary]
         if len(exact) == 1:
             return [self._reading(exact[0], NAMED)]
         parts = {part for pair in self._parts.values() for part in pair}
         taken = {reading.identity for name in others for reading in self.named(name)}
         free = {n: v for n, v in self._variables.items() if id(v) not in taken}
         numeric = [n for n, v in free.items() if v.load and 0 not in v.shape]
+        if role in ("A", "masks", "b"):
+            numeric = [name for name in numeric if not free[name].is_auxiliary]
+        if role == "b":
+            alike = [name for name in numeric if free[name].is_signal] or alike
         names = self._distinct([n for n in numeric if n not in parts] or list(self._variables))
         if len(names) == 1:
             return [self._reading(names[0], NAMED)]
-        return [self._reading(n, NEARLY_NAMED if n in alike else GUESSED) for n in names]
+        likely = {id(self._variables[name]) for name in alike}
+        return [
+            self._reading(name, NEARLY_NAMED if id(self._variables[name]) in likely else GUESSED)
+            for name in names
+        ]

@@ -20,6 +20,19 @@ class Variable(NamedTuple):
     load: Callable[[], Any] | None = None
     peak_bytes: float = 0
     """The memory that loading takes, with any conversion to floats."""
+    notes: tuple[str, ...] = ()
+    """What `load` does to the stored numbers, because the file says so."""
+    doubts: tuple[str, ...] = ()
+    """What the file says of them, and `load` does not follow."""
+    marks_gaps: bool = False
+    """Whether NaN is the file's word that a value is not to be used."""
+    is_signal: bool = False
+    is_auxiliary: bool = False
+    """Whether the file names it as the measurement; or as an axis, a mask or the like."""
+    measured: str | None = None
+    """Either "amplitude" or "db", if the file says so."""
+    load_as_weights: Callable[[], Any] | None = None
+    """For a mask that marks the bad pixels: which ones are good."""
 
     @classmethod
     def of(cls, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> "Variable":

@@ -1,49 +1,22 @@
-"""Detector frames in TIFF, FITS, PNG and BMP files. They need the extra `images`."""
+"""Detector frames in FITS, PNG and BMP files. They need the extra `images`."""
 
-import warnings
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from jplo._files.formats.frames import ORIENTATION, are_alike, grey, stacked, upright
 from jplo._files.opening import head_of
 from jplo._files.variable import Variable
 from jplo._foundations.extras import import_extra
 
 
-def _stacked(frames: list[Variable]) -> Variable:
-    def load() -> np.ndarray:
-        return np.stack([frame.load() for frame in frames if frame.load])
-
-    peak = 2 * sum(frame.peak_bytes for frame in frames)
-    return Variable((len(frames), *frames[0].shape), frames[0].kind, load, peak)
-
-
-def _are_alike(frames: list[Variable]) -> bool:
-    return len(frames) > 1 and len(set(map(str, frames))) == 1 and frames[0].load is not None
-
-
-def tiff_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
-    """Its pages as one stack, or each series by itself if they differ."""
-    # Without a name of its own, tifffile would ask the stream, which a pipe cannot answer.
-    series = import_extra("tifffile", "images").TiffFile(stream, name=stem).series
-    frames = [Variable.of(one.shape, one.dtype, one.asarray) for one in series]
-    if _are_alike(frames):
-        return {stem: _stacked(frames)}
-    names = [f"series{n + 1}" for n in range(len(series))] if len(series) > 1 else [stem]
-    return dict(zip(names, frames, strict=True))
-
-
-def _grey(frame: Any) -> np.ndarray:
-    """The counts of a frame. Of colour, the channels' sum, unless they only repeat one grey."""
+def _counts(frame: Any) -> np.ndarray:
     if frame.mode not in ("P", "PA", "LA", "RGB", "RGBA"):
         return np.asarray(frame)
-    channels = np.asarray(frame.convert("RGBA"))[..., :3]
-    if (channels == channels[..., :1]).all():
-        return channels[..., 0]
-    if frame.mode.startswith("P"):
+    colours = np.asarray(frame.convert("RGBA"))
+    if frame.mode.startswith("P") and np.ptp(colours[..., :3], axis=-1).any():
         raise ValueError("its palette is in false colours. Save the counts in grey")
-    warnings.warn("The picture is in colour. Its three channels were added.", stacklevel=2)
-    return channels.sum(-1, dtype=np.uint16)
+    return grey(colours)
 
 
 def picture_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
@@ -56,12 +29,15 @@ def picture_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
     def frame(number: int) -> Variable:
         def load() -> np.ndarray:
             picture.seek(number)
-            return _grey(picture)
+            return _counts(picture)
 
         return Variable.of((picture.height, picture.width), np.dtype(np.uint16), load)
 
     frames = [frame(number) for number in range(getattr(picture, "n_frames", 1))]
-    return {stem: _stacked(frames) if len(frames) > 1 else frames[0]}
+    exif = import_extra("PIL.Image", "images").Exif()
+    exif.load(picture.info.get("exif", b""))
+    whole = stacked(frames) if len(frames) > 1 else frames[0]
+    return {stem: upright(whole, exif.get(ORIENTATION, 1))}
 
 
 def _fits_variable(unit: Any) -> Variable:
@@ -69,7 +45,14 @@ def _fits_variable(unit: Any) -> Variable:
         return Variable((), "table; export it as CSV")
     bits = unit.header["BITPIX"]
     stored = np.dtype(f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}")
-    return Variable.of(unit.shape, stored, lambda: unit.data)
+    blank, zero = unit.header.get("BLANK"), unit.header.get("BZERO", 0)
+
+    def load() -> np.ndarray:
+        # Astropy puts NaN for blanks, except among unsigned integers.
+        has_blanks = blank is not None and unit.data.dtype.kind in "iu"
+        return np.where(unit.data == blank + zero, np.nan, unit.data) if has_blanks else unit.data
+
+    return Variable.of(unit.shape, stored, load)._replace(marks_gaps=True)
 
 
 def fits_variables(stream: BinaryIO) -> dict[str, Variable]:
@@ -83,7 +66,7 @@ def fits_variables(stream: BinaryIO) -> dict[str, Variable]:
     for name, numbered in by_name.items():
         if name and len(numbered) == 1:
             variables[name] = numbered.popitem()[1]
-        elif _are_alike(frames := list(numbered.values())):
-            variables[name or "extensions"] = _stacked(frames)
+        elif are_alike(frames := list(numbered.values())):
+            variables[name or "extensions"] = stacked(frames)
         variables |= {f"extension{number}": frame for number, frame in numbered.items()}
     return variables

@@ -1,6 +1,8 @@
 """MATLAB files up to v7, with their structs."""
 
 import functools
+import io
+import itertools
 import math
 import struct
 import zlib
@@ -16,23 +18,44 @@ from jplo._files.variable import Variable
 NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-_COMPRESSED = 15
+_COMPRESSED, _OBJECT = 15, 17
+_ENOUGH = 4096
+"""Bytes, to hold what a variable declares."""
 _LEAST_BYTES_OF_A_NONZERO = 5
 
 
-def _unpacked_sizes(stream: BinaryIO) -> Iterator[int]:
-    """Of each variable in turn. SciPy tells only shapes, which a sparse matrix does not fill."""
+def _words(content: bytes, order: str) -> Iterator[str]:
+    """Data elements of text, one after another. Up to four bytes share their tag's eight."""
+    while len(content) >= 8:
+        tag, size = struct.unpack_from(order + "II", content)
+        start, size = (4, tag >> 16) if tag >> 16 else (8, size)
+        yield content[start : start + size].decode("latin1")
+        content = content[-(-(start + size) // 8) * 8 :]
+
+
+def _declarations(stream: BinaryIO) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+    """Each variable's name, shape, class and unpacked size, which a sparse one needs.
+
+    SciPy is asked about each by itself, since it fails on objects, such as strings and tables.
+    """
+    import scipy.io
+
     header, end = head_of(stream, 128), stream.seek(0, 2)
+    if 0 in header[:4]:  # v4 has no objects, and is never compressed.
+        yield from ((name, shape, kind, end) for name, shape, kind in scipy.io.whosmat(stream))
+        return
     order, place = "<" if header.endswith(b"IM") else ">", 128
-    while 0 in header[:4]:  # v4 is never compressed.
-        yield end
     while stream.seek(place) < end:
-        kind, size = struct.unpack(order + "II", stream.read(8))
+        kind, size = struct.unpack_from(order + "II", start := stream.read(_ENOUGH))
         place += 8 + size
         if kind == _COMPRESSED:
-            tag = zlib.decompressobj().decompress(stream.read(min(size, 4096)), 8)
-            _, size = struct.unpack(order + "II", tag)
-        yield size
+            start = zlib.decompressobj().decompress(start[8 : 8 + size], _ENOUGH)
+        _, size, _, _, flags = struct.unpack_from(order + "5I", start)
+        if flags & 0xFF == _OBJECT:
+            name, _, class_name = itertools.islice(_words(start[24:], order), 3)
+            yield name, (), class_name + " object", size
+        else:
+            yield *scipy.io.whosmat(io.BytesIO(header + start[: 8 + size]))[0], size
 
 
 def _field(load: Callable[[str], Any], name: str, *fields: str) -> Any:
@@ -43,7 +66,7 @@ def _field(load: Callable[[str], Any], name: str, *fields: str) -> Any:
 
 
 def _fields(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
-    if value.dtype.names and value.size == 1:
+    if type(value) is np.ndarray and value.dtype.names and value.size == 1:  # Not an object.
         for field in value.dtype.names:
             yield from _fields(value.flat[0][field], (*path, field))
     else:
@@ -57,10 +80,10 @@ def _struct_variables(
         load = functools.partial(_field, whole, *path)
         if hasattr(value, "nnz"):
             variable = Variable.sparse(value.shape, value.nnz, load)
-        elif value.dtype.kind in "biufc":
+        elif type(value) is np.ndarray and value.dtype.kind in "biufc":
             variable = Variable.of(value.shape, value.dtype, load)
         else:
-            variable = Variable(value.shape, "text, cells or an array of structs")
+            variable = Variable(np.shape(value), "text, cells, structs or an object")
         yield "/".join(path), variable._replace(peak_bytes=max(variable.peak_bytes, size))
 
 
@@ -73,8 +96,8 @@ def mat_variables(stream: BinaryIO, budget: Budget) -> dict[str, Variable]:
         stream.seek(0)
         return scipy.io.loadmat(stream, variable_names=[name])[name]
 
-    listed, variables = scipy.io.whosmat(stream), {}
-    for (name, shape, kind), size in zip(listed, _unpacked_sizes(stream), strict=False):
+    variables = {}
+    for name, shape, kind, size in list(_declarations(stream)):
         load, count = functools.partial(whole, name), math.prod(shape)
         if name.startswith("__"):
             continue

@@ -34,9 +34,18 @@ class _Entry:
     def members(self) -> int:
         """How many of the declarations that follow belong to it."""
         kind = self.keys.get("type", "")
-        if "struct" in kind or "class" in kind:
-            return int(self.keys["length"])
+        if "struct" in kind or "class" in kind or "function handle" in kind:
+            return int(self.keys.get("length", 0))
         return math.prod(self.shape) if "cell" in kind else 0
+
+
+def _skip(stream: BinaryIO, length: int) -> int:
+    """Pass over so many bytes and the end of their line. The result is how many lines that was."""
+    lines = 1
+    while length > 0 and (piece := stream.read(min(length, _PIECE))):
+        lines, length = lines + piece.count(b"\n"), length - len(piece)
+    stream.readline(_PIECE)
+    return lines
 
 
 def _entries(stream: BinaryIO) -> Iterator[_Entry]:
@@ -52,6 +61,10 @@ def _entries(stream: BinaryIO) -> Iterator[_Entry]:
             entry.keys[key] = value.strip()
             if key == "ndims":
                 entry.sizes, number = tuple(map(int, stream.readline(_PIECE).split())), number + 1
+            if "string" in entry.keys.get("type", "") and key in ("length", "ndims"):
+                # The text may itself look like a declaration.
+                length = int(value) if key == "length" else math.prod(entry.sizes)
+                number += _skip(stream, length)
             entry.offset, entry.line = stream.tell(), number + 1
     yield entry
 
@@ -94,7 +107,8 @@ def octave_variables(stream: BinaryIO, budget: Budget) -> dict[str, Variable]:
         name, kind = (owed.pop() if owed else "") + entry.keys["name"], entry.keys.get("type", "")
         if entry.members > _PIECE:
             raise ValueError(f"{name} has {entry.members:,} members. Save A and b by themselves")
-        owed += [name + "/"] * entry.members
+        # What a function handle has captured is a copy, and may be out of date.
+        owed += [name + "/" + "<captured>" * ("function handle" in kind)] * entry.members
         if "<" not in name and not kind.endswith("scalar struct"):
             is_numeric = kind.endswith(("matrix", "scalar", "bool")) and "permutation" not in kind
             load = functools.partial(_load, stream, entry, budget) if is_numeric else None

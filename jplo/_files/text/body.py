@@ -1,6 +1,8 @@
 """A table's numbers. NumPy reads them, and only the lines that it refuses are read cell by cell."""
 
+import bisect
 import functools
+import math
 import warnings
 from typing import NamedTuple
 
@@ -46,11 +48,16 @@ class Body:
         self.values = np.empty((0, width))
         self.has_numbers = np.zeros(width, bool)
         self.faults: dict[int, Fault] = {}
-        self.lines_with_gaps: dict[int, int] = {}
-        """By row."""
+        self._runs: list[tuple[int, int]] = []
+        """The first row of each run of rows on consecutive lines, and its line."""
         self.blanks: list[Blank] = []
         self.footer: list[Line] = []
         """Lines of words, below which no data may follow."""
+
+    def line_of(self, row: int) -> int:
+        """Where in the file a row stands."""
+        first, line = self._runs[bisect.bisect(self._runs, (row, math.inf)) - 1]
+        return line + row - first
 
     def add(self, first: int, text: str) -> None:
         """Whole lines, of which the first has this number."""
@@ -63,7 +70,7 @@ class Body:
 
     def _add_lines(self, first: int, lines: list[str]) -> None:
         if (rows := self._by_numpy(lines)) is not None:
-            self._append(rows)
+            self._append(rows, first)
         elif len(lines) > _FEW_LINES:
             self._add_lines(first, lines[: len(lines) // 2])
             self._add_lines(first + len(lines) // 2, lines[len(lines) // 2 :])
@@ -71,7 +78,7 @@ class Body:
             for number, text in enumerate(lines, first):
                 self._add_by_cells(Line(number, tidy(text)))
 
-    def _append(self, rows: np.ndarray) -> None:
+    def _append(self, rows: np.ndarray, line: int) -> None:
         if self.footer:
             number, text = self.footer[0]
             raise ValueError(f"line {number}: {text[:40]!r} stands among the rows, with no number")
@@ -79,6 +86,8 @@ class Body:
             self._budget.claim("its numbers", 2 * self.values.nbytes)
             self.values = self.values.astype(complex)
         self._budget.claim("its numbers", rows.size * self.values.itemsize)
+        if not self._runs or self.line_of(len(self.values)) != line:
+            self._runs.append((len(self.values), line))
         # In place, so that the table is never held twice.
         self.values.resize((len(self.values) + len(rows), rows.shape[1]), refcheck=False)
         self.values[-len(rows) :] = rows
@@ -141,9 +150,7 @@ class Body:
         for column in words:
             self.faults.setdefault(int(column), Fault(line.number, cells[column]))
         self.has_numbers |= is_number[:width]
-        if not is_number[:width][self.has_numbers].all() or not row:
-            self.lines_with_gaps[row] = line.number
         padded = [np.nan if number is None else number for number in numbers] + [np.nan] * width
         values = np.array([padded[:width]])
         is_real = values.dtype.kind != "c" or not (values.imag.any() or "j" in line.text)
-        self._append(values.real if is_real else values)
+        self._append(values.real if is_real else values, line.number)

@@ -13,6 +13,11 @@ _INDEX_NAME = re.compile(
     r"measurement|frame|time|timestamp)(\W*[(\[].*|[\W_]*(id|index|no|number|s|ms))?\W*",
     re.IGNORECASE,
 )
+_DEVIATION_NAME = re.compile(
+    r"(.*[\W_])?(sig|sigma|σ|sd|std|stdd?ev|stderr|err|errors?|unc|uncertainty|esd)([\W_].*)?|"
+    r"(sig|sigma|σ|d|delta|Δ)[\W_]*(i|y|counts)\W*",
+    re.IGNORECASE,
+)
 _UNNAMED = re.compile(r"(unnamed\W* ?_?|\.\.\.)\d[.\d]*", re.IGNORECASE)
 _LEAST_RAMP, _LEAST_RISE = 4, 10
 """Rows from which even steps, and any steady rise, are no accident."""
@@ -108,9 +113,15 @@ def with_data(table: Table, has_index: bool | None) -> Choice:
         f"line {line} has {cell[:40]!r} for an index, and was read as a measurement. If it is a "
         "summary, begin it with #."
         for line, cell in (body.faults[c] for c in indices if c in body.faults)
-        if line > body.lines_with_gaps[0]
+        if line > body.line_of(0)
     ]
     return Choice([c for c in columns if c not in indices], tuple(notes), tuple(doubts))
+
+
+def deviations_among(table: Table, columns: Sequence[int]) -> list[int]:
+    """Those whose headers say that they hold the errors of the others."""
+    found = [column for column in columns if _DEVIATION_NAME.fullmatch(name_of(table, column))]
+    return found if len(found) < len(columns) else []
 
 
 def by_name(table: Table, name: str) -> list[int]:

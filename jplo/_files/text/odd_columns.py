@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jplo._files.text.columns import in_words, is_ramp, is_whole, name_of, rises
+from jplo._files.text.columns import deviations_among, in_words, is_ramp, is_whole, name_of, rises
 from jplo._files.text.table import Table
 
 _MOST_AT_AN_EDGE = 4
@@ -44,7 +44,7 @@ def doubt_of_matrix(table: Table, columns: Sequence[int]) -> str | None:
     if len(columns) < 2:
         return None
     filled = [column for column in columns if table.body.has_numbers[column]]
-    odd = {*_outside_the_family(table, columns)}
+    odd = {*_outside_the_family(table, columns), *deviations_among(table, columns)}
     odd |= {c for order in (filled, filled[::-1]) if order for c in _numbering_rows(table, order)}
     if not odd:
         return None

@@ -1,6 +1,7 @@
 """A table as a source of A, b and the rest."""
 
 import functools
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,23 @@ from jplo._files.sources import Source, listed
 from jplo._files.text import columns
 from jplo._files.text.columns import Choice
 from jplo._files.text.odd_columns import doubt_of_matrix, doubt_of_vectors
+from jplo._files.text.pattern import below_axis, beside_axis, doubts_of_margins
 from jplo._files.text.table import Table
 
 
 class Columns(Source):
-    """A text file, with each way to take its rows. `has_index` is the user's word, if any."""
+    """A text file, with each way to take its rows. The flags are the user's word, if any."""
 
     def __init__(
-        self, path: Path, budget: Budget, ways: list[Table], has_index: bool | None
+        self,
+        path: Path,
+        budget: Budget,
+        ways: list[Table],
+        has_index: bool | None = None,
+        has_header: bool | None = None,
     ) -> None:
         super().__init__(path, budget)
-        self._ways, self._has_index = ways, has_index
+        self._ways, self._has_index, self._has_header = ways, has_index, has_header
 
     def contents(self) -> str:
         table = self._ways[0]
@@ -54,7 +61,7 @@ class Columns(Source):
             identity=self.path,
             passed_over=(*table.passed_over, *choice.passed_over),
             doubts=tuple(f"In {self.path}, {doubt}" for doubt in choice.doubts),
-            line_of=table.line_of,
+            locate=lambda row, column: f"line {table.line_of(row)}, column {kept[column] + 1}",
         )
 
     def _select(self, table: Table, selectors: Sequence[str]) -> list[Choice] | None:
@@ -88,10 +95,22 @@ class Columns(Source):
         doubt = None if self._has_index is False else doubt_of_matrix(table, kept)
         return Choice(kept, data.passed_over, (*data.doubts, *filter(None, [doubt])))
 
-    def _vectors(self, table: Table, role: str) -> list[Choice]:
+    def _vectors(self, table: Table, role: str, others: Sequence[str]) -> list[Choice]:
         if named := columns.by_name(table, role):
             return [Choice(named)]
         data = columns.with_data(table, self._has_index)
+        taken = {column for name in others for column in columns.by_name(table, name)}
+        data = data._replace(columns=[c for c in data.columns if c not in taken] or data.columns)
+        choices = self._without_an_index(table, data, role)
+        if role == "b" and (found := columns.deviations_among(table, choices[0].columns)):
+            name = columns.name_of(table, found[0])
+            raise ValueError(
+                f"In {self.path}, {name!r} is headed as a column of errors, and not of b. Pass "
+                f"--noise {shlex.quote(name)} to use it, or name b's columns with --b-var."
+            )
+        return choices
+
+    def _without_an_index(self, table: Table, data: Choice, role: str) -> list[Choice]:
         first, last = data.columns[0], data.columns[-1]
         if self._has_index is False:
             return [data]
@@ -128,7 +147,18 @@ class Columns(Source):
     def unnamed(self, role: str, others: Sequence[str] = ()) -> list[Reading]:
         if role in ("A", "masks"):
             return [self._reading(table, self._whole_matrix(table, others)) for table in self._ways]
-        return [self._reading(t, choice) for t in self._ways for choice in self._vectors(t, role)]
+        found = ((t, choice) for t in self._ways for choice in self._vectors(t, role, others))
+        return [self._reading(table, choice) for table, choice in found]
+
+    def patterns(self, name: str | None, others: Sequence[str]) -> list[Reading]:
+        readings = super().patterns(name, others)
+        if name is not None or min(readings[0].shape) == 1:
+            return readings
+        table = self._ways[0] if self._has_header is False else below_axis(self._ways[0])
+        choice = self._vectors(table, "b", others)[0]
+        choice = choice if self._has_index is False else beside_axis(table, choice)
+        choice = choice._replace(doubts=choice.doubts + doubts_of_margins(table))
+        return [self._reading(table, choice), *readings]
 
     def pairs(
         self, a_role: str, a_name: str | None, b_name: str | None, others: Sequence[str]

@@ -40,7 +40,7 @@ class Table(NamedTuple):
     def take(self, columns: list[int], budget: Budget) -> np.ndarray:
         """These columns, with no copy if they are evenly spaced."""
         for column in sorted(self.body.faults.keys() & columns):
-            if self.body.faults[column].line != self.body.lines_with_gaps[0] * self.skipped:
+            if self.body.faults[column].line != self.body.line_of(0) * self.skipped:
                 raise ValueError(self.body.faults[column].in_words(column))
         values, steps = self.body.values[self.skipped :], set(np.diff(columns).tolist()) or {1}
         is_even = len(steps) == 1 and min(steps) > 0
@@ -53,14 +53,14 @@ class Table(NamedTuple):
         is_complex = np.iscomplexobj(values) and values.imag.any()
         return values if is_complex else values.real
 
-    def line_of(self, row: int) -> int | None:
-        """For a row with an empty cell."""
+    def line_of(self, row: int) -> int:
+        """Where in the file a row stands."""
         for count, blank in enumerate(self.blanks):
             if row == (place := max(blank.row - self.skipped, 0) + count):
                 return blank.line
             if row < place:
-                return self.body.lines_with_gaps.get(row - count + self.skipped)
-        return self.body.lines_with_gaps.get(row - len(self.blanks) + self.skipped)
+                return self.body.line_of(row - count + self.skipped)
+        return self.body.line_of(row - len(self.blanks) + self.skipped)
 
 
 def _sample(blocks: Iterator[Line]) -> tuple[list[Line], list[Line], list[Line]]:
@@ -97,7 +97,7 @@ def _ways(body: Body, preamble: Preamble, has_header: bool | None) -> Iterator[T
     kept = {len(blanks): blanks for blanks in (inside, with_cells, [])}
     for count, skipped in itertools.product(sorted(kept), skips):
         headers = [names] if skipped and names else preamble.headers
-        own = [f"line {body.lines_with_gaps[0]} (a header)"] * skipped
+        own = [f"line {body.line_of(0)} (a header)"] if skipped else []
         own += [f"{len(inside) - count} empty line(s)"] * (count < len(inside))
         yield Table(body, headers, preamble.has_row_names, skipped, kept[count], notes + own)
 
