@@ -1,15 +1,14 @@
-"""Many nonzeros, equal moduli and dense x. `known_k` needs git and an idle Linux machine."""
+"""Many nonzeros, equal moduli and dense x. `known_k` needs an idle Linux machine."""
 
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jplo
-from experiments.common import CORES, ROOT, SEED, panels, publish, run_parts, save
-from experiments.hard_rows import draw
-from experiments.start_up import installed, run_script
+from experiments.common import CORES, SEED, panels, publish, run_parts, save
+from experiments.processes import Case, rows_of
+from experiments.timed_calls import draw, fresh_problems
 
 ROWS = (
     ("complex", 512, 220, 20, True),
@@ -27,36 +26,26 @@ STAIRS = {128: 12, 256: 8, 512: 6}
 """Else 20. A failure at a large k takes many seconds, but the transition there is sharp."""
 
 
-def _label(row: tuple[Any, ...]) -> list[Any]:
-    return [*row[:4], "equal moduli" if row[4] else "Gaussian"]
+def label_of(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The cells under `HEADER`."""
+    return (*row[:4], "equal moduli" if row[4] else "Gaussian")
 
 
-def _rate_and_time(
-    package: Path, row: tuple[Any, ...], trials: int, tell_k: bool
-) -> dict[str, Any]:
-    return run_script(package, "hard_rows.py", row, trials, SEED, tell_k)
+KNOWN_K = [Case(label_of(row), ("fresh_problems", row, 100, SEED), cores=2) for row in ROWS]
 
 
 def known_k() -> None:
-    """`auto` on 100 trials a row, in turns with release 0.1.0 on the first 25 of them."""
-    lines = []
-    with installed("0.1.0") as (release, checkout):
-        for row in ROWS:
-            old, new = (
-                _rate_and_time(p, row, n, True) for p, n in ((release, 25), (checkout, 100))
-            )
-            cells = (f"{r['rate']:.2f} in {r['seconds']:.3f} s" for r in (new, old))
-            lines.append([*_label(row), *cells, f"{new['seconds'] / old['seconds']:.2f}×"])
-            print(lines[-1], flush=True)
-    publish("large-k", [*HEADER, "now", "0.1.0", "time, now / 0.1.0"], lines)
+    """`auto` on 100 trials a row."""
+    publish("large-k", [*HEADER, "mean time", "recovered"], rows_of(KNOWN_K))
 
 
 def unknown_k() -> None:
     """The same rows with k unknown, also with a tenth more measurements. 20 trials each."""
     cells = [(f, d, round(m * more), *rest) for f, d, m, *rest in ROWS for more in (1, 1.1)]
     with ThreadPoolExecutor(CORES) as pool:
-        rates = list(pool.map(lambda c: f"{_rate_and_time(ROOT, c, 20, False)['rate']:.2f}", cells))
-    lines = [[*_label(row), *rates[2 * i : 2 * i + 2]] for i, row in enumerate(ROWS)]
+        runs = list(pool.map(lambda cell: fresh_problems(cell, 20, SEED, False), cells))
+    rates = [f"{run['recovered'] / run['trials']:.2f}" for run in runs]
+    lines = [[*label_of(row), *rates[2 * i : 2 * i + 2]] for i, row in enumerate(ROWS)]
     publish("large-k-unknown", [*HEADER, "at m", "at 1.1·m"], lines)
 
 

@@ -1,4 +1,4 @@
-"""d from 1,000 to 10,000, against a NumPy pursuit and the last release. It needs idle Linux."""
+"""d from 1,000 to 10,000, against a NumPy pursuit. It needs an idle Linux machine."""
 
 import ctypes
 import functools
@@ -11,9 +11,11 @@ import numpy as np
 import jplo
 from experiments.benchmark import probe
 from experiments.common import SEED, in_turns, peak_mib, publish, run_parts, timed
-from experiments.hard_rows import draw
+from experiments.large_k import label_of
 from experiments.numpy_baseline import pursuit
-from experiments.start_up import LARGE_ROWS, LAST, installed, run_script
+from experiments.processes import Case, in_words, rows_of
+from experiments.start_up import LARGE_ROWS
+from experiments.timed_calls import draw
 
 HARD_ROWS = (
     ("real", 200, 70, 8, False),
@@ -27,6 +29,7 @@ HARD_ROWS = (
     ("real", 3000, 600, 30, False),
     ("real", 5000, 1000, 40, False),
 )
+HARD = [Case(label_of(row), ("fresh_problems", row, 20, SEED), 2, 2, True) for row in HARD_ROWS]
 HEADER = "field", "d", "m", "k"
 TRIALS, TURNS, SNR_DB = 10, 3, 30
 _probe = functools.partial(probe, 1, module="experiments.large_problems")
@@ -62,24 +65,21 @@ def times_of(row: tuple[Any, ...], seed: int = SEED) -> list[dict[str, Any]]:
     return [{name: np.mean([times[name] for times in trials]) for name in trials[0]}, counts]
 
 
-def _ms(seconds: float) -> str:
-    return f"{1e3 * seconds:,.{int(seconds < 0.02)}f} ms"
-
-
 def easy() -> None:
     """Rows to spare, on one core."""
     against, others = [], []
     for row in LARGE_ROWS:
         times, counts = _probe("times_of", row)
         cells = [
-            f"{_ms(times[way])}, {times[way] / times['product']:.0f} products"
+            f"{in_words(times[way])}, {times[way] / times['product']:.0f} products"
             for way in ("pursuit", "given", "NumPy")
         ]
         ratios = (f"{times[way] / times['pursuit']:.2f}×" for way in ("given", "NumPy"))
         recovered = f"{counts['pursuit']} / {min(counts['given'], counts['NumPy'])}"
         against.append([*row, *cells, *ratios, recovered])
         cells = [
-            f"{_ms(times[way])}, {times[way] / times['given']:.2f}×" for way in ("unknown", "noisy")
+            f"{in_words(times[way])}, {times[way] / times['given']:.2f}×"
+            for way in ("unknown", "noisy")
         ]
         others.append([*row, *cells, f"{counts['unknown']} / {counts['noisy']}"])
     header = ["pursuit", "`auto`", "from NumPy", "`auto` / pursuit", "from NumPy / pursuit"]
@@ -107,7 +107,12 @@ def memory() -> None:
     rows = [*LARGE_ROWS, ("real", 3162, 949, 20)]
     costs = np.array([_probe("cost_of", row) for row in rows])
     lines = [
-        [*row, _ms(seconds), f"{size:.0f} MiB", *(f"{n:.1f} MiB, {n / size:.2f}×" for n in used)]
+        [
+            *row,
+            in_words(seconds),
+            f"{size:.0f} MiB",
+            *(f"{n:.1f} MiB, {n / size:.2f}×" for n in used),
+        ]
         for row, (seconds, size, *used) in zip(rows, costs, strict=True)
     ]
     lines.append(["growth", "", "", "", *(f"{ratio:.1f}×" for ratio in costs[-2] / costs[-1])])
@@ -115,20 +120,8 @@ def memory() -> None:
 
 
 def hard() -> None:
-    """Near the transition. The two versions take turns on the same 20 trials, twice."""
-    lines = []
-    with installed(LAST) as packages:
-        for row in HARD_ROWS:
-            turns = [
-                [run_script(package, "hard_rows.py", row, 20, SEED, True) for package in packages]
-                for _ in range(2)
-            ]
-            old, now = (min(runs, key=lambda r: r["seconds"]) for runs in zip(*turns, strict=True))
-            cells = (f"{run['rate']:.2f} in {_ms(run['seconds'])}" for run in (now, old))
-            nonzeros = "equal moduli" if row[4] else "Gaussian"
-            lines.append([*row[:4], nonzeros, *cells, f"{now['seconds'] / old['seconds']:.2f}×"])
-            print(lines[-1], flush=True)
-    publish("large-hard", [*HEADER, "nonzeros", "now", LAST, f"time, now / {LAST}"], lines)
+    """Near the transition, on 20 trials a row."""
+    publish("large-hard", [*HEADER, "nonzeros", "mean time", "recovered"], rows_of(HARD))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 
 import jplo
 from experiments.common import CORES, publish, run_parts
-from experiments.start_up import LAST, installed, run_script
+from experiments.processes import Case, rows_of
 
 SEED = 2029
 KEY = jax.random.key(SEED)
@@ -28,42 +28,22 @@ GRIDS = {
     "real, m = 100, k = 10 to 40": {"field": "real", "m": 100, "k": [10, 20, 30, 40]},
     "complex, m = 100, k = 10 to 25": {"field": "complex", "m": 100, "k": [10, 20, 25]},
 }
+LARGE = [Case(row, ("fresh_problems", [*row, False], 40, SEED, True, UNREFINED), 2) for row in ROWS]
+SWEEPS = [
+    Case((f"`{method}`", name), ("sweep_at_50", SEED, grid | {"trials": 20, "method": method}), 2)
+    for method in (UNREFINED, "lifted")
+    for name, grid in GRIDS.items()
+]
 
 
 def large() -> None:
-    """`solve` on 40 trials a row. It needs git and an idle Linux machine, as `speed` does."""
-    with installed(LAST) as (release, checkout):
-        runs = [(checkout, row, 40) for row in ROWS] + [(release, ROWS[0], 2)]
-        found = [
-            run_script(package, "hard_rows.py", [*row, False], trials, SEED, True, UNREFINED)
-            for package, row, trials in runs
-        ]
-    rows = [
-        [*row, "now" if package == checkout else LAST, trials, f"{run['rate']:.3g}"]
-        + [f"{run['seconds']:.3f} s", f"{run['seconds'] / found[0]['seconds']:.1f}×"]
-        for (package, row, trials), run in zip(runs, found, strict=True)
-    ]
-    header = "field", "d", "m", "k", "version", "trials", "recovered", "time", "over the first row"
-    publish("unrefined-large", header, rows)
+    """`solve` on 40 trials a row. It needs an idle Linux machine, as `speed` does."""
+    publish("unrefined-large", ["field", "d", "m", "k", "mean time", "recovered"], rows_of(LARGE))
 
 
 def speed() -> None:
-    """Sweeps at d = 50, in turns with the last release, on 20 trials a cell."""
-    rows = []
-    with installed(LAST) as packages:
-        for method in UNREFINED, "lifted":
-            found = {}
-            for name, grid in GRIDS.items():
-                request = SEED, grid | {"trials": 20, "method": method}
-                old, new = (run_script(p, "timed_sweep.py", *request) for p in packages)
-                recovered = (np.less(run["errors"], 1e-3).sum() for run in (new, old))
-                found[name] = [len(new["errors"]), *recovered, new["seconds"], old["seconds"]]
-            found["all"] = np.sum(list(found.values()), axis=0)
-            for name, (*counts, new, old) in found.items():
-                times = f"{new:.2f} s", f"{old:.2f} s", f"{old / new:.1f}×"
-                rows.append([f"`{method}`", name, *map(int, counts), *times])
-    header = "method", "d = 50", "trials", "recovered", f"by {LAST}", "time", LAST, "as fast"
-    publish("unrefined-speed", header, rows)
+    """Sweeps at d = 50, on 20 trials a cell."""
+    publish("unrefined-speed", ["method", "d = 50", "time", "recovered"], rows_of(SWEEPS))
 
 
 def _kkt_residual(trial: jplo.Trial, X: Any, details: jplo.PaperDetails) -> float:

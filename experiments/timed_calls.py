@@ -1,4 +1,4 @@
-"""Calls to time on an installed jplo. It uses only released names, so that it can time a release.
+"""Calls to time on an installed jplo. It uses only released names, so that it can time any commit.
 
 As a script it answers each line of JSON, `[function, *arguments]`, with one line.
 """
@@ -19,6 +19,14 @@ SEED = 2028
 def _gaussian(rng: np.random.Generator, field: str, *shape: int) -> np.ndarray:
     real, imaginary = rng.standard_normal((2, *shape))
     return (real + 1j * imaginary) / 2**0.5 if field == "complex" else real
+
+
+def _scored(errors: Any, seconds: float) -> dict[str, Any]:
+    return {
+        "seconds": seconds,
+        "recovered": int(np.less(errors, 1e-3).sum()),
+        "trials": len(errors),
+    }
 
 
 def _problem(m: int, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -42,7 +50,7 @@ def solves(sizes: list[int], k: int, noise: float = 0.0) -> dict[str, Any]:
     seconds = time.perf_counter() - began
     for answer, (_, _, x) in zip(answers, problems, strict=True):
         assert min(np.linalg.norm(answer - x), np.linalg.norm(answer + x)) < 1e-6 + noise
-    return {"cold": seconds}
+    return {"seconds": seconds}
 
 
 def large_solve(field: str, d: int, m: int, k: int) -> dict[str, Any]:
@@ -57,21 +65,56 @@ def large_solve(field: str, d: int, m: int, k: int) -> dict[str, Any]:
     found = jax.block_until_ready(jplo.solve(A, b, k))
     seconds = time.perf_counter() - began
     assert jplo.relative_error(found.x, x) < 1e-3
-    return {"cold": seconds}
+    return {"seconds": seconds}
 
 
-def example_1(warm_runs: int) -> dict[str, Any]:
-    """Seconds for both fields, at first and at best after that, with a device on each core."""
-    jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
-    times = [time.perf_counter()]
+def example_1() -> dict[str, Any]:
+    """Seconds for both fields of the paper's first example, with any compiling."""
+    began = time.perf_counter()
     import jplo
 
-    for _ in range(1 + warm_runs):
-        results = [jplo.sweep(jax.random.key(SEED), field=field) for field in ("real", "complex")]
-        recovered = sum(int((np.asarray(result.error) < 1e-3).sum()) for result in results)
-        times.append(time.perf_counter())
-    cold, *warm = np.diff(times).tolist()
-    return {"cold": cold, "warm": min(warm), "recovered": recovered}
+    results = [jplo.sweep(jax.random.key(SEED), field=field) for field in ("real", "complex")]
+    return _scored(np.ravel([result.error for result in results]), time.perf_counter() - began)
+
+
+def sweep_at_50(seed: int, grid: dict[str, Any]) -> dict[str, Any]:
+    """Seconds for a sweep at d = 50, once it is compiled."""
+    import jplo
+
+    key = jax.random.key(seed)
+    compiled = jax.jit(lambda key: jplo.sweep(key, 50, **grid).error).lower(key).compile()
+    began = time.perf_counter()
+    return _scored(np.ravel(compiled(key)), time.perf_counter() - began)
+
+
+def draw(seed: Any, field: str, d: int, m: int, k: int, is_flat: bool) -> tuple[Any, Any, Any]:
+    """A Gaussian A, its intensities, and an x with Gaussian nonzeros or equal moduli."""
+    rng = np.random.default_rng(seed)
+    A, values = _gaussian(rng, field, m, d), _gaussian(rng, field, k)
+    x = np.zeros(d, A.dtype)
+    x[rng.choice(d, k, replace=False)] = values / abs(values) if is_flat else values
+    return A, abs(A @ x) ** 2, x
+
+
+def fresh_problems(
+    row: list[Any], trials: int, seed: int, tell_k: bool = True, method: str = "auto"
+) -> dict[str, Any]:
+    """The mean seconds of a `solve` from NumPy, once compiled. `row` is what `draw` takes."""
+    import jplo
+
+    k, errors, seconds = row[3] if tell_k else None, [], []
+    A, b, _ = draw([seed, 0], *row)
+    jax.block_until_ready(jplo.solve(A, b, k, method).x)
+    if method == "auto":  # An inexact fit has stages of its own to compile.
+        jax.block_until_ready(jplo.solve(A, b[::-1], k, effort=0.01).x)
+    for trial in range(trials):
+        A, b, x = draw([seed, trial], *row)
+        began = time.perf_counter()
+        found = np.asarray(jplo.solve(A, b, k, method).x)
+        seconds.append(time.perf_counter() - began)
+        turn = np.exp(1j * np.angle(np.vdot(found, x)))
+        errors.append(np.linalg.norm(turn * found - x) / np.linalg.norm(x))
+    return _scored(errors, np.mean(seconds))
 
 
 @functools.cache
@@ -116,12 +159,14 @@ def batch(way: str, field: str, m: int, snr_db: float | None = None) -> dict[str
     seconds = time.perf_counter() - began
     if way not in ("jit(vmap(solve))", "solve_batch"):
         return {"seconds": seconds}
-    return {"seconds": seconds, "recovered": int((jplo.relative_error(found.x, x) < 1e-3).sum())}
+    return _scored(jplo.relative_error(found.x, x), seconds)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+    calls = solves, large_solve, example_1, sweep_at_50, fresh_problems, batch
     for line in sys.stdin:
         name, *arguments = json.loads(line)
-        answer = {f.__name__: f for f in (solves, large_solve, example_1, batch)}[name](*arguments)
+        answer = {f.__name__: f for f in calls}[name](*arguments)
         print(json.dumps(answer | {"package": sys.modules["jplo"].__file__}), flush=True)
