@@ -1,4 +1,9 @@
-"""Sparse phase retrieval in JAX: recover a sparse x from b = |A x|²."""
+"""Sparse phase retrieval in JAX: recover a sparse x from b = |A x|².
+
+Throughout, x has d entries, of which k are nonzero, and A has a row for each of m measurements.
+Start with `solve` for one problem, or `sweep` for a grid of random ones. An option that is called
+static is part of the compiled program, so that changing it compiles again.
+"""
 
 from jplo._cli.terminal import take_over_interrupts as _take_over_interrupts
 

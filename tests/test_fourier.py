@@ -84,7 +84,7 @@ def test_the_fourier_ensemble_is_scored_up_to_the_symmetries():
     assert result.residual.max() < 1e-8 and result.success_rate.item() > 0.8
 
 
-def test_the_last_fit_keeps_to_the_sign_and_the_support():
+def test_the_final_fit_keeps_to_the_sign_and_the_support():
     rng = np.random.default_rng(0)
     A, x, support = problem()[0], np.zeros(D), np.arange(D) < 10
     x[:6], x[15] = (1, 0.8, 0.6, 0.5, 0.4, -0.03), 0.02

@@ -78,7 +78,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--index", choices=("yes", "no"), help="whether its first column only numbers the rows")
     add("--transpose", action="store_true", help="A is stored with one measurement in each column")
     add("--masks", action="store_true", help="A holds coded-diffraction masks, shape (L, ...)")
-    add("--stack", choices=("first", "last"), help="the axis that counts the masks and frames")
+    add("--stack", choices=("first", "last"), help="the axis that counts the masks and patterns")
     add(
         "--fourier",
         type=_shape,

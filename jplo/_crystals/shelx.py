@@ -1,5 +1,6 @@
 """SHELX's files: the instructions that describe a crystal, and its list of reflections."""
 
+import math
 import re
 import warnings
 from typing import Any, NamedTuple
@@ -138,7 +139,7 @@ def read_reflections(text: str) -> np.ndarray:
                 break
             # Fortran's F8.2: without a point, the last two digits are decimals.
             values = [float(field) / (1 if "." in field else 100) for field in fields[3:]]
-            if not np.isfinite(values).all() or line.strip() and not line[12:20].strip():
+            if not math.isfinite(sum(values)) or line.strip() and not line[12:20].strip():
                 raise ValueError
         except ValueError:
             raise ValueError(

@@ -25,10 +25,10 @@ class Problem:
         operator: A, with `apply`, `adjoint` and `to_dense`.
         intensities: b. Noise can make entries negative.
         used: which rows count.
-        m: how many rows count, as a traced float. Balancing counts repeated rows once.
+        m: how many rows count, as a traced float. By default, repeated rows count once.
         k: the upper bound on the nonzeros, as a traced integer.
         k_is_given: if not, `k` is the most that m measurements can make unique.
-        noise_norm: ‖w‖ if the noise is given, else a rough guess from negative intensities.
+        noise_norm: that of the noise in b, if it is given; else a guess from negative intensities.
         noise_is_given: whether the caller stated the noise. Zero is then a promise.
         start: the caller's starting point, or None.
         max_k: a static bound on `k`.

@@ -12,7 +12,11 @@ from jplo._foundations.pytree import exportable, pytree
 
 
 class Status(enum.IntEnum):
-    """How far the data support an answer. `solution.status` holds one as an integer array."""
+    """How far the data support an answer. `solution.status` holds one as an integer array.
+
+    EXACT and NOISE_LEVEL are successes. AMBIGUOUS means that another x may fit as well, POOR_FIT
+    that this one does not fit, and NON_FINITE that traced input held a bad value.
+    """
 
     EXACT = 0
     NOISE_LEVEL = 1
@@ -53,17 +57,17 @@ _MESSAGES = {
 @exportable
 @pytree
 class Solution:
-    """An answer and the evidence for it. Under `vmap` each field gains the batch axes.
+    """An answer, and how far the data support it. Under `vmap` each field gains the batch axes.
 
     Attributes:
         x: shape (d,), in the caller's units. Its largest entry is real and positive.
         status: a `Status`, as an integer array.
         residual: ‖|A x|² + background − b‖ / ‖b‖ over the rows that count.
-        iterations: the method's inner iterations.
+        iterations: how many of its own steps the method took.
         k: how many entries of x the data support.
         noise: the estimated standard deviation of a measurement of weight 1, in the units of b.
         background: the fitted constant, or 0 if none was asked for.
-        standard_error: of each entry of x, and 0 off the support. For complex x, its real and
+        standard_error: of each entry of x, and 0 where x is zero. For complex x, its real and
             imaginary parts are the standard errors of those parts of x.
         details: what else the method reports, or None.
     """

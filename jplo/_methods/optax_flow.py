@@ -53,7 +53,7 @@ def _recognised(optimiser: Any) -> Recognised:
 
 @pytree
 class OptaxFlow(Flow):
-    """An optax optimiser on the amplitude loss, with H_k after each update, from SPARTA's start.
+    """An optax optimiser on ‖|A x| − √b‖², from SPARTA's start. Each step keeps k entries of x.
 
     Args:
         optimiser: an optax transformation, such as `optax.adam(0.05)`. Static.

@@ -15,7 +15,7 @@ MAX_STEPS = 1_000_000
 
 
 class Estimate(NamedTuple):
-    """A method's answer: x in the problem's units, a count, and any pytree of details."""
+    """A method's answer: x in the units of its `Problem`, its iterations, and any details."""
 
     x: Array
     iterations: ArrayLike
@@ -31,7 +31,7 @@ class Method(Protocol):
     Four attributes are optional:
 
     - `name` labels its results. The default is the class's name.
-    - `refine`, if true, lets `solve` finish with its own fit on the support, which also gives
+    - `refine`, if true, lets `solve` finish with a fit of the nonzeros, which also gives
       derivatives. The default is false: x is returned as the method left it.
     - `scaling` is "balanced" (the default: rows and columns evened out), "units" (one factor
       for A and one for b) or "none".

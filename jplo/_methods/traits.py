@@ -21,7 +21,7 @@ class Traits:
     """All that the later stages know of a method, so that methods share their programs."""
 
     refines: bool = static()
-    """Whether its answer is finished by the last fit."""
+    """Whether its answer is finished by the final fit."""
     restarts: bool = static()
     """Whether it starts from so many places that its inexact answers need no second search."""
 

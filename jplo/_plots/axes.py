@@ -69,6 +69,12 @@ def add_title(ax: Any, *parts: str) -> None:
     ax.set_title(", ".join(filter(None, parts)), fontsize="medium", parse_math=False, usetex=False)
 
 
+def use_log_x(ax: Any) -> None:
+    """With few minor ticks, whose labels would otherwise overlap on a short range."""
+    ax.set_xscale("log")
+    ax.xaxis.set_minor_locator(import_extra("matplotlib.ticker", "plot").LogLocator(subs=(2, 5)))
+
+
 def use_whole_ticks(*axes: Any) -> None:
     """For each of these x or y axes."""
     ticker = import_extra("matplotlib.ticker", "plot")

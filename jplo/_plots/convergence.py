@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jplo._foundations.metrics import relative_error
-from jplo._plots.axes import add_legend, axes_or_new, style_of, use_whole_ticks
+from jplo._plots.axes import add_legend, axes_or_new, style_of, use_log_x, use_whole_ticks
 from jplo._plots.labels import Several, distinct, with_keys
 from jplo._solve.align import align
 from jplo._solve.history.record import History
@@ -70,7 +70,7 @@ def convergence(
             ax.fill_between(places, *quartiles, color=style["color"], alpha=0.12, linewidth=0)
     ax.set(xlabel=against, ylabel="relative error", yscale="log")
     if is_wide:
-        ax.set_xscale("log")
+        use_log_x(ax)
     elif against == "iterations":
         use_whole_ticks(ax.xaxis)
     ax.grid(alpha=0.25)

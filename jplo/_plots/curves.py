@@ -15,6 +15,7 @@ from jplo._plots.axes import (
     place_no_noise,
     say_empty,
     style_of,
+    use_log_x,
     use_whole_ticks,
 )
 from jplo._plots.labels import (
@@ -133,9 +134,9 @@ def _curves(
         is_timed = is_cost or needs_time
         say_empty(ax, "no trial has a recorded time." if is_timed else "no trial has finished.")
     elif is_cost:
-        ax.set_xscale("log")
+        use_log_x(ax)
     elif along == "d":
-        ax.set_xscale("log")
+        use_log_x(ax)
         ticks = grid["d"][:: len(grid["d"]) // 9 + 1]
         ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
         ax.set_xticks([], minor=True)

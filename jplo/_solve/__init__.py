@@ -1,1 +1,1 @@
-"""Everything around a method: checks, rescaling, the last fit, status and derivatives."""
+"""Everything around a method: checks, rescaling, the final fit, status and derivatives."""

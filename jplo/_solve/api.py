@@ -57,14 +57,16 @@ def solve(
 ) -> Solution:
     """Recover a sparse x from b = |A x|², up to a global phase.
 
-    It works under `jit`, `vmap`, `scan`, `shard_map` and `grad`.
+    It works under `jit`, `vmap`, `scan`, `shard_map` and `grad`. Read `success` or `message` of
+    the result before you use its `x`.
 
     Args:
         A: an m × d array, list, SciPy sparse matrix or LinearOperator, or an operator.
         b: the m measurements, in any shape. Negative intensities are ordinary data.
             Masked entries are left out.
         k: an upper bound on the nonzeros. None chooses it from the data.
-        method: a name, or a method object that carries options.
+        method: a name, or a method object that carries options. "auto" is this project's own,
+            and "lifted-unrefined" is the model of Xia and Xu's paper.
         field: whether x is "real" or "complex"; by default, as A is.
         measured: "intensity", "amplitude" for b = |A x|, or "db" for b = 10·log₁₀|A x|².
         noise: the standard deviation of a measurement, or one for each; "poisson" if b holds
@@ -72,7 +74,7 @@ def solve(
         weights: one for each measurement, multiplying its squared error. Zero leaves it out,
             whatever b holds there.
         key: a JAX key for the random starts. None is a fixed one, so calls repeat.
-        effort: for the methods that restart, scales the time spent before giving up.
+        effort: for "auto" and its parts, scales the time spent before giving up.
         start: a guess of x, tried first.
         robust: ignore outliers, in up to about a fifth of the measurements.
         background: also fit a constant c, for b = |A x|² + c.

@@ -16,7 +16,7 @@ from jplo._foundations.linalg import solve_by_lu
 from jplo._foundations.numerics import abs2
 from jplo._foundations.solution import Solution, Status
 from jplo._operators.structure import Scaled
-from jplo._solve.fit.last_fit import Fitted
+from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers
 from jplo._solve.inputs.data import Data
 from jplo._solve.judge.report import Report, report

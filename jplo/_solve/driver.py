@@ -34,7 +34,7 @@ def solve_data(data: Data, method: Method, seed: Seed) -> tuple[Solution, Array 
 
 
 def search_alone(data: Data, method: Method, seed: Seed) -> Array:
-    """The method's x, with no last fit and no status, for a caller that has a test of its own."""
+    """The method's x, with no final fit and no status, for a caller that has a test of its own."""
     return answer_of_search(with_rounded_k(data, method), method, seed)
 
 

@@ -30,7 +30,7 @@ from jplo._methods.traits import (
 from jplo._operators.blocked import Blocked
 from jplo._operators.dense import Dense
 from jplo._operators.frames import frame_of
-from jplo._solve.fit.last_fit import Fitted, as_it_stands, last_fit
+from jplo._solve.fit.final_fit import Fitted, as_it_stands, final_fit
 from jplo._solve.fit.likelihood import likelihood, on_inliers
 from jplo._solve.fit.residual import ResidualTests, examine
 from jplo._solve.inputs.data import Data, Seed
@@ -51,7 +51,7 @@ class Prepared(NamedTuple):
 
     checked: Checked
     balanced: Rescaled
-    """For the last fit and the status."""
+    """For the final fit and the status."""
     own: ScaledProblem | None
     """For a method that asks for another scaling, for a frame, or for a plain matrix."""
 
@@ -90,7 +90,7 @@ class Searched(NamedTuple):
 
     found: Found
     is_final: Array
-    """Whether x is exact, so that `as_finished` can stand in for the last fit."""
+    """Whether x is exact, so that `as_finished` can stand in for the final fit."""
     as_finished: Finished
     details: Any
     """They travel apart, so that the later stages serve every method."""
@@ -182,13 +182,13 @@ def end_of_search(prepared: Prepared, estimate: Estimate, is_sparse: bool = Fals
 
 
 def refined(prepared: Prepared, estimate: Estimate, stays: Any) -> Fit:
-    """A refined method's answer after the last fit, unless it is exact or `stays`. No status."""
+    """A refined method's answer after the final fit, unless it is exact or `stays`. No status."""
     found, is_final, as_finished, *_ = end_of_search(prepared, estimate)
     consensus = found.contest.consensus
     return cond(
         is_final | stays,
         lambda: as_finished.fitted,
-        lambda: last_fit(prepared.checked.data, prepared.balanced, found.x, consensus).fitted,
+        lambda: final_fit(prepared.checked.data, prepared.balanced, found.x, consensus).fitted,
     ).fit
 
 
@@ -205,14 +205,14 @@ def cross_check(found: Found) -> Estimate:
 
 @CachedJit
 def fit(found: Found, second: Estimate | None, traits: Traits) -> Finished:
-    """Make the last fit, and weigh what it leaves over. `second` is from `cross_check`."""
+    """Make the final fit, and weigh what it leaves over. `second` is from `cross_check`."""
     data, start = found.checked.data, found.x
     rival, contest = (None, found.contest) if second is None else (second.x, second.details)
     if rival is not None and not traits.refines:
         # The method's x stays as it is, so the fit is only a yardstick: the best one known.
         start, rival = rival, None
-    last = last_fit(data, found.balanced, start, contest.consensus)
-    return Finished(last.fitted, examine(data, found.balanced, last, contest, rival))
+    final = final_fit(data, found.balanced, start, contest.consensus)
+    return Finished(final.fitted, examine(data, found.balanced, final, contest, rival))
 
 
 @functools.partial(CachedJit, has_loops=False)
@@ -250,7 +250,7 @@ def judge(found: Found, finished: Finished, traits: Traits) -> tuple[Solution, A
 
 
 def conclude(prepared: Prepared, estimate: Estimate, method: Method) -> tuple[Solution, Fitted]:
-    """The stages after the search, under a trace. An exact answer needs no last fit."""
+    """The stages after the search, under a trace. An exact answer needs no final fit."""
     traits = traits_of(method)
     found, is_final, as_finished, details, _ = end_of_search(prepared, estimate)
 

@@ -14,7 +14,7 @@ from jplo._foundations.solution import Solution
 from jplo._methods.first_try import Tried, first_try
 from jplo._methods.protocol import Estimate, Method
 from jplo._methods.traits import first_try_of
-from jplo._solve.fit.last_fit import Fitted
+from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.stages import (
     Prepared,

@@ -21,7 +21,7 @@ class _Tuning(NamedTuple):
     least_own_share: float = 0.01
     """Of the run's time. Less is lost in the clock's noise."""
     start_iterations: int = 10
-    """A method's start and its last fit cost about as much as this many iterations."""
+    """A method's start and its final fit cost about as much as this many iterations."""
     least_rows: int = 64
     """Below this, an iteration's time no longer falls with m."""
 

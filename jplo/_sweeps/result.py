@@ -29,6 +29,8 @@ def wilson_interval(successes: Any, trials: Any) -> tuple[np.ndarray, np.ndarray
 class SweepResult:
     """One method's trials. The first four arrays have shape (m, k, SNRs or 1, trials).
 
+    A trial is one random problem, and a cell is one m, k and SNR of the grid.
+
     Attributes:
         error: the relative error, after the best global phase, and any shift or reflection that
             A cannot show.
@@ -41,13 +43,13 @@ class SweepResult:
         d: the length of x.
         field: "real" or "complex".
         method: the method's name or label.
-        revision: for each trial, that of the method that solved it; 0 in a gap.
+        revision: for each trial, the version number of the method that solved it; 0 in a gap.
         seconds: for each cell, the method's mean time for a trial on one device, without
             compiling, drawing or scoring. It is measured for the run, and split by rows and
             iterations. NaN for trials of release 0.1.0.
         settings: what all trials share, such as the signal and the noise, as in `run.json`.
 
-    The last two are no leaves, so they are None under `jit` and after `jax.tree.map`.
+    The last two are not pytree leaves, so they are None under `jit` and after `jax.tree.map`.
     """
 
     error: Any

@@ -63,10 +63,11 @@ def _round_settings(
 
 @pytree
 class Factored(Search):
-    """Restarted proximal-gradient descent on X = V V*, with refinement.
+    """Proximal-gradient descent from many starts, on a thin factor V of the matrix X = x x*.
 
-    It is this project's method, not the paper's. It only applies A and A*, so it takes any
-    operator at any size. Options left as None follow from d, m and k.
+    Each round runs several starts, and refines the best by Gauss–Newton steps on its nonzeros.
+    It is this project's method, not that of Xia and Xu's paper. It only applies A and A*, so it
+    takes any operator at any size. Options left as None follow from d, m and k.
 
     Args:
         effort: scales the most rounds that a problem gets. More recovers from fewer

@@ -1,4 +1,4 @@
-"""The factored method's constants. To try others, subclass `Factored` with another `_tuning`."""
+"""The factored method's constants."""
 
 from typing import NamedTuple
 

@@ -36,7 +36,8 @@ class LiftedState(NamedTuple):
 class Lifted:
     """Sparse PhaseLiftOff on a working set of columns, so that nothing of size d × d is needed.
 
-    It takes the paper's ADMM and DCA steps from warm starts. Every few steps, the outside columns
+    The working set is the few columns of A on which X = x x* may be nonzero. There it takes the
+    steps of `Paper`, which states the model, from warm starts. Every few steps, outside columns
     that would lower the objective replace the weakest inside. With `refine`, X's top eigenvector
     is then refined, and the method stops once that fits the data. Without, it stops once X has
     settled and no column would enter. Weights are in rescaled units, where ‖x‖ ≈ 1.

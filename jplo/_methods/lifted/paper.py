@@ -23,7 +23,7 @@ from jplo._methods.traits import objective_of
 
 @exportable
 class PaperDetails(NamedTuple):
-    """The lifted answer, in the caller's units."""
+    """The matrix X ≈ x x*, the objective after each DCA step, μ and λ, in the caller's units."""
 
     X: Array
     objective: Array
@@ -57,7 +57,10 @@ def in_callers_units(problem: ScaledProblem, details: PaperDetails) -> PaperDeta
 class Paper:
     """Sparse PhaseLiftOff as in the paper: DCA, each step solved by ADMM from zero.
 
-    There is no refinement. The weights and δ are in rescaled units, where ‖x‖ ≈ 1.
+    Xia and Xu's model minimises ½‖diag(A X A*) − b‖² + λ(tr X − ‖X‖_F) + μ‖X‖₁ over X ⪰ 0. Their
+    difference-of-convex algorithm (DCA) linearises ‖X‖_F in each step. w is the noise in b.
+    The answer is X's top eigenvector, unrefined. The weights and δ are in rescaled units, where
+    ‖x‖ ≈ 1.
 
     Args:
         sparsity_weight: μ. By default max(½‖w‖₂, 10⁻³), with w = 0 if the noise is not given.

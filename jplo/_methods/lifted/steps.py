@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class AdmmState(NamedTuple):
-    """What one ADMM iteration hands to the next."""
+    """What one ADMM iteration hands to the next: the iterate X, its two duals and the penalty δ."""
 
     X: Array
     """The consensus X₃."""

@@ -17,7 +17,7 @@ from jplo._methods.space import MatrixSpace, Space, runs_several_starts
 
 
 class Tuning(NamedTuple):
-    """To try others, subclass `MessagePassing` with another `_tuning`."""
+    """The constants of `MessagePassing`. A round runs several starts in float32."""
 
     # More starts share each product with A, and waste more on an easy problem.
     starts: int = 8
@@ -76,9 +76,10 @@ class Memory(NamedTuple):
 
 @pytree
 class MessagePassing(Search):
-    """Approximate message passing from many starts, with refinement.
+    """Approximate message passing from many starts.
 
-    It follows Schniter and Rangan's prGAMP, not the paper. It needs fewer measurements than
+    Each round runs several starts, and refines the best by Gauss–Newton steps on its nonzeros.
+    It follows Schniter and Rangan's prGAMP, not Xia and Xu. It needs fewer measurements than
     `Factored` for many nonzeros, for equal moduli and for dense x. It suits an A whose entries
     look random; on another it damps its steps further, and may find nothing.
 

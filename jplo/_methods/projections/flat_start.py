@@ -126,7 +126,7 @@ class FlatStart(Search):
             x=tried.x,
             steps=first.steps + steps,
             memory=tried,
-            is_promising=~tried.is_confirmed,  # Then the last fit is all that it needs.
+            is_promising=~tried.is_confirmed,  # Then the final fit is all that it needs.
             may_prune=~consensus.is_reached,
         )
 

@@ -23,7 +23,7 @@ from jplo._operators.frames import Frame
 
 
 class Tuning(NamedTuple):
-    """To try others, subclass `Projections` with another `_tuning`."""
+    """The constants of `Projections`, for small frames, for a given sparse x, and for the rest."""
 
     sparse_relaxation: float = 0.5
     dense_relaxation: float = 0.8
@@ -94,14 +94,15 @@ def is_sparse(problem: ScaledProblem) -> Array:
 
 @pytree
 class Projections(Search):
-    """Relaxed reflect-reflect (RRR), with refinement. It is not the paper's method.
+    """Relaxed reflect-reflect (RRR), between the measured moduli and what is known of x.
 
+    After each round of steps, x may be refined by Gauss–Newton. It is not Xia and Xu's method.
     It is for an A whose A* A is diagonal: padded FFTs, coded diffraction, spectrograms, Fresnel
     propagation. On another it finds little.
 
     Args:
         effort: scales the most rounds that a problem gets.
-        starts: the chains that run side by side. Static.
+        starts: how many run side by side. Static.
         steps: the steps of a round.
     """
 

@@ -77,7 +77,7 @@ def solve_batch(
         noise: as in `solve`; or shape (n, 1) or (n, m), to differ between problems.
         weights: shape (m,) or (n, m).
         start: shape (d,) or (n, d).
-        lanes: how many problems each device steps at once.
+        lanes: how many problems each device works on at once. By default 1 on a CPU.
         devices: how many devices to use, or which. By default all local ones.
 
     Returns:

@@ -20,7 +20,7 @@ from jplo._foundations.pytree import cast_floats
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Estimate, Method
 from jplo._solve.batching.scheduler import Job, schedule, take
-from jplo._solve.fit.last_fit import Fitted
+from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.inputs.data import Data, Seed
 from jplo._solve.stages import Prepared, conclude, prepare
 from jplo._solve.trying import all_stages, tried_if_worth_it

@@ -1,1 +1,1 @@
-"""The stage after an inexact search: the last fit, and the tests of its residual."""
+"""The stage after an inexact search: the final fit, and the tests of its residual."""

@@ -68,7 +68,7 @@ class Fitted(NamedTuple):
         return jnp.where(self.is_image, 1, problem.relative_unit)
 
 
-class LastFit(NamedTuple):
+class FinalFit(NamedTuple):
     """The answer, and what was learnt on the way to it."""
 
     fitted: Fitted
@@ -85,7 +85,7 @@ def _exact_model(rescaled: Rescaled) -> Array:
 
 
 def as_it_stands(rescaled: Rescaled, x: Array, most: int) -> tuple[Fitted, Array]:
-    """The fit at x, and whether that is so exact that a last fit could change nothing.
+    """The fit at x, and whether that is so exact that a final fit could change nothing.
 
     x has at `most` so many nonzeros.
     """
@@ -154,7 +154,7 @@ class _Passes(NamedTuple):
     latest: Fit
 
 
-def last_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) -> LastFit:
+def final_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) -> FinalFit:
     """Fit from the search's x. One loop runs every pass, so that `pursue` compiles once."""
     found = _settled_background(rescaled, x)
     inliers = _inliers(rescaled, found) if data.robust else rescaled.problem.used
@@ -193,4 +193,4 @@ def last_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) -> 
     margin = scores[GROWS_WITH_INTENSITY] - scores[:GROWS_WITH_INTENSITY].min()
     odds = jnp.where(compares & (margin > 0) & (not data.is_amplitude), margin / 2, 0)
     fit = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), fit)
-    return LastFit(Fitted(fit, chosen(scores), inliers, pixels > 0), relaxed, odds)
+    return FinalFit(Fitted(fit, chosen(scores), inliers, pixels > 0), relaxed, odds)

@@ -1,4 +1,4 @@
-"""The noise models of the last fit, as losses on the rescaled rows."""
+"""The noise models of the final fit, as losses on the rescaled rows."""
 
 import dataclasses
 from typing import NamedTuple

@@ -19,7 +19,7 @@ from jplo._fitting.pursuit import Fit, freedom
 from jplo._foundations.metrics import relative_error
 from jplo._foundations.numerics import abs2, divide, rounding_level, sqrt
 from jplo._foundations.problem import ScaledProblem
-from jplo._solve.fit.last_fit import LastFit
+from jplo._solve.fit.final_fit import FinalFit
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers, stated_deviation
 from jplo._solve.fit.response import has_harmful_response
 from jplo._solve.fit.whiteness import structured_shares
@@ -126,12 +126,12 @@ def _is_contested(problem: ScaledProblem, fit: Fit, contest: Contest, unaccounte
     return contest.winner - contest.runner_up < needed
 
 
-def _is_outdone(problem: ScaledProblem, last: LastFit, other: Array | None) -> Array:
+def _is_outdone(problem: ScaledProblem, final: FinalFit, other: Array | None) -> Array:
     """Whether a looser k, or another search, does far better."""
-    fit = last.fitted.fit
+    fit = final.fitted.fit
     misfit = misfit_of(problem, fit)
-    found = misfit_of(problem, last.relaxed) < misfit / _TUNING.relaxed_gain
-    found |= relative_error(last.relaxed.x, fit.x) > _TUNING.relaxed_move
+    found = misfit_of(problem, final.relaxed) < misfit / _TUNING.relaxed_gain
+    found |= relative_error(final.relaxed.x, fit.x) > _TUNING.relaxed_move
     found &= ~problem.noise_is_given  # Its level is a sharper test.
     if other is None:
         return found
@@ -139,10 +139,10 @@ def _is_outdone(problem: ScaledProblem, last: LastFit, other: Array | None) -> A
 
 
 def examine(
-    data: Data, rescaled: Rescaled, last: LastFit, contest: Contest, other: Array | None
+    data: Data, rescaled: Rescaled, final: FinalFit, contest: Contest, other: Array | None
 ) -> ResidualTests:
     """`other` is another search's x, where the method's own may be a local minimum."""
-    fit, inliers = last.fitted.fit, last.fitted.inliers
+    fit, inliers = final.fitted.fit, final.fitted.inliers
     problem = on_inliers(rescaled, inliers)
     stated = likelihood(data, rescaled, jnp.int32(STATED), inliers)
     deviance, spare = stated.deviance(fit.predicted(problem)).sum(), freedom(problem, fit.size)
@@ -150,7 +150,7 @@ def examine(
     is_known = problem.noise_is_given | _is_counting_noise(data, rescaled, problem, fit)
     unaccounted = ~is_known * (1 - _share_shown_by_negatives(problem, fit))
     has_rival = _is_contested(problem, fit, contest, unaccounted) | _is_outdone(
-        problem, last, other
+        problem, final, other
     )
 
     distinct = dataclasses.replace(problem, m=jnp.minimum(rescaled.problem.m, problem.m))
@@ -160,11 +160,11 @@ def examine(
     is_unrivalled = (evidence > _TUNING.least_evidence) & ~has_rival
     return ResidualTests(
         is_unrivalled=is_unrivalled & (is_as_stated | ~problem.noise_is_given),
-        surplus=evidence + last.additive_odds - CONVINCING,
+        surplus=evidence + final.additive_odds - CONVINCING,
         scarcity=scarcity,
         unaccounted=unaccounted,
         structured_shares=structured_shares(problem, fit),
-        has_harmful_response=has_harmful_response(problem, fit, last.fitted.unit(problem)),
+        has_harmful_response=has_harmful_response(problem, fit, final.fitted.unit(problem)),
         smooth_error=amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, inliers, 1),
     )
 

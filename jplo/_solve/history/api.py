@@ -51,8 +51,8 @@ def history(
 ) -> History:
     """x after each step of a method, on the way to the answer that `solve` gives.
 
-    It works under `jit` and `vmap`, and has no derivative. For a search in rounds, such as
-    "auto", a row holds the best x so far. The last row of a refined method includes the last fit.
+    It works under `jit` and `vmap`, and has no derivative. For a method that restarts, such as
+    "auto", a row holds the best x so far. The last row includes any final fit of the nonzeros.
 
     Args:
         rows: how many rows to return. If the method takes fewer steps, its answer repeats. If it

@@ -11,7 +11,7 @@ from jplo._fitting.support import Support
 from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt, unit_of
 from jplo._foundations.problem import ScaledProblem
 from jplo._operators.structure import product_on_nonzeros
-from jplo._solve.fit.last_fit import Fitted
+from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.fit.likelihood import likelihood, stated_deviation
 from jplo._solve.inputs.data import Data
 from jplo._solve.judge.uncertainty import uncertainty

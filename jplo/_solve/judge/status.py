@@ -41,7 +41,7 @@ def status_of_fit(
     precision: Precision,
     has_twin: Array,
 ) -> Array:
-    """The `Status` of the last fit."""
+    """The `Status` of the final fit."""
     distinct = dataclasses.replace(problem, m=jnp.minimum(distinct_rows, problem.m))
     misfit = misfit_of(distinct, fit)
     is_convincing = evidence_of(distinct, fit, misfit) > CONVINCING

@@ -32,7 +32,7 @@ _TUNING = _Tuning()
 
 
 class Rescaled(NamedTuple):
-    """A problem, and what the last fit needs to weigh its rows as the caller's noise does."""
+    """A problem, and what the final fit needs to weigh its rows as the caller's noise does."""
 
     problem: ScaledProblem
     intensities: Array
