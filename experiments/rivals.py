@@ -1,14 +1,7 @@
 """Every method side by side, and the baselines beside their authors' programs."""
 
 import collections
-import contextlib
 import csv
-import functools
-import re
-import shutil
-import subprocess
-import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -20,13 +13,11 @@ from experiments.common import (
     CORES,
     FIELDS,
     KEY,
-    ROOT,
     outside,
     panels,
     publish,
     run_parts,
     save,
-    timed,
 )
 from experiments.numpy_baseline import authors_problems
 
@@ -138,17 +129,5 @@ def convergence() -> None:
     save(figure, "convergence")
 
 
-def tutorial() -> None:
-    """Run the tutorial's code as its reader would, with an empty cache, and keep its figures."""
-    page = (ROOT / "docs" / "own-method.md").read_text(encoding="utf-8")
-    program = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        command = ["env", "JPLO_NO_CACHE=1", "MPLBACKEND=Agg", sys.executable, "-c", program]
-        seconds, _ = timed(functools.partial(subprocess.check_call, command))
-        for name in "success", "time", "map":
-            shutil.copy(f"{name}.png", ROOT / "docs" / "figures" / f"own_{name}.png")
-    print(f"{len(program.splitlines())} lines, {seconds:.0f} s")
-
-
 if __name__ == "__main__":
-    run_parts(authors, real, complex_, convergence, tutorial)
+    run_parts(authors, real, complex_, convergence)

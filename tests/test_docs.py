@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import jplo
+from experiments.tutorials import run_examples
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {
@@ -23,11 +24,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The page on sweeps asks for one device a core, which JAX allows only if nothing changes.
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
-    program, names = "\n".join(EXAMPLE.findall(PAGES[page])), {"__name__": "docs"}
+    asks_for_doubles = "jax_enable_x64" in "".join(EXAMPLE.findall(PAGES[page]))
     jax.config.update("jax_enable_x64", False)  # As in a reader's new process.
     try:
-        exec(compile(program, page.name, "exec"), names)
-        assert (jax.numpy.ones(1).dtype == "float64") == ("jax_enable_x64" in program)
+        run_examples(page)
+        has_commands = "```sh" in PAGES[page] and page.name.startswith("tutorial")
+        assert (jax.numpy.ones(1).dtype == "float64") == (asks_for_doubles or has_commands)
     finally:
         jax.config.update("jax_enable_x64", True)
 
