@@ -9,10 +9,12 @@ os.environ["MPLBACKEND"] = "Agg"
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jplo._compile.programs import memory_mappings  # noqa: E402
+from jplo._compile import programs  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+# A program holds some 40 MB, and loads again from the shared cache in a fraction of a second.
+programs._MOST_IN_MEMORY = 24
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -27,7 +29,7 @@ def compile_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """Those under the tests' own `jit` are held by JAX, where jplo cannot let go of them."""
-    count, limit = memory_mappings()
+    count, limit = programs.memory_mappings()
     if count > 0.8 * limit:
         jax.clear_caches()
         gc.collect()

@@ -68,7 +68,7 @@ def test_a_poor_fit_names_the_mix_up(run):
     np.savez("roots.npz", A=A, b=np.sqrt(B))
     status, text = run(f"solve roots.npz -k {K}")
     assert status == 1 and "Pass --amplitudes" in text
-    square, b, _ = problem(m=30, d=30)
+    square, b, _ = problem(m=31, d=31)
     np.savez("turned.npz", A=square.T, b=b)
     assert "Try --transpose" in run(f"solve turned.npz -k {K}")[1]
     assert run(f"solve turned.npz -k {K} --transpose")[0] == 0
@@ -146,18 +146,18 @@ def test_the_compile_cache_is_the_users_and_can_be_turned_off(tmp_path):
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_a_terminal_is_told_while_solve_compiles(run, monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
-    A, b, _ = problem(m=14, d=3 + is_terminal, k=1)  # No other test has these shapes.
-    np.savez("new.npz", A=A, b=b)
-    assert ("compiling\r" in run("solve new.npz")[1]) == is_terminal
-    assert "compiling" not in run("solve new.npz")[1]
+    # No other test solves with these methods, so only their search has yet to compile.
+    line = f"solve problem.npz -k {K} --method {'copram' if is_terminal else 'spr'}"
+    assert ("compiling\r" in run(line)[1]) == is_terminal
+    assert "compiling" not in run(line)[1]
 
 
 def test_a_diffraction_pattern_becomes_an_image(run):
-    x, seen = np.random.default_rng(0).random((16, 16)), np.ones((32, 32), bool)
-    seen[15:18, 15:18] = False
-    np.save("pattern.npy", seen * np.fft.fftshift(abs(np.fft.fft2(x, (32, 32))) ** 2))
+    x, seen = np.random.default_rng(0).random((24, 24)), np.ones((48, 48), bool)
+    seen[23:26, 23:26] = False
+    np.save("pattern.npy", seen * np.fft.fftshift(abs(np.fft.fft2(x, (48, 48))) ** 2))
     np.save("stop.npy", seen)
-    options = "--fourier 16x16 --centred --nonnegative --weights stop.npy"
+    options = "--fourier 24x24 --centred --nonnegative --weights stop.npy"
     status, text = run(f"solve pattern.npy {options} --plot out.png -o out.npz")
     assert status == 0 and "a shift and a reflection" in text and Path("out.png").exists()
     image = np.load("out.npz")["image"]

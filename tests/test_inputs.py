@@ -27,7 +27,7 @@ def test_decibels():
 
 
 def test_noise_is_stated_and_reported_in_decibels():
-    A, b, x = problem(1, True)
+    A, b, x = problem(1)
     decibels = 10 * np.log10(b) + 0.2 * np.random.default_rng(0).standard_normal(M)
     solution = jplo.solve(A, decibels, K, measured="db", noise=0.2)
     b = 10 ** (decibels / 10)
@@ -54,7 +54,7 @@ def test_masked_means_left_out():
     ]:
         solution = jplo.solve(matrix, data, K, weights=weights)
         assert solution.status == Status.EXACT and error(solution.x, x) < 1e-10
-    many = jplo.solve_batch(A, [np.ma.array(b), masked, spoilt], K, devices=1)
+    many = jplo.solve_batch(A, [np.ma.array(b), masked, spoilt], K)
     assert many.success.tolist() == [True, True, False] and error(many.x[1], x) < 1e-10
     with pytest.raises(ValueError, match="masked"):
         jplo.solve(A, np.ma.array(b, mask=True), K)

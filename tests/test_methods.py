@@ -113,8 +113,8 @@ def test_bad_options_are_refused(make, message):
 
 @pytest.mark.parametrize("method", ["swf", jplo.Lifted(max_iterations=1, admm_iterations=1)])
 def test_a_weak_methods_local_minimum_is_never_a_success(method):
-    trials = [problem(seed, m=50, d=50, k=5) for seed in range(300)]
-    solutions = [jplo.solve(A, b, 5, method) for A, b, _ in trials]
+    trials = [problem(seed, k=5) for seed in range(300)]
+    solutions = [jplo.solve(A, b, 5, method, weights=np.arange(len(b)) < 36) for A, b, _ in trials]
     is_right = [error(s.x, x) < 1e-3 for s, (_, _, x) in zip(solutions, trials, strict=True)]
     assert 0 < sum(is_right) < 300 and [bool(s.success) for s in solutions] == is_right
 

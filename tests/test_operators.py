@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.sparse
-from problems import error, gaussian, sparse_signal
+from problems import D, M, error, gaussian, sparse_signal
 
 import jplo
 from jplo._solve.inputs.convert import as_operator
@@ -78,8 +78,8 @@ def test_matrix_free_recovery_and_its_derivative():
 
 def test_sparsity_in_a_basis():
     rng = np.random.default_rng(2)
-    A, coefficients = gaussian(rng, (40, 32), False), sparse_signal(rng, 32, 3, False)
-    basis = jplo.Function(lambda c: jax.scipy.fft.idct(c, norm="ortho"), 32)
+    A, coefficients = gaussian(rng, (M, D), False), sparse_signal(rng, D, 3, False)
+    basis = jplo.Function(lambda c: jax.scipy.fft.idct(c, norm="ortho"), D)
     b = (A @ scipy.fft.idct(coefficients, norm="ortho")) ** 2
     assert error(jplo.solve(A @ basis, b, 3).x, coefficients) < 1e-9
 

@@ -151,6 +151,18 @@ def test_a_measured_ring(shared):
     assert likeness(solution.x.reshape(49, 49), z["reference"], (98, 98)) > 0.9
 
 
+def test_a_flat_start_is_kept_whole_though_the_starts_differ_in_a_slow_phase(shared):
+    z = dict(np.load(shared("data/diffraction/fourier_ptychography.npz")))
+    operator = jplo.Function(
+        lambda x: jax.numpy.fft.ifft2(jax.numpy.fft.fft2(x).ravel()[z["indices"]] * z["pupil"]),
+        z["reference"].shape,
+    )
+    found = jplo.solve(operator, z["amplitude"], measured="amplitude", key=jax.random.key(1))
+    assert "do not agree" in jplo._foundations.solution.review_of(found).verdict
+    assert found.k == found.x.size and not found.success
+    assert jplo.fidelity(*(v.ravel() - v.mean() for v in (found.x, z["reference"]))) > 0.8**2
+
+
 def test_a_weak_object_under_a_probe_stays_flat_where_it_is_dim():
     rng, side = np.random.default_rng(0), 16
     r, c = np.indices((side, side))

@@ -93,7 +93,7 @@ def test_other_generators_draw_a_trial_alike_alone_in_a_batch_and_in_a_sweep(gen
     A, b, x, *_ = jplo.draw_trial(key, 4, 6, 2, 10.0, 1)
     np.testing.assert_allclose(np.c_[batch[0][1], batch[1][1]], np.c_[A, b])
     swept = jplo.sweep(key, 4, 6, 2, 10.0, 2, method=method, devices=1)
-    alone = jplo.solve(A, b, 2, method).x
+    alone = jplo.history(A, b, 2, method, rows=1).x[0]
     assert float(swept.error[0, 0, 0, 1]) == pytest.approx(error(alone, x))
 
 

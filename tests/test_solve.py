@@ -103,7 +103,7 @@ def test_noise_for_each_measurement():
     A, b, x = problem(3)
     deviations = np.geomspace(1e-3, 0.3, M)
     b += deviations * np.random.default_rng(1).standard_normal(M)
-    solution = jplo.solve(A, b, K, noise=deviations)
+    solution = jplo.solve(A, b, noise=deviations)
     assert solution.success
     assert error(solution.x, fit_on_support(A, x, lambda p: (p - b) / deviations)) < 1e-7
 

@@ -11,15 +11,14 @@ from jplo._solve.inputs.padding import round_up_k, round_up_m
 
 
 def test_a_first_solve_stays_under_its_ceiling_of_kernels():
-    """Release 0.1.0 had 610. Unlike time, this count is not noisy."""
-    A, b, x = problem(m=100, d=50, k=5)
+    """Unlike time, this count is not noisy."""
+    A, b, x = problem(k=5)
     with programs_used() as used:
         assert error(jplo.solve(A, b, 5).x, x) < 1e-10
     assert list(used.values()) == ["search", "judge"] and 100 < kernels(used) <= 330
 
 
 def test_a_sweep_holds_its_body_once():
-    """Release 0.1.0 had 449 kernels with one size class, and 1,270 with this grid's three."""
     counts = []
     for m in ([200], range(5, 201, 5)):
         with programs_used() as used:
@@ -29,7 +28,7 @@ def test_a_sweep_holds_its_body_once():
     assert counts[0] < counts[1] < min(1.7 * counts[0], 560)
 
 
-def test_only_inexact_data_reach_the_last_fit():
+def test_only_inexact_data_reach_the_final_fit():
     A, b, _ = problem(noise=0.02)
     for options in {}, {"noise": 0.02}:
         with programs_used() as used:

@@ -98,7 +98,8 @@ def test_paper_matches_the_authors_program(shared, name):
     run = np.load(shared(f"reference/{name}.npz"))
     count = int(run["dca_steps"][0])
     method = jplo.Paper(rescale=False, dca_steps=count, tolerance=0, admm_tolerance=0)
-    assert error(jplo.solve(run["A"][0], run["b"][0], 5, method).x, run["authors_x"][0]) < 1e-6
+    found = jplo.history(run["A"][0], run["b"][0], 5, method, rows=1).x[0]
+    assert error(found, run["authors_x"][0]) < 1e-6
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
