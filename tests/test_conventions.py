@@ -108,6 +108,8 @@ def test_netcdf_values_that_are_not_valid(stored, attributes):
     with h5py.File("p.nc", "w") as file:
         file["b"] = stored
         file["b"].attrs.update(attributes)
+        file["other"] = 0
+        file["other"].attrs["valid_range"] = 1, 2, 3  # Its fault must not spoil the file.
     assert_reads("A.npy p.nc", bad=BAD)
 
 

@@ -340,7 +340,6 @@ def spoilt(values, place, value):
         ("", {"A": spoilt(A, (7, 1), np.inf)}, "A.csv, line 11, column 2: A has the value inf"),
         ("--transpose", {"A": spoilt(A.T, (1, 7), np.nan)}, "A.csv, line 5, column 8: A has a"),
         ("", {"b": spoilt(B, 9, np.nan)}, "b.csv, line 13, column 1: b has a missing value"),
-        ("", {"b": spoilt(np.c_[B, SIGMA], (9, 1), -np.inf)}, "b.csv, line 13, column 2: b has"),
         ("--weights w.csv", {"w": spoilt(B, 2, -1)}, "w.csv, line 6, column 1: weights has"),
         ("--noise s.csv", {"s": spoilt(B, 11, 0)}, "s.csv, line 15, column 1: noise has the value"),
     ],
@@ -348,6 +347,12 @@ def spoilt(values, place, value):
 def test_a_bad_value_is_named_by_its_file_and_line(files, options, texts, message):
     with pytest.raises(ValueError, match=message):
         files(f"A.csv b.csv {options}", **texts)
+
+
+def test_in_a_batch_a_bad_value_is_only_pointed_out(files):
+    with pytest.warns(UserWarning, match="b.csv, line 13, column 2: b has the value -inf"):
+        inputs, _ = files("A.csv b.csv", b=spoilt(np.c_[B, SIGMA], (9, 1), -np.inf))
+    np.testing.assert_array_equal(inputs.b[0], B)
 
 
 PATTERN, AXIS = RNG.random((6, 6)).round(3), np.arange(6) - 3

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jplo._cli.inputs import Stored, box_of
-from jplo._cli.values import check_matrix, check_rows
+from jplo._cli.values import faults_of_matrix, faults_of_rows
 from jplo._files.budget import Budget
 from jplo._files.parts import complex_from, from_side_by_side
 from jplo._operators.coded_diffraction import CodedDiffraction
@@ -128,6 +128,20 @@ def _for_each_frame(values: np.ndarray, A: CodedDiffraction, role: str) -> np.nd
     return np.tile(values.ravel(), count)
 
 
+def _faults(
+    stored: Stored, rows: dict[str, Any], inputs: Inputs, lay_out: Any, is_transposed: bool
+) -> Iterator[str]:
+    weights, shape = inputs.weights, inputs.b.shape
+    if weights is not None and weights.shape not in (shape, shape[-1:]):
+        return  # `solve` names the shape that it needs.
+    is_used = np.broadcast_to(True if weights is None else weights != 0, shape)
+    for role in sorted(rows, key=lambda role: role != "weights"):
+        laid_out = functools.partial(lay_out, role)
+        yield from faults_of_rows(role, stored[role], rows[role], is_used, laid_out)
+    if isinstance(inputs.A, np.ndarray):
+        yield from faults_of_matrix(stored, inputs.A, is_used, is_transposed)
+
+
 def arrange(stored: Stored, options: argparse.Namespace) -> Inputs:
     """Load the arrays, and settle which way each lies."""
     roles: list[str] = [role for role in ("b", "weights", "noise") if role in stored]
@@ -176,12 +190,10 @@ def arrange(stored: Stored, options: argparse.Namespace) -> Inputs:
         start=rows.get("start"),
         support=_dense(stored, "support", options),
     )
-    if weights is None or weights.shape in ((m,), rows["b"].shape):  # Else `solve` names the shape.
-        is_used = np.broadcast_to(True if weights is None else weights != 0, rows["b"].shape)
-        for role in sorted(rows, key=lambda role: role != "weights"):
-            check_rows(role, stored[role], rows[role], is_used, functools.partial(lay_out, role))
-        if isinstance(A, np.ndarray):
-            check_matrix(stored, A, is_used, options.transpose)
+    for fault in _faults(stored, rows, inputs, lay_out, options.transpose):
+        if inputs.b.ndim == 1:
+            raise ValueError(fault)
+        warnings.warn(fault, stacklevel=2)  # In a batch, the other problems are still solved.
     return inputs
 
 

@@ -197,13 +197,9 @@ class Variables(Source):
         numeric = [n for n, v in free.items() if v.load and 0 not in v.shape]
         if role in ("A", "masks", "b"):
             numeric = [name for name in numeric if not free[name].is_auxiliary]
-        if role == "b":
-            alike = [name for name in numeric if free[name].is_signal] or alike
         names = self._distinct([n for n in numeric if n not in parts] or list(self._variables))
         if len(names) == 1:
             return [self._reading(names[0], NAMED)]
-        likely = {id(self._variables[name]) for name in alike}
-        return [
-            self._reading(name, NEARLY_NAMED if id(self._variables[name]) in likely else GUESSED)
-            for name in names
-        ]
+        standings = {name: NEARLY_NAMED for name in alike}
+        standings |= {name: NAMED for name in numeric if role == "b" and free[name].is_signal}
+        return [self._reading(name, standings.get(name, GUESSED)) for name in names]

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jplo._files.parts import complex_from, fields_of_pair
+
+T = TypeVar("T")
 
 _BYTES_OF_A_NONZERO = 40
 """Its value and its place, as stored and then as the solver holds them."""
@@ -58,6 +60,16 @@ class Variable(NamedTuple):
 
     def __str__(self) -> str:
         return f"{shape_in_words(self.shape)} {self.kind}"
+
+
+def or_unreadable(declare: Callable[..., T], *arguments: Any) -> T | Variable:
+    """What `declare` gives. A fault in one variable is told to whoever asks for that one alone."""
+    try:
+        return declare(*arguments)
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # Each format's library has errors of its own.
+        return Variable((), f"unreadable: {error}")
 
 
 def shape_in_words(shape: tuple[int, ...]) -> str:

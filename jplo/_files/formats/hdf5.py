@@ -14,7 +14,7 @@ import numpy as np
 from jplo._files.formats.conventions import Place, as_described, text_of
 from jplo._files.formats.matlab import NUMERIC_CLASSES
 from jplo._files.parts import fields_of_pair
-from jplo._files.variable import Variable
+from jplo._files.variable import Variable, or_unreadable
 from jplo._foundations.extras import import_extra
 
 _MOST_NAMES = 100_000
@@ -87,5 +87,5 @@ def hdf5_variables(file: Path | BinaryIO) -> dict[str, Variable]:
     places = collections.defaultdict(list)
     for _, node, place in links:
         places[node].append(place)
-    by_node = {node: _variable(node, own) for node, own in places.items()}
+    by_node = {node: or_unreadable(_variable, node, own) for node, own in places.items()}
     return {name: by_node[node] for name, node, _ in links}

@@ -13,7 +13,7 @@ import numpy as np
 
 from jplo._files.budget import Budget
 from jplo._files.opening import head_of
-from jplo._files.variable import Variable
+from jplo._files.variable import Variable, or_unreadable
 
 NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -107,7 +107,8 @@ def mat_variables(stream: BinaryIO, budget: Budget) -> dict[str, Variable]:
             except ValueError:
                 variables[name] = Variable(shape, "struct, too large for --max-gib")
             else:
-                variables.update(_struct_variables(whole, name, size))
+                fields: Any = or_unreadable(dict, _struct_variables(whole, name, size))
+                variables.update({name: fields} if isinstance(fields, Variable) else fields)
         elif kind == "sparse" or kind == "logical" and size < count:
             variables[name] = Variable.sparse(
                 shape, min(size / _LEAST_BYTES_OF_A_NONZERO, count), load
