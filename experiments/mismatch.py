@@ -19,7 +19,7 @@ from experiments.slips import (
     with_poisson_noise,
 )
 
-SEED = 2031
+SEED = 2032
 LEAST_TRIALS = 100
 WRONG = 0.3
 

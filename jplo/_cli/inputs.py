@@ -154,7 +154,8 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
         name = names[role]
         if _is_file(name):
             return source(Path(name)).unnamed(_USUAL_NAMES[role])
-        return (last if last.named(name) and role != "imag" else first).for_role(role, name)
+        is_with_A = role == "imag" or first.named(name) and not last.named(name)
+        return (first if is_with_A else last).for_role(role, name)
 
     extras = {role: readings_of(role) for role in names}
     if options.fourier:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._fitting.consensus import LARGEST_UNSEEN_ERROR, Consensus, held_out
+from jplo._fitting.consensus import ALIKE, LARGEST_UNSEEN_ERROR, Consensus, held_out
 from jplo._fitting.evidence import Contest
 from jplo._foundations.control import select, unless, while_loop
 from jplo._foundations.hashing import uniform
 from jplo._foundations.metrics import fidelity
 from jplo._foundations.numerics import abs2, divide, norm, sqrt, times_real
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import pytree, with_fields
+from jplo._foundations.pytree import field_dtype, pytree, with_fields
 from jplo._methods.projections.method import error_on_frame, frame_in, in_frame_units
 from jplo._methods.protocol import Estimate
 from jplo._methods.rounds import Proposal, Round, Search
@@ -29,8 +29,8 @@ class _Tuning(NamedTuple):
     """Of the second start, which is flat only on average."""
     least_flatness: float = 0.7
     """The overlap with a flat x's field that shows x to be dense. It is at most √(k/d)."""
-    clear_gain: float = 1.5
-    """By what factor another search must fit better. Less may come of fitting the noise."""
+    slack: float = 1.05
+    """By what factor another search must fit better. So little may come of fitting the noise."""
 
 
 _TUNING = _Tuning()
@@ -74,8 +74,16 @@ def _descend(frame: Frame, x: Array) -> _Descent:
     return while_loop(goes_on, step, _Descent(x, z, (0 * x, 0 * z), 0 * one, one, jnp.int32(0)))
 
 
-def _overlap(z: Array, other: Array) -> Array:
-    return sqrt(fidelity(z[0], other[0]))
+def _flat_field(frame: Frame) -> Array:
+    """Of norm 1."""
+    ones = jnp.ones((1, frame.operator.shape[1]), field_dtype(jnp.float32, frame.is_complex))
+    return (field := frame.forward(ones)[0]) * divide(1, norm(field))
+
+
+def _likeness(frame: Frame, z: Array, other: Array) -> Array:
+    """Any two weak objects are nearly flat, so only the rest of their fields is compared."""
+    flat = _flat_field(frame)
+    return sqrt(fidelity(*(one - jnp.vdot(flat, one) * flat for one in (z, other))))
 
 
 class Tried(NamedTuple):
@@ -107,19 +115,17 @@ class FlatStart(Search):
         frame = frame_in(problem)
         real, imaginary = uniform(given.seed, jnp.int32(-3), (2, 1, problem.d))
         rough = 1 + _TUNING.roughness * (real + 1j * imaginary if problem.is_complex else real)
-        first, plain = _descend(frame, jnp.ones_like(rough)), frame.forward(jnp.ones_like(rough))
-        plain *= divide(1, norm(plain))
+        first = _descend(frame, jnp.ones_like(rough))
 
         def checked() -> tuple[Consensus, Array]:
             unseen = held_out(frame.used, given.seed)
             second = _descend(with_fields(frame, used=frame.used & ~unseen), rough)
-            # Any two weak objects are nearly flat, so only the rest can show that they agree.
-            overlap = _overlap(*(z - jnp.vdot(plain, z) * plain for z in (first.z, second.z)))
+            overlap = _likeness(frame, first.z[0], second.z[0])
             error = error_on_frame(frame, second.x[0], unseen)
             predicts = error < LARGEST_UNSEEN_ERROR
             return Consensus(overlap, error, predicts, jnp.array(False)), second.steps
 
-        is_dense = _overlap(first.z, plain) > _TUNING.least_flatness
+        is_dense = fidelity(first.z[0], _flat_field(frame)) > _TUNING.least_flatness**2
         consensus, steps = unless(~is_dense, (Consensus.untested(), jnp.int32(0)), checked)
         tried = Tried(problem.to_field(divide(first.x[0], problem.frame_unit)), consensus)
         return Proposal(
@@ -131,16 +137,17 @@ class FlatStart(Search):
         )
 
     def answer(self, problem: ScaledProblem, tried: Tried, other: Estimate) -> Estimate:
-        """The flat start's x if it predicts, unless the `other` searches fit clearly better."""
-        frame = frame_in(problem)
-        own, theirs = (
-            error_on_frame(frame, in_frame_units(problem, problem.allowed(x)), frame.used)
-            for x in (tried.x, other.x)
-        )
-        bar = _TUNING.clear_gain if problem.start is None else 1
-        is_own = tried.consensus.is_reached & (own < bar * theirs)
-        consensus = select(is_own | tried.is_confirmed, tried.consensus, Consensus.untested())
-        contest = select(is_own, Contest.unopposed(problem.m.dtype), other.details)
+        """The flat start's x if it predicts, unless the `other` searches fit better.
+
+        Theirs may lack entries, or hold anything where the data determine nothing.
+        """
+        frame, is_reached = frame_in(problem), tried.consensus.is_reached
+        both = jnp.stack([in_frame_units(problem, problem.allowed(x)) for x in (tried.x, other.x)])
+        own, theirs = (error_on_frame(frame, x, frame.used) for x in both)
+        is_own = is_reached & (own < (_TUNING.slack if problem.start is None else 1) * theirs)
+        is_same = is_reached & (_likeness(frame, *frame.forward(both)) >= ALIKE)
+        consensus = select(is_own | is_same, tried.consensus, Consensus.untested())
+        contest = select(tried.is_confirmed, Contest.unopposed(problem.m.dtype), other.details)
         return other._replace(
             x=jnp.where(is_own, tried.x, other.x), details=contest._replace(consensus=consensus)
         )

@@ -82,6 +82,8 @@ class Review:
     def verdict(self) -> str:
         """What the status means, and what it rests on."""
         status, found = Status(int(self.fit.status)), self.consensus.in_words()
+        if self.fit.success and not self.consensus.agree:
+            found = ""  # The other searches, and the residual, have settled it.
         words = [POOR_FIT_VERDICT if status == Status.POOR_FIT else status.message, found]
         if status == Status.NOISE_LEVEL and self.consensus.decides:
             words[0] = "The data support this picture."

@@ -52,9 +52,8 @@ def status_of_fit(
         precision.relative_deviation < max(_TUNING.pinned, problem.resolution)
     )
     is_harmless_noise = is_harmless(problem, fit, tests, precision)
-    is_harmless_noise &= consensus.agree | ~(consensus.is_reached | consensus.decides)
     is_confirmed = consensus.decides & (tests.smooth_error < _TUNING.largest_smooth_error)
-    is_confirmed &= consensus.is_reached | is_harmless_noise
+    is_confirmed &= consensus.is_reached | is_harmless_noise & consensus.agree
     is_noise = jnp.where(consensus.decides, is_confirmed, is_harmless_noise)
 
     is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)
