@@ -11,6 +11,7 @@ from problems import gaussian
 from scipy import ndimage
 
 import jplo
+from experiments import slips
 from experiments.shapes import likeness
 from jplo import Status
 from jplo._cli.main import main
@@ -161,6 +162,17 @@ def test_a_flat_start_is_kept_whole_though_the_starts_differ_in_a_slow_phase(sha
     assert "do not agree" in jplo._foundations.solution.review_of(found).verdict
     assert found.k == found.x.size and not found.success
     assert jplo.fidelity(*(v.ravel() - v.mean() for v in (found.x, z["reference"]))) > 0.8**2
+
+
+def test_a_confirmed_flat_start_is_exact_in_a_sweep_without_noise():
+    def weak(key, k):
+        return 1 + 0.2 * jax.random.normal(key, (k,))
+
+    near_field = slips.SCENES["near field"](np.random.default_rng(0)).A
+    result = jplo.sweep(
+        jax.random.key(0), 64, 256, 64, None, 3, "complex", ensemble=near_field, signal=weak
+    )
+    assert result.error.max() < 1e-8 and result.iterations.max() <= 300
 
 
 def test_a_weak_object_under_a_probe_stays_flat_where_it_is_dim():

@@ -132,7 +132,8 @@ class FlatStart(Search):
             x=tried.x,
             steps=first.steps + steps,
             memory=tried,
-            is_promising=~tried.is_confirmed,  # Then the final fit is all that it needs.
+            # The final fit is all that a confirmed x needs, but a sweep without noise makes none.
+            is_promising=~tried.is_confirmed | problem.noise_is_given & (problem.noise_norm == 0),
             may_prune=~consensus.is_reached,
         )
 
