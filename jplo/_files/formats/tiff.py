@@ -49,7 +49,7 @@ def _calibrated(frames: Variable, page: Any) -> Variable:
 def _variable(series: Any) -> Variable:
     if any(page is None for page in series.pages):
         raise ValueError("some of its frames are in other files, which are not beside it")
-    page, axes = series.keyframe, series.get_axes(True)
+    page, axes = series.keyframe, series.axes
     frames = Variable.of(series.shape, series.dtype, series.asarray)
     # tifffile itself stores any array as colour, if three or four lie along its last axis.
     if page.photometric == _RGB and axes.endswith("S") and series.kind != "shaped":
