@@ -27,7 +27,7 @@ def test_decibels():
 
 
 def test_noise_is_stated_and_reported_in_decibels():
-    A, b, x = problem(1)
+    A, b, x = problem(1, True)
     decibels = 10 * np.log10(b) + 0.2 * np.random.default_rng(0).standard_normal(M)
     solution = jplo.solve(A, decibels, K, measured="db", noise=0.2)
     b = 10 ** (decibels / 10)

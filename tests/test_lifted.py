@@ -49,8 +49,8 @@ def test_a_penalty_below_rounding_is_raised_until_it_factors():
 
 @pytest.mark.parametrize("rank_weight", [None, 0.0], ids=["rank one", "past the cheap rank"])
 def test_the_unrefined_answer_is_the_papers_from_cheap_steps(rank_weight):
-    A, b, _ = problem(noise=0.05)
-    used = np.arange(len(b)) < (30 if rank_weight == 0 else len(b))
+    A, b, _ = problem(m=60, d=14, noise=0.05)
+    used = np.arange(len(b)) < (24 if rank_weight == 0 else len(b))
     weights = {"sparsity_weight": 0.05, "rank_weight": rank_weight}
     cheap = jplo.Lifted(**weights, refine=False, rank=2, tolerance=1e-7, max_iterations=9000)
     slow = jplo.Paper(**weights, penalty=5.0, tolerance=1e-7)
