@@ -12,8 +12,8 @@ from jplo._fitting.evidence import EXACT_MISFIT, misfit_of
 from jplo._fitting.losses import Loss, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, pursue
 from jplo._fitting.support import spare_columns
-from jplo._foundations.control import select, while_loop
-from jplo._foundations.numerics import abs2, divide, rounding_level
+from jplo._foundations.control import select, unless, while_loop
+from jplo._foundations.numerics import abs2, divide, norm, rounding_level
 from jplo._foundations.problem import ScaledProblem
 from jplo._operators.structure import is_matrix, product_on_nonzeros
 from jplo._solve.fit.likelihood import (
@@ -49,6 +49,9 @@ class _Tuning(NamedTuple):
     """Smaller gains move an image by far less than its noise."""
     least_exact_entry: float = 100.0
     """In rounding levels. An exact fit with a smaller entry has its significance tested."""
+    faint: float = 0.02
+    unseen: float = 0.03
+    """Entries below that share of the peak are ghosts if their loss costs this share of them."""
 
 
 _TUNING = _Tuning()
@@ -121,6 +124,17 @@ def _settled_background(rescaled: Rescaled, x: Array) -> Fit:
     return fit._replace(background=jnp.nanmedian(jnp.where(problem.used, left_over, jnp.nan)))
 
 
+def _without_ghosts(problem: ScaledProblem, exact: Fit) -> Fit:
+    """Drop the faint entries of an exact fit if, together, they hardly show in the data.
+
+    Faint shifted copies of x change its Fourier pattern only to second order. Each of their
+    entries is significant beside the others, so none would be pruned by itself.
+    """
+    is_faint = abs2(exact.x) < _TUNING.faint**2 * abs2(exact.x).max()
+    rest = Fit.at(problem, jnp.where(is_faint, 0, exact.x))._replace(background=exact.background)
+    return select(misfit_of(problem, rest) < _TUNING.unseen * norm(exact.x - rest.x), rest, exact)
+
+
 def _schedule(problem: ScaledProblem, index: Array, misfit: Array, pixels: Array) -> Schedule:
     """`pixels` counts the entries of an image that independent starts have found, or is 0."""
     dtype, selects, is_image = problem.m.dtype, index == _SELECT, pixels > 0
@@ -164,6 +178,8 @@ def final_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) ->
         is_rounding = (misfit < problem.resolution) & (abs2(x) < (2 * problem.resolution) ** 2)
         trimmed = Fit.at(rescaled.problem, jnp.where(is_rounding, 0, x))
         found = trimmed._replace(background=found.background)
+    is_kept = (misfit >= EXACT_MISFIT) | problem.keeps_all
+    found = unless(is_kept, found, lambda: _without_ghosts(problem, found))
     is_exact = misfit < rounding_level(x.dtype)
     compares = (~data.noise_is_given | data.is_poisson) & (misfit > _TUNING.slight_misfit)
 
