@@ -117,8 +117,11 @@ class Auto(InRounds):
                 return jnp.where(is_many, _TUNING.turns_of_leader * rounds + 1.5, rounds)
             if kind is MessagePassing:
                 return rounds + 0.5 * ~is_many
+            if kind is FlatStart:
+                # Any other matrix is most often random, and then a flat x is no better a start.
+                return jnp.where(_projects(problem) | (not is_matrix(problem.operator)), -1, 0.75)
             if not _is_fourier(problem):
-                return -1.0 if kind is FlatStart else rounds / _TUNING.projections_per_turn + 0.75
+                return rounds / _TUNING.projections_per_turn + 0.75
             first = is_blind * _TUNING.rounds_before_projecting - 0.5
             if kind is Shrinkwrap:
                 return first + 0.2
