@@ -30,7 +30,7 @@ def compare(old: str, new: str | None, groups: list[str]) -> None:
                 times = [run["seconds"] for run in runs]
                 recovered = " / ".join(str(run["recovered"]) for run in runs if "recovered" in run)
                 label = ", ".join(map(str, case.label))
-                rows.append([label, *map(in_words, times), f"{times[0] / times[1]:.2f}", recovered])
+                rows.append([label, *map(in_words, times), f"{times[0] / times[1]:.3g}", recovered])
             publish(f"compared-{group}", ["case", name, old, f"{name} / {old}", "recovered"], rows)
 
 

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 import jplo
 from experiments.common import SEED, panels, publish, run_parts, save, timed
+from experiments.processes import in_words
 from jplo._methods.projections.reflect import Chains, Prior, reflect
 from jplo._operators.frames import frame_of
 
@@ -155,7 +156,7 @@ def table() -> None:
                 len(errors),
                 *counts,
                 f"{np.median(errors):.1g}",
-                f"{seconds[1:].mean():.2f} s",
+                in_words(seconds[1:].mean()),
             ]
         )
         print(rows[-1], flush=True)
