@@ -32,7 +32,7 @@ def accuracy() -> None:
         cells = (jax.device_get(draw_many(200, 50, 100, 5, snr, field=field)[:3]) for snr in snrs)
         best = np.array([list(map(_fit_on_true_support, *cell)) for cell in cells])[None, None]
         oracle = dataclasses.replace(results[0], error=best, method="least squares, true support")
-        jplo.plots.accuracy_curves([*results, oracle], ax)
+        jplo.plots.accuracy_curves({one.method: one for one in (*results, oracle)}, ax)
         for result in results:
             gaps = 20 * np.log10(result.error / best).mean(-1).ravel()
             rows.append([field, result.method, *(f"{gap:.2f}" for gap in gaps)])

@@ -73,6 +73,8 @@ def convergence(
         use_log_x(ax)
     elif against == "iterations":
         use_whole_ticks(ax.xaxis)
+    elif ax.get_xscale() == "linear":  # Fractions of a millisecond have long labels.
+        ax.locator_params(axis="x", nbins=5)
     ax.grid(alpha=0.25)
     add_legend(ax)
     return ax
