@@ -124,6 +124,10 @@ def _settled_background(rescaled: Rescaled, x: Array) -> Fit:
     return fit._replace(background=jnp.nanmedian(jnp.where(problem.used, left_over, jnp.nan)))
 
 
+def _without(problem: ScaledProblem, fit: Fit, is_dropped: Array) -> Fit:
+    return Fit.at(problem, jnp.where(is_dropped, 0, fit.x))._replace(background=fit.background)
+
+
 def _without_ghosts(problem: ScaledProblem, exact: Fit) -> Fit:
     """Drop the faint entries of an exact fit if, together, they hardly show in the data.
 
@@ -131,7 +135,7 @@ def _without_ghosts(problem: ScaledProblem, exact: Fit) -> Fit:
     entries is significant beside the others, so none would be pruned by itself.
     """
     is_faint = abs2(exact.x) < _TUNING.faint**2 * abs2(exact.x).max()
-    rest = Fit.at(problem, jnp.where(is_faint, 0, exact.x))._replace(background=exact.background)
+    rest = _without(problem, exact, is_faint)
     return select(misfit_of(problem, rest) < _TUNING.unseen * norm(exact.x - rest.x), rest, exact)
 
 
@@ -176,8 +180,7 @@ def final_fit(data: Data, rescaled: Rescaled, x: Array, consensus: Consensus) ->
     misfit = misfit_of(problem, found)
     if problem.resolution:  # An entry as small as the data's rounding may only be fitting that.
         is_rounding = (misfit < problem.resolution) & (abs2(x) < (2 * problem.resolution) ** 2)
-        trimmed = Fit.at(rescaled.problem, jnp.where(is_rounding, 0, x))
-        found = trimmed._replace(background=found.background)
+        found = _without(rescaled.problem, found, is_rounding)
     is_kept = (misfit >= EXACT_MISFIT) | problem.keeps_all
     found = unless(is_kept, found, lambda: _without_ghosts(problem, found))
     is_exact = misfit < rounding_level(x.dtype)
