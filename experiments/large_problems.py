@@ -29,7 +29,8 @@ HARD_ROWS = (
     ("real", 3000, 600, 30, False),
     ("real", 5000, 1000, 40, False),
 )
-HARD = [Case(label_of(row), ("fresh_problems", row, 20, SEED), 2, 2, True) for row in HARD_ROWS]
+HARD_SEED = 2033
+HARD = [Case(label_of(r), ("fresh_problems", r, 20, HARD_SEED), 2, 2, True) for r in HARD_ROWS]
 HEADER = "field", "d", "m", "k"
 TRIALS, TURNS, SNR_DB = 10, 3, 30
 _probe = functools.partial(probe, 1, module="experiments.large_problems")
