@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-all lint benchmark
 
 demo: .venv/has-plot
 	$(BIN)/jplo sweep --method auto,lifted-unrefined,sparta --out runs/demo
 
 test: .venv/has-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow"
+
+test-all: test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

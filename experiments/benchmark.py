@@ -52,7 +52,7 @@ def success() -> None:
 
 
 def scheduler() -> None:
-    """The lane scheduler against its alternatives, and with more trials."""
+    """A sweep against its alternatives, and with more trials."""
     one = probe(1, "scheduling")
     sweep = one.pop("sweep")
     rows = [

@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter
 import jplo
 from experiments.common import SEED, panels, publish, run_parts, save, timed
 from experiments.processes import in_words
-from jplo._methods.projections.reflect import Chains, Prior, reflect
-from jplo._operators.frames import frame_of
+from jplo._imaging.frames import frame_of
+from jplo._imaging.reflect import Chains, Prior, reflect
 
 
 class Case(NamedTuple):

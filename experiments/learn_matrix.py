@@ -26,7 +26,7 @@ def log_error(A: Array, key: Array) -> Array:
     x /= jnp.linalg.norm(x)
     A = with_unit_power(A)
     b = (A @ x) ** 2 + NOISE * jax.random.normal(noise_key, (M,))
-    return jnp.log10(jplo.relative_error(jplo.solve(A, b, K, noise=NOISE).x, x))
+    return jnp.log10(jplo.relative_error(jplo.estimate(A, b, K, noise=NOISE).x, x))
 
 
 @jax.jit

@@ -46,7 +46,9 @@ def costs(side: int) -> list[float]:
     def iterate(A: Any, amplitudes: Any, steps: int) -> Any:
         settings = Descent(jnp.float32(len(b)), steps, *jnp.float32([1e-3, 0.02, 0.02]))
         factor = jnp.full((4, 1, 2, side**2), 1 / side, jnp.float32)
-        return descend(OperatorSpace(A, 2, 2), amplitudes, factor, settings, False, DescentTuning())
+        return descend(
+            OperatorSpace(A, 2, 2), amplitudes, factor, settings, False, DescentTuning()
+        )[0]
 
     amplitudes = jnp.sqrt(b / b.mean()).astype(jnp.float32)
 

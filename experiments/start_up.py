@@ -20,10 +20,16 @@ FIRST_SOLVES = [
     )
 ]
 FIRST_LARGE = [Case(row, ("large_solve", *row), turns=2) for row in LARGE_ROWS]
+_FORMS = {"jit": "jit({})", "vmap": "jit(vmap({}))", "grad": "jit(grad(… {} …))"}
 FIRST_TRACED = [
-    Case((f"`{way}`", *size), ("batch", way, *size))
-    for way in ("jit(solve)", "jit(vmap(solve))", "jit(grad(…))")
-    for size in (("real", 20), ("complex", 70))
+    Case(
+        (f"`{_FORMS[form].format(door)}`", d, m, k or "unknown"),
+        ("compiling", form, door, m, d, k),
+        2,
+        3,
+    )
+    for form, m, d, k in (("vmap", 100, 50, 5), ("grad", 100, 50, 5), ("jit", 200, 300, None))
+    for door in ("estimate", "solve")
 ]
 FIRST_SWEEPS = [
     Case(("empty cache",), ("example_1",), cores=2, turns=2),
@@ -34,8 +40,9 @@ _SIZES = ("real", 20), ("real", 60), ("complex", 30), ("complex", 70)
 BATCHES = [
     Case((f"`{way}`" if " " not in way else way, *size[:2]), ("batch", way, *size), 1, 16, True)
     for way, sizes in (
+        ("jit(vmap(estimate))", _SIZES),
         ("jit(vmap(solve))", _SIZES),
-        ("solve_batch", _SIZES),
+        ("solve_batch", _SIZES[1::2]),
         ("a Python loop", _SIZES[1::2]),
         ("jit(vmap(grad(…)))", [("real", 20, 30.0)]),
     )
@@ -54,8 +61,8 @@ def first_large() -> None:
 
 
 def first_traced() -> None:
-    """The first call under the caller's own `jit`, on one core."""
-    publish("first-traced", ["what", "field", "m", "time"], [r[:4] for r in rows_of(FIRST_TRACED)])
+    """Tracing and compiling under the caller's own `jit`, on two cores."""
+    publish("first-traced", ["what", "d", "m", "k", "time"], rows_of(FIRST_TRACED))
 
 
 def first_sweep() -> None:

@@ -139,10 +139,9 @@ def _ways() -> dict[str, Any]:
         return jplo.solve(A, b, 5)
 
     slope = jax.grad(lambda A, b: solve(A, b).x.real.sum(), argnums=1)
-    one, one_slope = jax.jit(solve), jax.jit(slope)
+    estimate = getattr(jplo, "estimate", jplo.solve)
     return {
-        "jit(solve)": lambda A, b: one(A[0], b[0]),
-        "jit(grad(…))": lambda A, b: one_slope(A[0], b[0]),
+        "jit(vmap(estimate))": jax.jit(jax.vmap(lambda A, b: estimate(A, b, 5))),
         "jit(vmap(solve))": jax.jit(jax.vmap(solve)),
         "jit(vmap(grad(…)))": jax.jit(jax.vmap(slope)),
         "solve_batch": lambda A, b: jplo.solve_batch(A, b, 5),
@@ -157,15 +156,35 @@ def batch(way: str, field: str, m: int, snr_db: float | None = None) -> dict[str
     (A, b, x), call, began = _batch(field, m, snr_db), _ways()[way], time.perf_counter()
     found = jax.block_until_ready(call(A, b))
     seconds = time.perf_counter() - began
-    if way not in ("jit(vmap(solve))", "solve_batch"):
+    if way not in ("jit(vmap(estimate))", "jit(vmap(solve))", "solve_batch"):
         return {"seconds": seconds}
     return _scored(jplo.relative_error(found.x, x), seconds)
+
+
+def compiling(form: str, door: str, m: int, d: int, k: int | None) -> dict[str, Any]:
+    """Seconds to trace and compile a real problem. A commit without `estimate` uses `solve`."""
+    import scipy.linalg  # noqa: F401  JAX takes LAPACK from it, and importing is no compiling.
+
+    import jplo
+
+    def one(A: Any, b: Any) -> Any:
+        return getattr(jplo, door, jplo.solve)(A, b, k)
+
+    forms = {
+        "jit": one,
+        "vmap": jax.vmap(one),
+        "grad": jax.grad(lambda *a: (one(*a).x ** 2).sum(), (0, 1)),
+    }
+    batch = (128,) * (form == "vmap")
+    A, b, began = np.ones((*batch, m, d)), np.ones((*batch, m)), time.perf_counter()
+    jax.jit(forms[form]).lower(A, b).compile()
+    return {"seconds": time.perf_counter() - began}
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
-    calls = solves, large_solve, example_1, sweep_at_50, fresh_problems, batch
+    calls = solves, large_solve, example_1, sweep_at_50, fresh_problems, batch, compiling
     for line in sys.stdin:
         name, *arguments = json.loads(line)
         answer = {f.__name__: f for f in calls}[name](*arguments)

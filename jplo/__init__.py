@@ -1,9 +1,12 @@
 """Sparse phase retrieval in JAX: recover a sparse x from b = |A x|².
 
 Throughout, x has d entries, of which k are nonzero, and A has a row for each of m measurements.
-Start with `solve` for one problem, or `sweep` for a grid of random ones. An option that is called
-static is part of the compiled program, so that changing it compiles again.
+Start with `solve` for one problem, `estimate` inside a JAX program, or `sweep` for a grid of random
+ones. An option that is called static is part of the compiled program, so that changing it compiles
+again.
 """
+
+import sys as _sys
 
 from jplo._cli.terminal import take_over_interrupts as _take_over_interrupts
 
@@ -11,11 +14,16 @@ from jplo._cli.terminal import take_over_interrupts as _take_over_interrupts
 _take_over_interrupts()
 
 from jplo import plots, steps, theory
+from jplo._api.history import history
+from jplo._api.solve import estimate, solve
+from jplo._api.solve_batch import solve_batch
 from jplo._crystals.api import Crystal, solve_crystal
 from jplo._foundations.metrics import fidelity, relative_error
 from jplo._foundations.problem import Problem
 from jplo._foundations.solution import Solution, Status
 from jplo._foundations.version import VERSION
+from jplo._imaging.centre import find_centre
+from jplo._imaging.projections import Projections
 from jplo._methods.baselines.copram import Copram
 from jplo._methods.baselines.htp import Htp
 from jplo._methods.baselines.hwf import Hwf
@@ -30,21 +38,15 @@ from jplo._methods.lifted.method import Lifted
 from jplo._methods.lifted.paper import Paper, PaperDetails, l1_trace, phaselift, phaseliftoff
 from jplo._methods.message_passing.method import MessagePassing
 from jplo._methods.optax_flow import OptaxFlow
-from jplo._methods.projections.method import Projections
 from jplo._methods.protocol import Estimate, Method
-from jplo._operators.base import Operator
+from jplo._operators.base import Dense, Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
-from jplo._operators.dense import Dense
 from jplo._operators.fourier import Fourier
 from jplo._operators.function import Function
 from jplo._operators.kronecker import Kronecker
 from jplo._runs.api import find_boundary, sweep
 from jplo._runs.store import load_run
 from jplo._solve.align import align
-from jplo._solve.api import solve
-from jplo._solve.batching.solve_batch import solve_batch
-from jplo._solve.centre import find_centre
-from jplo._solve.history.api import history
 from jplo._solve.history.record import History
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.ensembles import RandomMasks
@@ -52,6 +54,15 @@ from jplo._sweeps.result import SweepResult
 from jplo._sweeps.trials import Trial, draw_trial
 
 __version__ = VERSION
+# Pickles of earlier releases name these modules.
+_sys.modules.update(
+    (f"jplo.{old}", _sys.modules[moved.__module__])
+    for old, moved in {
+        "_methods.projections.method": Projections,
+        "_operators.dense": Dense,
+        "_operators.product": Dense,
+    }.items()
+)
 
 __all__ = [
     "Boundary",
@@ -89,6 +100,7 @@ __all__ = [
     "Trial",
     "align",
     "draw_trial",
+    "estimate",
     "fidelity",
     "find_boundary",
     "find_centre",

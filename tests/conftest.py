@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import os
 from pathlib import Path
@@ -7,6 +8,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
+import psutil  # noqa: E402
 import pytest  # noqa: E402
 
 from jplo._compile import programs  # noqa: E402
@@ -14,7 +16,8 @@ from jplo._compile import programs  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 # A program holds some 40 MB, and loads again from the shared cache in a fraction of a second.
-programs._MOST_IN_MEMORY = 24
+programs._MOST_IN_MEMORY = 32
+MOST_BYTES = 2 * 10**9
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -30,9 +33,11 @@ def compile_cache(tmp_path_factory):
 def room_for_programs():
     """Those under the tests' own `jit` are held by JAX, where jplo cannot let go of them."""
     count, limit = programs.memory_mappings()
-    if count > 0.8 * limit:
+    if count > 0.8 * limit or psutil.Process().memory_info().rss > MOST_BYTES:
         jax.clear_caches()
         gc.collect()
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+            trim(0)  # glibc keeps what the compiler's threads have freed.
 
 
 @pytest.fixture

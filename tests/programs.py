@@ -14,6 +14,7 @@ def programs_used():
 
     def spy(function, *more):
         program = original(function, *more)
+        used.pop(program.wait(), None)  # A rehearsal asks earlier than the run.
         used[program.wait()] = function.__name__
         return program
 

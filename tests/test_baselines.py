@@ -90,6 +90,7 @@ def test_more_columns_than_rows_do_no_harm(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_success_counts_agree_with_the_authors_programs(name, shared):
     """At the m where each turns from failure to success. The experiment `rivals` has all."""
     m, tolerance = {"spr": 120, "hwf": 240}.get(name, 160), 1e-2 if name == "hwf" else 1e-3

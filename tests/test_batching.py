@@ -10,7 +10,7 @@ from problems import D, K, M, error, problem
 
 import jplo
 from jplo import Status
-from jplo._solve.batching.vmap_rule import with_batch_axes
+from jplo._foundations.batching import one_by_one
 
 
 def batch(count, **options):
@@ -58,13 +58,11 @@ def test_no_problem_waits_for_another_whichever_arguments_are_batched():
     assert max(error(found.x[i, j], x[i]) for i, j in np.ndindex(2, 3)) < 1e-12
 
 
+@pytest.mark.parametrize("lanes", [1, 5])
 @pytest.mark.parametrize("sizes", [(2, 3, 4), (2, 0, 4)])
-def test_the_rule_agrees_with_plain_vmap_for_any_axes(sizes):
+def test_the_rule_agrees_with_plain_vmap_for_any_axes(sizes, lanes):
     def one(a, b, c):
         return {"product": a @ b + c, "constant": jnp.ones(2)}
-
-    def many(count, inputs_of, _):
-        return jax.lax.map(lambda number: one(*inputs_of(number)), jnp.arange(count))
 
     def nested(function):
         for axes in (0, None, 0), (None, 1, None), (1, None, None):
@@ -73,7 +71,7 @@ def test_the_rule_agrees_with_plain_vmap_for_any_axes(sizes):
 
     rng, (outer, middle, inner) = np.random.default_rng(0), sizes
     given = rng.random((inner, outer, 5)), rng.random((5, middle)), rng.random(inner)
-    ours = nested(lambda *inputs: with_batch_axes(one, many, inputs))(*given)
+    ours = nested(one_by_one(one, lanes))(*given)
     jax.tree.map(np.testing.assert_allclose, ours, nested(one)(*given))
 
 

@@ -191,7 +191,7 @@ def test_two_processes_at_once_and_a_third_that_neither_traces_nor_compiles(tmp_
 
     first = [process.communicate() for process in [start(30, 2), start(30, 2)]]
     assert any(json.loads(events) for events, _ in first) and not any(e for _, e in first)
-    assert len(list(tmp_path.glob("jplo/*"))) == 3
+    assert len(list(tmp_path.glob("jplo/*"))) == 4
     assert start(27, 3).communicate() == (b"[]\n", b"")
 
 

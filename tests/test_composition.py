@@ -124,6 +124,7 @@ def test_unrefined_methods_refuse_a_derivative(method):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter(is_complex):
     A, b, x = problem(3, is_complex)
     noises = 0.03 * np.random.default_rng(0).standard_normal((300, M))

@@ -48,6 +48,7 @@ def make(folder, name, head=None, seed=0):
 
 
 @pytest.mark.parametrize("name", HEADS)
+@pytest.mark.slow
 def test_the_peaks_are_the_atoms_and_have_the_space_group(tmp_path, name):
     cell, atoms = make(tmp_path, name)
     found = jplo.solve_crystal(tmp_path / "c.hkl")

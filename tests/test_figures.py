@@ -114,13 +114,13 @@ def test_a_dry_run_solves_nothing(lanes):
 
     class Watched(jplo.Sparta):
         def init(self, problem, key):
-            jax.debug.callback(lambda: seen.append("init"))
+            jax.debug.callback(seen.append, problem.intensities)
             return super().init(problem, key)
 
     method = jax.tree_util.register_static(Watched)(max_iterations=0)
     jplo.sweep(KEY, 8, 16, 2, trials=4, method=method, devices=1, lanes=lanes)
     jax.effects_barrier()
-    assert len(seen) == 4 + lanes * (lanes > 1)  # An idle lane holds a spare copy.
+    assert len(seen) == 4
 
 
 def made_up(d=20, field="real", method="one", m=(10, 20), signal="gaussian"):

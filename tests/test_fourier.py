@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 import jplo
 from jplo import Status
-from jplo._operators.frames import frame_of
+from jplo._imaging.frames import frame_of
 
 LINE = jplo.Fourier(64, 128)
 

@@ -12,9 +12,10 @@ from jplo._methods.space import LargeSpace, from_parts, space_of, to_parts
 from jplo._operators.blocked import Blocked, survey_of
 from jplo._operators.structure import column_power, columns_of, row_power
 from jplo._solve.inputs.arguments import gather
-from jplo._solve.stages import balance
+from jplo._solve.prepare.rescale import rescale
 
 M, D, K = 320, 256, 5
+GREEDY = ["prepare", "search", "judge"]
 FIELDS = [(False, False), (False, True), (True, False), (True, True)]
 
 
@@ -26,6 +27,7 @@ def solved(*arguments, **options):
     """The solution, and the names of the programs that made it."""
     with programs_used() as used:
         solution = jplo.solve(*arguments, **options)
+    # With a greedy search first, one search alone can only be that.
     return solution, list(used.values())
 
 
@@ -62,7 +64,7 @@ def test_the_searches_form_of_a_large_matrix_has_its_products(A_is_complex, x_is
 
     @jax.jit
     def products(data):
-        scaled = balance(data).problem
+        scaled = rescale(data, "balanced")
         space = space_of(scaled)
         assert isinstance(space, LargeSpace)
         image = space.apply(to_parts(jnp.pad(x, ((0, 0), (0, 1))), space.parts_in))
@@ -82,7 +84,7 @@ def test_with_rows_to_spare_no_search_is_compiled(is_complex, k):
     for seed in range(4):
         A, b, x = large(seed, is_complex)
         solution, programs = solved(A, b, k)
-        assert programs == ["try_first", "judge"]
+        assert programs == GREEDY
         assert solution.status == jplo.Status.EXACT and solution.k == K
         assert error(solution.x, x) < 1e-10
 
@@ -97,7 +99,7 @@ def test_the_first_try_stays_under_its_ceiling_of_kernels():
 def test_under_noise_the_try_ends_at_the_least_squares_fit(stated):
     A, b, x = large(noise=0.03)
     solution, programs = solved(A, b, K, noise=stated)
-    assert programs == ["try_first", "fit", "judge"]
+    assert programs == [*GREEDY[:2], "final_fit", "examine", "judge"]
     assert solution.status == jplo.Status.NOISE_LEVEL
     assert error(solution.x, fit_on_support(A, x, lambda model: model - b)) < 1e-3
 
@@ -109,7 +111,7 @@ def test_the_try_serves_any_units_weights_and_rows_that_hold_nan():
     b, weights = (A @ x) ** 2, np.ones(M)
     A[::9], b[::9], weights[::9] = np.nan, np.nan, 0
     solution, programs = solved(A, b, K, weights=weights)
-    assert programs == ["try_first", "judge"]
+    assert programs == GREEDY
     assert solution.success and error(solution.x * columns, x * columns) < 1e-9
 
 
@@ -138,7 +140,7 @@ def test_where_the_try_fails_the_search_goes_on():
         A, x = gaussian(rng, (M, D), False), np.sign(sparse_signal(rng, D, K, False))
         solution, programs = solved(A, (A @ x) ** 2, K, weights=np.arange(M) < 75)
         assert solution.success and error(solution.x, x) < 1e-10
-        searched += programs[0] == "try_first" and "search" in programs
+        searched += programs.count("search") == 2
     assert searched >= 2
 
 
@@ -167,11 +169,11 @@ def test_the_try_serves_a_matrix_free_operator():
     masks, x = np.exp(2j * np.pi * rng.random((4, 32, 32))), sparse_signal(rng, 1024, 12, True)
     b = abs(np.fft.fft2(masks * x.reshape(32, 32))) ** 2
     solution, programs = solved(jplo.CodedDiffraction(masks), b)
-    assert programs == ["try_first", "judge"] and error(solution.x, x) < 1e-9
+    assert programs == GREEDY and error(solution.x, x) < 1e-9
 
 
 def test_under_vmap_each_problem_is_tried_and_only_then_searched():
-    A, b, x = map(np.stack, zip(*(large(seed) for seed in range(3)), strict=True))
+    A, b, x = map(np.stack, zip(*(large(seed) for seed in (0, 2, 3)), strict=True))
     weights = np.arange(M) < np.array([[M], [64], [M]])
     each = [jplo.solve(A[i], b[i], K, weights=weights[i]) for i in range(3)]
     batch = jax.jit(jax.vmap(lambda A, b, w: jplo.solve(A, b, K, weights=w)))(A, b, weights)

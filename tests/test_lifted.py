@@ -126,6 +126,7 @@ def test_it_needs_only_products_with_an_operator():
     assert solution.details.converged and error(solution.x, x) < 1e-3
 
 
+@pytest.mark.slow
 def test_outcomes_depend_neither_on_the_grid_nor_on_lanes():
     grid = {"d": 100, "trials": 3, "method": UNREFINED, "devices": 1}
     alone = jplo.sweep(jax.random.key(0), m=60, k=3, **grid)
@@ -136,6 +137,7 @@ def test_outcomes_depend_neither_on_the_grid_nor_on_lanes():
 
 
 @pytest.mark.parametrize("columns, m", [(None, 400), (17, 200)])
+@pytest.mark.slow
 def test_rows_to_spare_do_not_stall_the_model(columns, m):
     """Then a set that lacks a column cannot fit the data, which can throw the duals off."""
     method = jplo.Lifted(refine=False, columns=columns)

@@ -47,6 +47,7 @@ def dense(seed):
     return A, (A @ x) ** 2, x
 
 
+@pytest.mark.slow
 def test_auto_recovers_dense_signals_that_the_factored_search_misses():
     problems = [dense(seed) for seed in range(6)]
     assert recovered(problems, D) == 6
@@ -77,6 +78,7 @@ def test_a_matrix_free_operator_and_a_complex_signal_in_single_precision():
 
 
 @pytest.mark.parametrize("method", [METHOD, "auto"])
+@pytest.mark.slow
 def test_a_mean_or_correlated_columns_do_not_make_it_diverge(method):
     A, _, x = flat(1, k=6)
     mixing = 0.9 ** abs(np.subtract.outer(range(D), range(D)))
@@ -85,6 +87,7 @@ def test_a_mean_or_correlated_columns_do_not_make_it_diverge(method):
     assert solution.residual < 1 and (not solution.success or error(solution.x, x) < 1e-6)
 
 
+@pytest.mark.slow
 def test_small_sparse_problems_get_the_factored_search_whatever_the_grid():
     key, cell = jax.random.key(0), {"d": 20, "m": 9, "trials": 12, "devices": 1}
     alone = jplo.sweep(key, k=3, method="factored", **cell)

@@ -112,6 +112,7 @@ def test_bad_options_are_refused(make, message):
 
 
 @pytest.mark.parametrize("method", ["swf", jplo.Lifted(max_iterations=1, admm_iterations=1)])
+@pytest.mark.slow
 def test_a_weak_methods_local_minimum_is_never_a_success(method):
     trials = [problem(seed, k=5) for seed in range(300)]
     solutions = [jplo.solve(A, b, 5, method, weights=np.arange(len(b)) < 36) for A, b, _ in trials]
@@ -130,4 +131,4 @@ def test_a_descent_takes_as_many_steps_as_it_is_told(steps):
     found = descend(space, space.rows(np.sqrt(b)), start, by, False, tuning)
     for _ in range(steps):
         x = x - 0.1 / len(A) * A.T @ (A @ x - np.sqrt(b) * np.sign(A @ x))
-    np.testing.assert_allclose(found[0], x, atol=1e-5)
+    np.testing.assert_allclose(found[0, 0], x, atol=1e-5)

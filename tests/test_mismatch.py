@@ -11,8 +11,8 @@ from problems import D, K, M, error, problem, sparse_signal
 import jplo
 from experiments import slips
 from jplo import Status
-from jplo._solve.diagnosis import diagnose
-from jplo._solve.fit import whiteness
+from jplo._diagnosis import diagnose
+from jplo._solve.judge import whiteness
 
 
 def coded(seed):
@@ -44,6 +44,7 @@ def test_the_surprise_is_the_sign_flip_statistic():
         lambda b: (b + np.roll(b, 1, 2) + np.roll(b, 1, 1)) / 3,
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_answer_to_spoilt_frames_is_a_poor_fit(slip):
     wrong = 0
     for seed in range(4):
@@ -130,6 +131,7 @@ def test_a_failed_fourier_search_is_poor_and_an_exact_one_ambiguous():
 
 
 @pytest.mark.parametrize("slip", ["amplitudes", "a background"])
+@pytest.mark.slow
 def test_a_response_that_a_weak_object_can_imitate_is_refused(slip):
     for seed in range(3):
         scene, b, x = slips.draw("near field", slips.TUNED_ON[slip], seed)
@@ -137,6 +139,7 @@ def test_a_response_that_a_weak_object_can_imitate_is_refused(slip):
         assert error(solution.x, x) > 0.3 and not solution.success, seed
 
 
+@pytest.mark.slow
 def test_complex_rows_under_on_off_patterns_do_not_pass_as_real():
     A, b, matrix = slips.on_off_rows(np.random.default_rng(1), 256, 32, 16)
     assert not jplo.solve_batch(A, b, 32, devices=1).success.any()
@@ -144,6 +147,7 @@ def test_complex_rows_under_on_off_patterns_do_not_pass_as_real():
     assert jplo.solve_batch(A, noisy, 32, devices=1).success.mean() > 0.9
 
 
+@pytest.mark.slow
 def test_frames_binned_in_pairs_seldom_give_a_wrong_success():
     """A few are, to 2%, the data of x times a phase ramp."""
     found = []

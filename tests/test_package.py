@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mypy.api
+
 import jplo
 
 LAYERS = [
@@ -12,7 +14,9 @@ LAYERS = [
     ["_fitting"],
     ["_methods", "steps"],
     ["_solve", "theory"],
-    ["_sweeps", "_crystals"],
+    ["_imaging"],
+    ["_diagnosis"],
+    ["_api", "_sweeps", "_crystals"],
     ["_runs"],
     ["plots", "_plots", "_files", "_cli", "__init__", "__main__"],
 ]
@@ -56,3 +60,22 @@ jax.config.update("jax_num_cpu_devices", 3)  # This raises once any array exists
 print(len(jax.devices("cpu")))
 """
     assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"3"
+
+
+def test_no_assert_assigns_since_python_may_skip_it():
+    for path in Path(jplo.__file__).parent.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        parts = (part for node in nodes if isinstance(node, ast.Assert) for part in ast.walk(node))
+        assert not any(isinstance(part, ast.NamedExpr) for part in parts), path
+
+
+def test_a_type_checker_takes_traced_options_and_finds_a_misspelt_one(tmp_path):
+    program = """import jax, jplo
+def model(A: jax.Array, b: jax.Array, mu: jax.Array) -> jax.Array:
+    jplo.estimate(A, b, 3, jplo.Factored(effort=mu), "real", "db", effort=mu)
+    return jplo.solve(A, b, 3, jplo.Lifted(sparsity_weight=mu, refine=False)).details.X
+jplo.solve([[1]], [1], field="reel")
+jplo.estimate([[1]], [1], measured="dB")
+"""
+    said = mypy.api.run(["--config-file=", "--cache-dir", str(tmp_path), "-c", program])[0]
+    assert re.findall(r"<string>:(\d+): error", said) == ["5", "6"], said

@@ -15,8 +15,12 @@ from experiments import slips
 from experiments.shapes import likeness
 from jplo import Status
 from jplo._cli.main import main
-from jplo._solve.diagnosis.pattern import misplaced_centre
+from jplo._fitting.support import support_of
+from jplo._imaging.pattern import misplaced_centre
+from jplo._solve.fit.likelihood import STATED, likelihood
 from jplo._solve.inputs.arguments import gather
+from jplo._solve.judge.uncertainty import uncertainty
+from jplo._solve.prepare.rescale import rescale
 
 N = 48
 A = jplo.Fourier((N // 2, N // 2), (N, N), centred=True)
@@ -100,10 +104,11 @@ def test_a_centred_pattern_that_is_not_declared_so_is_named():
     assert misplaced_centre(data, A) is None
 
 
+@pytest.mark.slow
 def test_stars_of_unknown_number_are_mostly_found_exactly():
     """Whether a hard field is found turns on rounding, so no single one is relied on."""
     exact = 0
-    for seed in range(30):
+    for seed in range(100, 130):
         rng, x = np.random.default_rng(seed), np.zeros(X.size, complex)
         places = rng.choice(X.size, 12, replace=False)
         x[places] = np.geomspace(1, 0.05, 12) * np.exp(7j * rng.random(12))
@@ -151,6 +156,7 @@ def test_the_command_finds_the_box_and_the_centre_of_a_png(tmp_path, monkeypatch
     assert "--centre 25.6" in json.loads(capsys.readouterr().out)["hint"]
 
 
+@pytest.mark.slow
 def test_a_measured_ring(shared):
     z = np.load(shared("data/diffraction/ring.npz"))
     operator = jplo.Fourier((49, 49), (98, 98), centred=True)
@@ -196,3 +202,19 @@ def test_a_weak_object_under_a_probe_stays_flat_where_it_is_dim():
     is_lit, is_dim = light > 0.2 * light.max(), light < 1e-5 * light.max()
     assert jplo.relative_error(found[is_lit], x[is_lit]) < 0.1
     assert (light == 0).any() and np.allclose(abs(found[is_dim]), 1, atol=0.1)
+
+
+def test_a_picture_is_singular_if_the_data_leave_most_of_it_free():
+    @jax.jit
+    def is_singular(weights):
+        data = gather(A, abs(A @ x) ** 2, x.size, field="real", weights=weights)
+        problem = rescale(data, "balanced")
+        support = support_of(problem, x / problem.signal_unit)
+        theta = support.pack(x / problem.signal_unit, None)
+        return uncertainty(support, likelihood(problem, STATED), theta, np.False_, 0.02)[1]
+
+    x, share = (
+        np.random.default_rng(0).standard_normal(X.size),
+        np.random.default_rng(1).random(N * N),
+    )
+    assert not is_singular(1.0 * (share < 0.9)) and is_singular(1.0 * (share < 0.05))

@@ -1,6 +1,7 @@
 """What each release promised. Its fixture was printed by that release, and is never edited."""
 
 import json
+import pickle
 from pathlib import Path
 
 import jax
@@ -16,7 +17,7 @@ RELEASES = {
 }
 METHOD_NAMES = (
     "auto factored lifted lifted-unrefined paper phaselift phaseliftoff l1-trace "
-    "sparta swf sprsf thwf message-passing projections"
+    "sparta swf sprsf thwf message-passing projections copram htp newton spr hwf"
 )
 
 
@@ -65,3 +66,16 @@ def test_a_key_draws_the_same_problems(name, double):
             assert today[part] == released, part
         else:
             np.testing.assert_allclose(today[part], released, rtol=2e-5, atol=2e-6, err_msg=part)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "_methods.projections.method.Projections",
+        "_operators.dense.Dense",
+        "_operators.product.Product",
+    ],
+)
+def test_a_pickle_finds_a_class_that_has_moved(path):
+    module, _, name = path.rpartition(".")
+    assert pickle.loads(f"cjplo.{module}\n{name}\n.".encode()).__name__ == name

@@ -205,6 +205,17 @@ def test_every_status_has_its_own_message():
     assert len({status.message for status in Status}) == len(Status) == 5
 
 
+def test_the_message_of_a_batch_has_a_line_for_each_status_in_it():
+    A, b, _ = problem()
+    each = [jplo.solve(A, row, K) for row in (b, b[::-1], 4 * b)]
+    lines = jax.tree.map(lambda *parts: np.stack(parts), *each).message.splitlines()
+    assert lines == [
+        f"EXACT, 2 of the batch's 3: {Status.EXACT.message}",
+        f"POOR_FIT, 1 of the batch's 3: {Status.POOR_FIT.message}",
+    ]
+    assert vars(each[1]).keys() == vars(each[0]).keys()
+
+
 A_OK, B_OK, _ = problem()
 
 
@@ -255,6 +266,7 @@ def test_metrics():
 
 
 @pytest.mark.parametrize("name, least", [("bell_36", 0.995), ("ions3_d8", 0.99)])
+@pytest.mark.slow
 def test_measured_states(shared, name, least):
     data = np.load(shared(f"data/{name}.npz"))
     b, x = np.atleast_2d(data["b"], data["x"])

@@ -15,7 +15,7 @@ def test_a_first_solve_stays_under_its_ceiling_of_kernels():
     A, b, x = problem(k=5)
     with programs_used() as used:
         assert error(jplo.solve(A, b, 5).x, x) < 1e-10
-    assert list(used.values()) == ["search", "judge"] and 100 < kernels(used) <= 330
+    assert list(used.values()) == ["prepare", "search", "judge"] and 100 < kernels(used) <= 330
 
 
 def test_a_sweep_holds_its_body_once():
@@ -33,10 +33,10 @@ def test_only_inexact_data_reach_the_final_fit():
     for options in {}, {"noise": 0.02}:
         with programs_used() as used:
             assert jplo.solve(A, b, K, **options).status == jplo.Status.NOISE_LEVEL
-        assert list(used.values()) == ["search", "fit", "judge"]
+        assert list(used.values()) == ["prepare", "search", "final_fit", "examine", "judge"]
     with programs_used() as used:
         assert jplo.solve(*problem()[:2], K, "lifted").status == jplo.Status.EXACT
-    assert list(used.values()) == ["search", "judge"]
+    assert list(used.values()) == ["prepare", "search", "judge"]
 
 
 @pytest.mark.parametrize("is_batch", [False, True])
@@ -49,7 +49,7 @@ def test_nearby_m_and_k_share_a_program(is_batch):
             else:
                 found = jplo.solve(A, b, k).x
             assert error(found, x) < 1e-10
-    assert len(used) == (1 if is_batch else 2)
+    assert len(used) == (1 if is_batch else 3)
 
 
 def test_sizes_are_rounded_up_and_not_far():

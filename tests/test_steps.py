@@ -94,6 +94,7 @@ def test_paper_matches_a_numpy_loop_and_its_objective_falls(is_complex):
 
 
 @pytest.mark.parametrize("name", ["real_m60", "complex_m70"])
+@pytest.mark.slow
 def test_paper_matches_the_authors_program(shared, name):
     run = np.load(shared(f"reference/{name}.npz"))
     count = int(run["dca_steps"][0])

@@ -178,12 +178,12 @@ def test_auto_goes_on_from_the_release_as_a_later_revision(tmp_path):
     auto = {"method": "auto", "label": "sparta", "trials": 4, "devices": 1, "lanes": 1}
     with pytest.raises(ValueError, match="other options"):
         sweep(tmp_path, **auto, effort=2)
-    with pytest.warns(UserWarning, match="from revision 1 of the method. New .* revision 3"):
+    with pytest.warns(UserWarning, match="from revision 1 of the method. New .* revision 4"):
         mixed, _ = sweep(tmp_path, **auto)
-    assert mixed.revision[0, 0, 0].tolist() == [1, 1, 1, 3]
-    assert [row["revision"] for row in rows_of(tmp_path)[:7]] == list("1111113")
+    assert mixed.revision[0, 0, 0].tolist() == [1, 1, 1, 4]
+    assert [row["revision"] for row in rows_of(tmp_path)[:7]] == list("1111114")
     cells = [(row["revision"], row["trials"]) for row in rows_of(tmp_path, "cells.csv")[:3]]
-    assert cells == [("1", "3"), ("1", "3"), ("3", "1")]
+    assert cells == [("1", "3"), ("1", "3"), ("4", "1")]
     with pytest.raises(ValueError, match='type is "Auto" there'):
         sweep(tmp_path, **(auto | {"method": "factored"}))
 

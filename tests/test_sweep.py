@@ -43,13 +43,14 @@ def test_outcomes_do_not_depend_on_lanes_devices_or_jit(result):
         ({"d": 30}, {"m": [12], "k": [4]}, {"m": [12, 40, 200], "k": [4, 14], "snr_db": [None, 9]}),
         (
             {"d": 64, "ensemble": "coded-diffraction", "effort": 0.1},
-            {"m": [64], "k": [30]},
-            {"m": [64, 640], "k": [30]},
+            {"m": [64], "k": [33]},
+            {"m": [64, 640], "k": [33]},
         ),
         ({"d": 260, "effort": 0.1}, {"m": [40], "k": [6]}, {"m": [40], "k": [6, 200]}),
     ],
     ids=["padding and noise", "a matrix beside FFTs", "a direct fit beside an iterative one"],
 )
+@pytest.mark.slow
 def test_outcomes_do_not_depend_on_the_grid(settings, alone, wider):
     first, second = (
         jplo.sweep(KEY, trials=trials, devices=1, lanes=1, **settings, **grid)
@@ -74,6 +75,7 @@ def test_a_cells_time_is_its_share_of_the_runs(result):
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), by_m)
 
 
+@pytest.mark.slow
 def test_vectorised_lanes_recover_every_easy_trial_at_a_real_size():
     def run(key):
         return jplo.sweep(key, 50, 100, 5, trials=1600, lanes=4).error
@@ -126,6 +128,7 @@ def _uniform_rows(key, m, d):
     ],
     ids=["two size classes", "a sampler", "matrix-free"],
 )
+@pytest.mark.slow
 def test_padding_to_a_size_class_changes_no_outcome(ensemble, d, m):
     swept = jplo.sweep(KEY, d, m, 2, 30.0, 5, ensemble=ensemble, devices=1)
     for row, one in enumerate(m):

@@ -13,9 +13,9 @@ from jplo._cli.inputs import Stored, box_of
 from jplo._cli.values import faults_of_matrix, faults_of_rows
 from jplo._files.budget import Budget
 from jplo._files.parts import complex_from, from_side_by_side
+from jplo._imaging.centre import find_centre
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.fourier import Fourier
-from jplo._solve.centre import find_centre
 from jplo._solve.inputs.convert import as_array, as_operator, as_real
 
 _MOST_HEADER_ROWS = 3

@@ -13,7 +13,7 @@ import threadpoolctl
 from jplo._compile import disk_cache
 from jplo._compile.programs import on_compiling
 from jplo._solve.inputs.convert import whole_number
-from jplo._solve.inputs.data import Seed
+from jplo._solve.inputs.seed import Seed
 
 _COMPILING = "compiling"
 

@@ -11,18 +11,18 @@ import jax
 import numpy as np
 
 from jplo import plots
+from jplo._api.solve import solve
+from jplo._api.solve_batch import solve_batch
 from jplo._cli import report
 from jplo._cli.arranging import Inputs, arrange, other_layouts
 from jplo._cli.inputs import Stored, choose_arrays, named_arrays
 from jplo._cli.process import key_of_seed, saying_when_compiling, set_up_process
 from jplo._cli.terminal import say
+from jplo._diagnosis.diagnose import Review
 from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
 from jplo._foundations.solution import Solution, Status, review_of
 from jplo._operators.structure import image_shape_of
-from jplo._solve.api import solve
-from jplo._solve.batching.solve_batch import solve_batch
-from jplo._solve.diagnosis.diagnose import Review
 from jplo._solve.inputs.arguments import gather
 
 _MOST_PANELS = 12

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
+from jplo._api.registry import METHODS
 from jplo._cli.process import add_process_options
 from jplo._files.budget import DEFAULT_LIMIT_GIB
-from jplo._methods.registry import METHODS
 
 
 def _noise(text: str) -> str | float:

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from jplo._api.registry import METHODS, TAKE_EFFORT, resolve_method
 from jplo._cli.inputs import only
 from jplo._cli.plot import FIGURE_NAME, draw_run
 from jplo._cli.process import add_process_options, key_of_seed, set_up_process
@@ -17,7 +18,6 @@ from jplo._files.budget import DEFAULT_LIMIT_GIB, Budget
 from jplo._files.files import open_source
 from jplo._foundations.extras import import_extra
 from jplo._methods.protocol import Method
-from jplo._methods.registry import METHODS, TAKE_EFFORT, resolve_method
 from jplo._runs.api import label_of, open_runners
 from jplo._runs.progress import progress_bar
 from jplo._sweeps.boundary import budget_per_k, search_boundary

@@ -1,15 +1,20 @@
 """`jax.jit`, but on concrete input with jplo's own XLA options and its cache on disk."""
 
+import functools
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import jax
 
-from jplo._compile.programs import PROGRAMS, Program
+from jplo._compile.programs import PROGRAMS, Program, shapes_of, signature_of
 from jplo._foundations.control import standard_numerics
 
 T = TypeVar("T")
+
+_route: ContextVar[Callable[..., Any] | None] = ContextVar("route", default=None)
+"""Within `in_stages`, how each `CachedJit` is called."""
 
 
 def is_tracing() -> bool:
@@ -58,6 +63,8 @@ class CachedJit(Generic[T]):
         return self.program(*arguments)(*arguments)
 
     def __call__(self, *arguments: Any) -> T:
+        if (route := _route.get()) is not None:
+            return _by_route(None, route, (self, *arguments))
         return self.run(*arguments) if is_concrete(arguments) else self.traced(*arguments)
 
     def timed(self, *arguments: Any) -> tuple[T, float | None]:
@@ -66,3 +73,28 @@ class CachedJit(Generic[T]):
             return self.traced(*arguments), None
         compiled, began = self.program(*arguments).wait(), time.perf_counter()
         return jax.block_until_ready(compiled(*arguments)), time.perf_counter() - began
+
+
+def in_stages(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, for concrete arguments and a function that only calls `CachedJit`s.
+
+    The first time, it is rehearsed on their shapes. So each stage is traced while XLA compiles the
+    one before, which saves a core's worth of waiting.
+    """
+    _rehearse(function, *signature_of(arguments))
+    return _by_route(CachedJit.run, function, arguments)
+
+
+@functools.lru_cache(maxsize=256)
+def _rehearse(function: Callable[..., Any], tree: Any, types: Any, _: Any) -> None:
+    _by_route(
+        lambda stage, *shapes: stage.program(*shapes).outputs, function, shapes_of(tree, types)
+    )
+
+
+def _by_route(route: Callable[..., Any] | None, function: Callable[..., T], arguments: Any) -> T:
+    token = _route.set(route)
+    try:
+        return function(*arguments)
+    finally:
+        _route.reset(token)

@@ -161,9 +161,6 @@ def store(entry: Path, compiled: jax.stages.Compiled) -> None:
         from jax.experimental.serialize_executable import serialize
 
         code, _, outputs = serialize(compiled)
-        # XLA adds two tuning hints to any list of needs with AVX-512, and logs them as missing at
-        # every load. The entry's name vouches for the processor, so the list need not.
-        code = code.replace(b",+avx512", b",-avx512").replace(b",+prefer-no-", b",-prefer-no-")
         executable: Any = compiled.runtime_executable()
         devices = executable.local_devices()
         content = pickle.dumps((code, outputs, devices[0].platform, [d.id for d in devices]))

@@ -9,21 +9,26 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jplo._compile import disk_cache
-from jplo._compile.parcels import completed, outlined, packed, unpacked
 from jplo._compile.xla_options import compile_quickly
 from jplo._foundations.identity import describe, holds_own_code
+from jplo._foundations.pytree import pytree, static
 
 _MOST_IN_MEMORY = 512
 _CROWDED = 3 / 4
 _LEAST_GROWTH = 1 / 16
 """Shares of the memory mappings. The second spares our programs if others fill the process."""
+
+_LEAST_LENT = 2**13
+"""Entries of an argument that a program only passes on. XLA would copy it to return it."""
+
+_NUMPY = np.ndarray, np.generic
 
 _listener: ContextVar[Callable[[bool], object]] = ContextVar("listener", default=lambda _: None)
 
@@ -38,24 +43,41 @@ def on_compiling(listener: Callable[[bool], object]) -> Iterator[None]:
         _listener.reset(token)
 
 
+@pytree
+class _Lent:
+    """Stands, in a program's results, for a leaf of its own arguments."""
+
+    index: int = static()
+
+
+def _completed(lent: Any, results: Any, arguments: Any) -> Any:
+    if lent is None:
+        return results
+    leaves, given = jax.tree.leaves(results), jax.tree.leaves(arguments)
+    for place, index in lent[1].items():
+        leaves.insert(place, given[index])
+    return lent[0].unflatten(leaves)
+
+
 class Program(NamedTuple):
     """One function for one type of arguments, compiled or still compiling."""
 
     outputs: Any
     """Their shapes, which are known at once."""
     compiled: Future[jax.stages.Compiled]
-    lends: bool
-    """Whether its results hold some of its arguments."""
+    lent: tuple[Any, dict[int, int]] | None
+    """If its results hold some of its arguments: their structure, and where each one stands."""
 
     @classmethod
     def of(cls, outputs: Any, arguments: Any, compiled: Future[jax.stages.Compiled]) -> "Program":
         """From the shapes of what XLA returns, and of what it is given."""
-        whole = completed(outputs, arguments)
-        return cls(whole, compiled, len(jax.tree.leaves(whole)) > len(jax.tree.leaves(outputs)))
+        leaves, tree = jax.tree.flatten(outputs, lambda node: isinstance(node, _Lent))
+        places = {place: leaf.index for place, leaf in enumerate(leaves) if isinstance(leaf, _Lent)}
+        lent = (tree, places) if places else None
+        return cls(_completed(lent, outputs, arguments), compiled, lent)
 
     def __call__(self, *arguments: Any) -> Any:
-        results = self.wait()(*arguments)
-        return completed(results, arguments) if self.lends else results
+        return _completed(self.lent, self.wait()(*arguments), arguments)
 
     def wait(self) -> jax.stages.Compiled:
         """The machine code, once it is there."""
@@ -91,11 +113,7 @@ class Programs:
         self, function: Callable[..., Any], arguments: tuple[Any, ...], has_loops: bool
     ) -> Program:
         """The program for arrays, or for shapes that stand for them. It does not wait for XLA."""
-        leaves, tree = jax.tree.flatten(arguments)
-        types = tuple(map(_type_of, leaves))
-        config: Any = jax.config
-        switches = config.jax_enable_x64, config.jax_threefry_partitionable
-        key = function, tree, types, switches, config.jax_default_device
+        _, tree, types, _ = key = (function, *signature_of(arguments))
         with self._lock:  # Threads that want the same program share one compilation.
             program = self._programs.get(key)
             if program is None or program.compiled.done() and program.compiled.exception():
@@ -117,20 +135,32 @@ class Programs:
 PROGRAMS = Programs()
 
 
+def signature_of(arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...], tuple[Any, ...]]:
+    """All that tells a function's programs apart: the structure, the types and JAX's settings."""
+    (leaves, tree), config = jax.tree.flatten(arguments), cast(Any, jax.config)
+    settings = config.jax_enable_x64, config.jax_threefry_partitionable, config.jax_default_device
+    return tree, tuple(map(_type_of, leaves)), settings
+
+
 def _type_of(leaf: Any) -> tuple[Any, ...]:
     """Shape, dtype, and whether that is weak. `jax.typeof` alone would slow each small solve."""
-    if isinstance(leaf, np.ndarray | np.generic):
+    if (aval := getattr(leaf, "aval", None)) is None and isinstance(leaf, _NUMPY):
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
-    aval = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    aval = jax.typeof(leaf) if aval is None else aval
     return aval.shape, aval.dtype, aval.weak_type
+
+
+def shapes_of(tree: Any, types: tuple[Any, ...]) -> Any:
+    """Arguments of this signature, with no numbers in them."""
+    return tree.unflatten(jax.ShapeDtypeStruct(s, t, weak_type=weak) for s, t, weak in types)
 
 
 def _load_or_compile(
     function: Callable[..., Any], tree: Any, types: tuple[Any, ...], has_loops: bool
 ) -> Program:
-    arguments = tree.unflatten(jax.ShapeDtypeStruct(s, t, weak_type=weak) for s, t, weak in types)
+    arguments = shapes_of(tree, types)
     name, future = f"{function.__module__}.{function.__qualname__}", Future[jax.stages.Compiled]()
-    described, entry = outlined(tree.unflatten(map(str, types))), None
+    described, entry = tree.unflatten(map(str, types)), None
     # The name of a user's function does not say what it computes.
     if not holds_own_code(described):
         entry = disk_cache.entry_for(name + json.dumps(describe(described, levels=None)))
@@ -140,10 +170,11 @@ def _load_or_compile(
 
     @functools.wraps(function)
     def program(*arguments: Any) -> Any:
-        results = function(*unpacked(arguments))
+        leaves = enumerate(jax.tree.leaves(arguments))
+        lent = {id(leaf): _Lent(index) for index, leaf in leaves if leaf.size >= _LEAST_LENT}
         # With no weak type among the results, the next stage needs only one program.
-        return packed(
-            jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), results), arguments
+        return jax.tree.map(
+            lambda a: lent.get(id(a)) or jnp.asarray(a, jnp.result_type(a)), function(*arguments)
         )
 
     _listener.get()(True)

@@ -13,29 +13,24 @@ from jplo._crystals.peaks import maxima, orbits
 from jplo._crystals.reflections import Reflections, read_crystal, reduced
 from jplo._crystals.symmetry import agreement, grid_of, symmetrised, synthesis
 from jplo._foundations.extras import import_extra
-from jplo._methods.projections.method import Projections
+from jplo._imaging.alone import search_alone
+from jplo._imaging.projections import Projections
 from jplo._operators.fourier import Fourier
-from jplo._solve.driver import search_alone
 from jplo._solve.inputs.arguments import gather
-from jplo._solve.inputs.data import Seed
+from jplo._solve.inputs.seed import Seed
 
-
-class _Tuning(NamedTuple):
-    spacing: float = 0.4
-    map_spacing: float = 0.25
-    """In Å: of the grid that is solved on, and of the map."""
-    pixels_per_atom: int = 8
-    efforts: tuple[float, ...] = (0.05, 0.1, 0.25, 0.5)
-    """Of the starts in turn. Most crystals are solved within a few hundred steps."""
-    least_correlation: float = 0.5
-    """Of a map with each of its images, or with another start's. Wrong maps stay below 0.3."""
-    least_fit: float = 0.5
-    """The correlation of the data with the peaks' amplitudes. One huge peak has any symmetry."""
-    peaks_per_atom: float = 1.25
-    atomic_resolution: float = 1.1
-
-
-_TUNING = _Tuning()
+_SPACING = 0.4
+_MAP_SPACING = 0.25
+"""In Å: of the grid that is solved on, and of the map."""
+_PIXELS_PER_ATOM = 8
+_EFFORTS = (0.05, 0.1, 0.25, 0.5)
+"""Of the starts in turn. Most crystals are solved within a few hundred steps."""
+_LEAST_CORRELATION = 0.5
+"""Of a map with each of its images, or with another start's. Wrong maps stay below 0.3."""
+_LEAST_FIT = 0.5
+"""The correlation of the data with the peaks' amplitudes. One huge peak has any symmetry."""
+_PEAKS_PER_ATOM = 1.25
+_ATOMIC_RESOLUTION = 1.1
 
 
 class Crystal(NamedTuple):
@@ -64,18 +59,18 @@ def on_grid(data: Reflections) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray
     primitive = gemmi.GruberVector(crystal.cell, crystal.group.find_centering(), True)
     primitive.niggli_reduce()
     indices = data.indices @ np.array(primitive.change_of_basis.rot) // gemmi.Op.DEN
-    shape = grid_of(np.array(primitive.get_cell().parameters[:3]), indices, _TUNING.spacing)
+    shape = grid_of(np.array(primitive.get_cell().parameters[:3]), indices, _SPACING)
     places, (b, weights) = tuple(indices.T), np.zeros((2, *shape), np.float32)
     b[places], weights[places] = data.normalised, 1
     return b, weights, places
 
 
-def _starts(data: Reflections, seed: Seed, effort: float) -> Iterator[np.ndarray]:
+def _starts(data: Reflections, seed: Seed, effort: float | Array) -> Iterator[np.ndarray]:
     """The normalised structure factors of each start. They are solved with no symmetry."""
     (b, weights, places), crystal = on_grid(data), data.crystal
-    k = _TUNING.pixels_per_atom * crystal.atoms // len(crystal.group.cen_ops)
+    k = _PIXELS_PER_ATOM * crystal.atoms // len(crystal.group.cen_ops)
     given = gather(Fourier(b.shape), b, max(k, 1), weights=weights, nonnegative=True)
-    for number, share in enumerate(_TUNING.efforts):
+    for number, share in enumerate(_EFFORTS):
         own = Seed(np.asarray(seed.words) + np.uint32(number << 16), seed.generator)
         x = search_alone(given, Projections(effort=share * effort), own)
         yield _with_phases(data, scipy.fft.ifftn(np.reshape(x, b.shape))[places])
@@ -94,17 +89,17 @@ def _fit_of(data: Reflections, peaks: np.ndarray, heights: np.ndarray) -> float:
 
 def _judged(data: Reflections, factors: np.ndarray, correlation: float) -> Crystal:
     crystal = data.crystal
-    shape = grid_of(np.array(crystal.cell.parameters[:3]), data.indices, _TUNING.map_spacing)
+    shape = grid_of(np.array(crystal.cell.parameters[:3]), data.indices, _MAP_SPACING)
     # Half sharpened: fully, the ripples about a heavy atom would outdo the light ones.
     density = synthesis(data.indices, _with_phases(data, factors) * data.falloff**0.25, shape)
     density /= density.std()
-    wanted = round(_TUNING.peaks_per_atom * crystal.atoms)
+    wanted = round(_PEAKS_PER_ATOM * crystal.atoms)
     places, heights = maxima(density, wanted)
     found = orbits(crystal, places)
     peaks = np.concatenate(list(found.values()))
     heights = np.repeat(heights[list(found)], [len(copies) for copies in found.values()])
     fit = _fit_of(data, peaks[: crystal.atoms], heights[: crystal.atoms])
-    success = bool(correlation >= _TUNING.least_correlation and fit >= _TUNING.least_fit)
+    success = bool(correlation >= _LEAST_CORRELATION and fit >= _LEAST_FIT)
     return Crystal(peaks, heights, density, success, _message(data, correlation, fit, success))
 
 
@@ -121,9 +116,9 @@ def _message(data: Reflections, correlation: float, fit: float, success: bool) -
     if success:
         return f"Solved. {found} The hand is not determined."
     advice = "Check the space group and the cell; then raise the effort."
-    if data.resolution > _TUNING.atomic_resolution:
+    if data.resolution > _ATOMIC_RESOLUTION:
         advice = f"The data end at {data.resolution:.2f} Å, and this method needs about 1 Å."
-    return f"Not solved. {found} Both must reach {_TUNING.least_correlation}. {advice}"
+    return f"Not solved. {found} Both must reach {_LEAST_CORRELATION}. {advice}"
 
 
 def solve_reflections(data: Reflections, key: Array | None, effort: float) -> Crystal:

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jplo._fitting.consensus import Consensus
 from jplo._fitting.losses import INLIER_SHARE, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, freedom, pursue
+from jplo._fitting.witness import Witness
 from jplo._foundations.control import select
 from jplo._foundations.metrics import unique_count
 from jplo._foundations.numerics import abs2, divide, sqrt
@@ -22,39 +22,34 @@ CONVINCING = 9.0
 """Chance reaches this evidence about once in e⁹ ≈ 8,000 problems."""
 
 
-class _Tuning(NamedTuple):
-    least_spread: float = 0.05
-    """Flatter amplitudes count as this uneven, so that they can still be evidence."""
-    ample_per_entry: tuple[float, float] = (2.2, 2.6)
-    """Times k·(1 + log(d/k)), the m at which even greedy searches succeed: real, and complex."""
-    ample_per_unique: float = 1.75
-    visible_noise: float = 0.05
-    """The share of a misfit that known noise must explain for the search to settle early."""
-    strictness: float = 0.4
-    """Higher prunes a loose k faster, and loses small true entries sooner."""
-    iterations: int = 10
-    least_gain: float = 0.1
-    """More iterations and a lower gain rescue more candidates, at a cost in every round."""
-    robust_patience: int = 3
-    clear_gain: float = 2.0
-    clear_share: float = 0.02
-    """A candidate must raise the evidence by both, or the search counts as stale."""
-    far: float = 0.5
-    """The sine of the angle from which two candidates are different answers."""
-    twin_share: float = 0.15
-    """Of the squared misfit: predictions that differ by less are those of one answer."""
-    least_patience: int = 3
-    ample_patience: float = 1 / 8
-    scarce_patience: float = 1 / 2
-    """Shares of the budget after which an inexact fit is taken for a noisy one."""
+_LEAST_SPREAD = 0.05
+"""Flatter amplitudes count as this uneven, so that they can still be evidence."""
+_AMPLE_PER_ENTRY = (2.2, 2.6)
+"""Times k·(1 + log(d/k)), the m at which even greedy searches succeed: real, and complex."""
+_AMPLE_PER_UNIQUE = 1.75
+_VISIBLE_NOISE = 0.05
+"""The share of a misfit that known noise must explain for the search to settle early."""
+_STRICTNESS = 0.4
+"""Higher prunes a loose k faster, and loses small true entries sooner."""
+_ITERATIONS = 10
+_LEAST_GAIN = 0.1
+"""More iterations and a lower gain rescue more candidates, at a cost in every round."""
+_ROBUST_PATIENCE = 3
+_CLEAR_GAIN = 2.0
+"""A candidate must raise the evidence by this much, or the search counts as stale."""
+_FAR = 0.5
+"""The sine of the angle from which two candidates are different answers."""
+_TWIN_SHARE = 0.15
+"""Of the squared misfit: predictions that differ by less are those of one answer."""
+_LEAST_PATIENCE = 3
+_AMPLE_PATIENCE = 1 / 8
+_SCARCE_PATIENCE = 1 / 2
+"""Shares of the budget after which an inexact fit is taken for a noisy one."""
 
 
-_TUNING = _Tuning()
-
-
-def exact_misfit(problem: ScaledProblem) -> float:
-    """The misfit below which only the rounding of A and b is left."""
-    return max(EXACT_MISFIT, problem.resolution)
+def is_exact(problem: ScaledProblem, misfit: Array) -> Array:
+    """Whether this misfit could come from the rounding of A and b alone."""
+    return misfit < max(EXACT_MISFIT, problem.resolution)
 
 
 def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
@@ -66,13 +61,13 @@ def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
 
 
 def evidence_of(
-    problem: ScaledProblem, fit: Fit, misfit: Array, least_spread: float = _TUNING.least_spread
+    problem: ScaledProblem, fit: Fit, misfit: Array, least_spread: float = _LEAST_SPREAD
 ) -> Array:
     """Roughly −log of the number of unrelated signals, as sparse, that would fit as well."""
     # One product gives every sum: of the observed and predicted amplitudes, and the rows' sizes.
     rows = jnp.stack([search_loss(problem).targets, jnp.abs(fit.z), problem.row_sizes])
     rows = jnp.where(problem.used, rows, 0)
-    sums = (rows[:, None] * rows).sum(2)
+    sums = jnp.inner(rows, rows)
     moments = divide(sums - sums[2, :, None] * divide(sums[2], sums[2, 2]), problem.m)
     eps = jnp.finfo(misfit.dtype).eps
     spread = jnp.maximum(moments[0, 0], least_spread)
@@ -99,34 +94,31 @@ def ampleness(problem: ScaledProblem, size: Array) -> Array:
     # A k far above what was found is a loose bound, not a hint of as many hidden entries.
     k = jnp.minimum(problem.k, 2 * size + 2)
     k = jnp.where(problem.k_is_given, k, jnp.minimum(2 * size + 2, problem.d))
-    unique = _TUNING.ample_per_unique * unique_count(k, problem.d, problem.is_complex)
+    unique = _AMPLE_PER_UNIQUE * unique_count(k, problem.d, problem.is_complex)
     return problem.m / jnp.maximum(greedy_count(k, problem.d, problem.is_complex), unique)
 
 
-def greedy_count(k: Any, d: int, is_complex: bool) -> Any:
-    """The m from which even greedy searches succeed. For a NumPy k, it compiles nothing."""
-    log = jnp.log if isinstance(k, Array) else np.log
-    return _TUNING.ample_per_entry[is_complex] * k * (1 + log(d / k))
+def greedy_count(k: Array, d: int, is_complex: bool) -> Array:
+    """The m from which even greedy searches succeed."""
+    return _AMPLE_PER_ENTRY[is_complex] * k * (1 + jnp.log(d / k))
 
 
 def noise_shows(problem: ScaledProblem, misfit: Array) -> Array:
     """Whether stated noise, or negative intensities, could explain a misfit of this size."""
-    return problem.noise_norm > _TUNING.visible_noise * misfit * jnp.sqrt(problem.m)
+    return problem.noise_norm > _VISIBLE_NOISE * misfit * jnp.sqrt(problem.m)
 
 
 def refine(problem: ScaledProblem, x: Array, prunes: ArrayLike = True) -> Fit:
     """The sparse fit that lies nearest a rough estimate x. It `prunes` insignificant entries."""
-    patience = _TUNING.robust_patience if problem.robust else 1
+    patience = _ROBUST_PATIENCE if problem.robust else 1
     # With as many unknowns as measurements, any support would fit.
     most = problem.m // 2 if problem.is_complex else problem.m - 1
     schedule = Schedule(
         k=jnp.clip(most.astype(jnp.int32), 1, problem.k),
-        strictness=jnp.where(prunes & ~problem.keeps_all, _TUNING.strictness, 0).astype(
-            problem.m.dtype
-        ),
-        explore=_TUNING.iterations * patience,
-        settle=_TUNING.iterations * patience,
-        least_gain=_TUNING.least_gain / patience,
+        strictness=jnp.where(prunes & ~problem.keeps_all, _STRICTNESS, 0).astype(problem.m.dtype),
+        explore=_ITERATIONS * patience,
+        settle=_ITERATIONS * patience,
+        least_gain=_LEAST_GAIN / patience,
         least_step=jnp.finfo(x.dtype).eps ** 0.7,
     )
     return pursue(
@@ -139,12 +131,14 @@ class Contest(NamedTuple):
 
     winner: Array
     runner_up: Array
-    consensus: Consensus
+    witness: Witness = Witness()
+    is_settled: Any = np.True_
+    """If not, the next search takes over."""
 
     @classmethod
     def unopposed(cls, dtype: DTypeLike) -> "Contest":
         """Of a search that met no other answer."""
-        return cls(jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype), Consensus.untested())
+        return cls(jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype))
 
 
 class Best(NamedTuple):
@@ -170,22 +164,19 @@ class Best(NamedTuple):
     @property
     def contest(self) -> Contest:
         """How clearly it won."""
-        return Contest(self.evidence, self.runner_up, Consensus.untested())
+        return Contest(self.evidence, self.runner_up)
 
     def challenged(self, problem: ScaledProblem, x: Array, may_prune: ArrayLike = True) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""
         # Pruning suits a loose k, but with very few measurements no entry looks significant.
-        fit = refine(problem, x, prunes=may_prune & (~problem.k_is_given | (self.stale % 2 == 0)))
+        fit = refine(problem, x, may_prune & (~problem.k_is_given | (self.stale % 2 == 0)))
         misfit, amplitudes = misfit_of(problem, fit), jnp.abs(fit.z)
         evidence = evidence_of(problem, fit, misfit)
-        is_clear_gain = evidence > self.evidence + jnp.maximum(
-            _TUNING.clear_gain, _TUNING.clear_share * evidence
-        )
         is_other = self._differs_from(problem, fit.x, amplitudes)
         loser = jnp.where(is_other, jnp.minimum(evidence, self.evidence), -jnp.inf)
         return Best(
             *select(evidence > self.evidence, (fit.x, amplitudes, misfit, evidence), self[:4]),
-            stale=jnp.where(is_clear_gain, 0, self.stale + 1),
+            stale=jnp.where(evidence > self.evidence + _CLEAR_GAIN, 0, self.stale + 1),
             runner_up=jnp.maximum(self.runner_up, loser),
         )
 
@@ -193,9 +184,9 @@ class Best(NamedTuple):
         """Whether x lies far off, and is no twin under a symmetry, which would predict the same."""
         pair = jnp.stack([x, self.x])
         products = jnp.abs((pair[:, None] * pair.conj()).sum(2))
-        is_far = products[0, 1] ** 2 < (1 - _TUNING.far**2) * products[0, 0] * products[1, 1]
+        is_far = products[0, 1] ** 2 < (1 - _FAR**2) * products[0, 0] * products[1, 1]
         gap = abs2(amplitudes - self.amplitudes).sum()
-        return is_far & (gap > _TUNING.twin_share * problem.m * self.misfit**2)
+        return is_far & (gap > _TWIN_SHARE * problem.m * self.misfit**2)
 
     def suffices(self, problem: ScaledProblem, budget: ArrayLike) -> Array:
         """Whether it is exact, or so convincing and settled that what remains must be noise."""
@@ -203,11 +194,11 @@ class Best(NamedTuple):
         shows = noise_shows(problem, self.misfit)
         may_be_noisy = shows | ~problem.noise_is_given
         is_ample = ampleness(problem, size) >= 1
-        share = ~shows * jnp.where(is_ample, _TUNING.ample_patience, _TUNING.scarce_patience)
-        patience = jnp.maximum(share * budget, _TUNING.least_patience)
+        share = ~shows * jnp.where(is_ample, _AMPLE_PATIENCE, _SCARCE_PATIENCE)
+        patience = jnp.maximum(share * budget, _LEAST_PATIENCE)
         is_settled = (self.evidence > CONVINCING) & (self.stale >= patience)
         return self.is_exact(problem) | (may_be_noisy & is_settled)
 
     def is_exact(self, problem: ScaledProblem) -> Array:
         """Whether it fits exactly, and not for want of measurements."""
-        return (self.misfit < exact_misfit(problem)) & (self.evidence > 0)
+        return is_exact(problem, self.misfit) & (self.evidence > 0)

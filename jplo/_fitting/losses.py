@@ -62,19 +62,15 @@ _INLIER_QUANTILE = 1.04
 """That share of a unit Gaussian's values is smaller than this in size."""
 
 
-class _Tuning(NamedTuple):
-    background_floor: float = 0.05
-    """A fitted background can push a prediction below zero, where a bare root has no slope."""
-    cauchy_width: float = 1.5
-    """In standard deviations. Narrower ignores more outliers, and converges more slowly."""
-
-
-_TUNING = _Tuning()
+_BACKGROUND_FLOOR = 0.05
+"""A fitted background can push a prediction below zero, where a bare root has no slope."""
+_CAUCHY_WIDTH = 1.5
+"""In standard deviations. Narrower ignores more outliers, and converges more slowly."""
 
 
 def search_loss(problem: ScaledProblem) -> AmplitudeLoss:
     """The loss by which candidates are refined and compared."""
-    floor = 0.0 if problem.background_shape is None else _TUNING.background_floor
+    floor = 0.0 if problem.background_shape is None else _BACKGROUND_FLOOR
     used = problem.used.astype(problem.intensities.dtype)
     return AmplitudeLoss(sqrt(jnp.maximum(problem.intensities + floor, floor / 4)), used, floor)
 
@@ -87,5 +83,5 @@ def robust_scale(residuals: Array, used: Array) -> Array:
 def discount_outliers(loss: Loss, predicted: Array, used: Array) -> Loss:
     """`loss`, reweighted so that a least-squares step descends the Cauchy loss."""
     residuals, _ = loss.whiten(predicted)
-    relative = divide(residuals, _TUNING.cauchy_width * robust_scale(residuals, used))
+    relative = divide(residuals, _CAUCHY_WIDTH * robust_scale(residuals, used))
     return loss._replace(precision=loss.precision / jnp.sqrt(1 + relative**2))

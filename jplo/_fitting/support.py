@@ -9,25 +9,20 @@ from jax import Array, lax
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.linalg import solve_by_cholesky
-from jplo._foundations.numerics import abs2, divide, phase, spread_out
+from jplo._foundations.numerics import abs2, divide, phase, spread_out, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._operators.structure import column_power, columns_of
 
-
-class _Tuning(NamedTuple):
-    most_direct_unknowns: int = 164
-    largest_jacobian: int = 2**23
-    """Beyond either, conjugate gradients are cheaper than a factorisation."""
-    most_crowded_unknowns: int = 1024
-    crowded_below: int = 2
-    """With fewer rows than this for each unknown of a dense x, conjugate gradients crawl."""
-    step_tolerance: float = 1e-2
-    step_iterations: int = 25
-    """A rough step will do: the next one corrects it."""
-    ridge_roundings: float = 20.0
-
-
-_TUNING = _Tuning()
+_MOST_DIRECT_UNKNOWNS = 164
+_LARGEST_JACOBIAN = 2**23
+"""Beyond either, conjugate gradients are cheaper than a factorisation."""
+_MOST_CROWDED_UNKNOWNS = 1024
+_CROWDED_BELOW = 2
+"""With fewer rows than this for each unknown of a dense x, conjugate gradients crawl."""
+_STEP_TOLERANCE = 1e-2
+_STEP_ITERATIONS = 25
+"""A rough step will do: the next one corrects it."""
+_RIDGE_ROUNDINGS = 20.0
 
 
 def spare_columns(size: Array | int) -> Array | int:
@@ -49,9 +44,19 @@ def capacity_for(max_k: int, d: int) -> int:
 def is_factored(height: int, entries: int, d: int, is_complex: bool) -> bool:
     """Whether the normal equations on so many columns of a matrix are small enough to factor."""
     unknowns = entries * (1 + is_complex)
-    is_crowded = entries == d and height < _TUNING.crowded_below * unknowns
-    most = _TUNING.most_crowded_unknowns if is_crowded else _TUNING.most_direct_unknowns
-    return unknowns <= most and unknowns * height <= _TUNING.largest_jacobian
+    is_crowded = entries == d and height < _CROWDED_BELOW * unknowns
+    most = _MOST_CROWDED_UNKNOWNS if is_crowded else _MOST_DIRECT_UNKNOWNS
+    return unknowns <= most and unknowns * height <= _LARGEST_JACOBIAN
+
+
+def fetch(problem: ScaledProblem, indices: Array) -> Array:
+    """Those columns of A as a matrix. Without stored entries, each costs a product with A."""
+
+    def column(index: Array) -> Array:
+        return problem.operator.apply(problem.to_field(jnp.arange(problem.d) == index))
+
+    matrix = columns_of(problem.operator, indices)
+    return lax.map(column, indices).T if matrix is None else matrix
 
 
 class Support(NamedTuple):
@@ -70,6 +75,26 @@ class Support(NamedTuple):
     def of(cls, problem: ScaledProblem, indices: Array, active: Array) -> "Support":
         """The columns `indices[active]`."""
         return cls(problem, indices, active, columns_of(problem.operator, indices))
+
+    def part_of(self, x: Array) -> Array:
+        """The values of a full-length x on these columns."""
+        return self.active * x[self.indices]
+
+    def whole(self, values: Array) -> Array:
+        """The full-length x with these values."""
+        return spread_out(values, self.indices, self.problem.d)
+
+    def apply(self, values: Array) -> Array:
+        """A x for the x with these values, which must be zero where no column is active."""
+        if self.columns is None:
+            return self.problem.operator.apply(self.whole(values))
+        return (self.columns * values).sum(1) if self.is_direct else self.columns @ values
+
+    def adjoint(self, y: Array) -> Array:
+        """A* y on these columns, in the field of x."""
+        if self.columns is None:
+            return self.part_of(self.problem.to_field(self.problem.operator.adjoint(y)))
+        return self.active * self.problem.to_field((y.conj() @ self.columns).conj())
 
     @property
     def free(self) -> Array:
@@ -103,7 +128,8 @@ class Support(NamedTuple):
     def pack(self, x: Array, background: Array) -> Array:
         """θ for a full-length x."""
         values = x[self.indices]
-        return jnp.where(self.free, self._join(values * phase(values[0]).conj(), background), 0)
+        values = values * phase(values[0]).conj() if self.problem.is_complex else values
+        return jnp.where(self.free, self._join(values, background), 0)
 
     def without_negatives(self, theta: Array) -> Array:
         """The θ of a real x, clipped at zero. The background may have either sign."""
@@ -112,24 +138,16 @@ class Support(NamedTuple):
     def unpack(self, theta: Array) -> tuple[Array, Array]:
         """The full-length x, and the background, of a θ that is zero where it is not free."""
         values, background = self._split(theta)
-        return spread_out(values, self.indices, self.problem.d), background
+        return self.whole(values), background
 
     def fields(self, theta: Array) -> tuple[Array, Array]:
         """A x, and the background in each row."""
         values, background = self._split(theta)
-        if self.columns is None:
-            z = self.problem.operator.apply(self.unpack(theta)[0])
-        else:
-            z = (self.columns * values).sum(1) if self.is_direct else self.columns @ values
-        return z, background_in_rows(self.problem, background)
+        return self.apply(values), background_in_rows(self.problem, background)
 
     def pull_back(self, z: Array, y: Array) -> Array:
         """Jᵀy, for the Jacobian J of the predicted intensities by θ, where A x = z."""
-        if self.columns is None:
-            values = self.problem.operator.adjoint(2 * y * z)[self.indices]
-        else:
-            values = ((2 * y * z).conj() @ self.columns).conj()
-        shape = self.problem.background_shape
+        values, shape = self.adjoint(2 * y * z), self.problem.background_shape
         return jnp.where(self.free, self._join(values, y.sum() if shape is None else y @ shape), 0)
 
     def slopes(self, z: Array, sensitivity: Array) -> Array:
@@ -140,8 +158,13 @@ class Support(NamedTuple):
         background = sensitivity if shape is None else sensitivity * shape
         return jnp.where(self.free[:, None], self._join(values, background), 0)
 
-    def information_diagonal(self, information: Array, sensitivity: Array) -> Array:
-        """Roughly the diagonal of JᵀJ, from `entry_information`."""
+    def information_diagonal(
+        self, z: Array, sensitivity: Array, information: Array | None = None
+    ) -> Array:
+        """Roughly the diagonal of JᵀJ, from the `entry_information` if that is known already."""
+        information = (
+            entry_information(self.problem, z, sensitivity) if information is None else information
+        )
         shape = self.problem.background_shape
         background = ((sensitivity if shape is None else sensitivity * shape) ** 2).sum()
         values = information[self.indices]
@@ -162,10 +185,17 @@ class Support(NamedTuple):
         return -conjugate_gradient(
             lambda theta: self.information_times(z, sensitivity, theta),
             self.pull_back(z, sensitivity * residuals),
-            self.information_diagonal(information, sensitivity),
-            tolerance=_TUNING.step_tolerance,
-            max_iterations=_TUNING.step_iterations,
+            self.information_diagonal(z, sensitivity, information),
+            tolerance=_STEP_TOLERANCE,
+            max_iterations=_STEP_ITERATIONS,
         )
+
+
+def support_of(problem: ScaledProblem, x: Array) -> Support:
+    """The nonzeros of x, led by the one that is largest in the caller's units."""
+    sizes = lax.stop_gradient(jnp.abs(x) * problem.relative_unit)
+    indices = top_indices(divide(sizes, sizes.max()), min(problem.max_k, problem.d))
+    return Support.of(problem, indices, x[indices] != 0)
 
 
 def background_in_rows(problem: ScaledProblem, background: Array) -> Array:
@@ -182,7 +212,7 @@ def entry_information(problem: ScaledProblem, z: Array, sensitivity: Array) -> A
 
 def ridge_of(dtype: object) -> float:
     """The relative damping that keeps a singular JᵀJ positive in spite of rounding."""
-    return _TUNING.ridge_roundings * float(jnp.finfo(dtype).eps)
+    return _RIDGE_ROUNDINGS * float(jnp.finfo(dtype).eps)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:

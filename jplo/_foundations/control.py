@@ -10,6 +10,7 @@ from jax import lax
 
 P = ParamSpec("P")
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
@@ -28,12 +29,14 @@ def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def varying(tree: T) -> T:
-    """Mark each leaf as varying across devices, as `shard_map` asks of a loop's carry."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
-    if not axes:
+    """Put each leaf on the current mesh, and mark it as varying, as a loop's carry must be."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not (axes := mesh.manual_axes) and not mesh.explicit_axes:
         return tree
 
     def mark(leaf: Any) -> Any:
+        if not axes and jax.typeof(leaf).sharding.mesh.empty:
+            return jax.sharding.reshard(leaf, jax.sharding.PartitionSpec())
         missing = tuple(a for a in axes if a not in jax.typeof(leaf).manual_axis_type.varying)
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
@@ -58,6 +61,14 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
 def unless(is_done: Any, done: T, more: Callable[[], T]) -> T:
     """`done`, or else `more()`. Unlike `lax.cond`, it skips that under `vmap` if all lanes may."""
     return while_loop(lambda c: ~c[0], lambda _: (jnp.array(True), more()), (is_done, done))[1]
+
+
+def pinned(state: T, constants: U) -> tuple[T, U]:
+    """A loop's state and its constants, which XLA must now treat as changing in each turn.
+
+    Else it moves each expression in the constants out of the loop, into a kernel of its own.
+    """
+    return lax.optimization_barrier((state, constants))
 
 
 def switch(index: Any, branch: Callable[[int], T], count: int) -> T:

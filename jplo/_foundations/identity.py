@@ -47,7 +47,10 @@ def digest_of(jaxprs: Iterable[Any], title: str | None = None, in_colour: bool =
     """
     digest = hashlib.sha256((title or "").encode())
     for jaxpr in jaxprs:
-        text = jaxpr.pretty_print(use_color=in_colour)
+        # Stored digests know the rule that loops over a batch by the name of JAX's own.
+        text = jaxpr.pretty_print(use_color=in_colour).replace(
+            "one_by_one.<locals>.add_axis", "sequential_vmap.<locals>.rule"
+        )
         digest.update((text if title is None else re.sub(r" at 0x\w+", "", text)).encode())
         with jax.ensure_compile_time_eval():
             for value in _held_values(jaxpr):

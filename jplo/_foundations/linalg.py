@@ -11,18 +11,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jplo._foundations.control import standard_numerics, varying
-from jplo._foundations.numerics import divide
+from jplo._foundations.batching import one_by_one
+from jplo._foundations.control import standard_numerics, varying, while_loop
+from jplo._foundations.numerics import divide, norm
 
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """The result cannot be differentiated in reverse, so each user states its own derivative."""
-    if jax.default_backend() != "cpu":
-        return function
-    return sequential_vmap(lambda *arrays: function(*arrays))  # Else defaults would be traced too.
+    return one_by_one(function) if jax.default_backend() == "cpu" else function
 
 
 @jax.custom_jvp
@@ -122,7 +120,8 @@ def solve_by_lu(matrix: Array, right: Array) -> Array:
 
 
 def _cholesky_solve(matrix: Array, right: Array) -> Array:
-    return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+    # The bare primitive leaves the unread triangle as it is, which saves three kernels.
+    return cho_solve((lax.linalg.cholesky_p.bind(matrix), True), right)
 
 
 def solve_by_cholesky(matrix: Array, right: Array) -> Array:
@@ -138,6 +137,27 @@ def cholesky(matrix: Array) -> Array:
 def solve_by_factor(factor: Array, right: Array) -> Array:
     """matrix⁻¹·right, from the matrix's `cholesky` factor."""
     return _one_at_a_time(lambda a, b: cho_solve((a, True), b))(factor, right)
+
+
+def power_iteration(
+    times: Callable[[Array, Array], Array], v: Array, most_steps: int, settled: float = 1.0
+) -> tuple[Array, Array]:
+    """Roughly a map's leading eigenvector, and the size of its eigenvalue.
+
+    `times` gets the latest unit vector, and the one before it for any momentum. The iteration
+    ends early once those two overlap by more than `settled`.
+    """
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        size = norm(image := times(*state[:2]))
+        return image * divide(1, size), state[0], size, state[3] + 1
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        return (state[3] < most_steps) & (settled >= 1 or jnp.abs(jnp.vdot(*state[:2])) <= settled)
+
+    first: tuple[Array, ...] = v, jnp.zeros_like(v), jnp.zeros((), v.real.dtype), jnp.int32(0)
+    v, _, size, _ = while_loop(goes_on, iterate, first)
+    return v, size
 
 
 def squared_products(rows: Array, matrix: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +25,12 @@ def sqrt(value: Array) -> Array:
     """√value, and 0 where `value` is not positive. NaN stays NaN."""
     nothing = value <= 0
     return jnp.where(nothing, 0, jnp.sqrt(jnp.where(nothing, 1, value)))
+
+
+def finite_part(array: Array) -> Array:
+    """The array, with zero for NaN and infinity."""
+    is_inexact = jnp.issubdtype(array.dtype, jnp.inexact)
+    return jnp.where(jnp.isfinite(array), array, 0) if is_inexact else array
 
 
 def norm(z: Array) -> Array:
@@ -52,10 +59,18 @@ def unit_of(values: Array) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
+def largest_first(values: Array, count: int) -> Array:
+    """The indices of the `count` largest values."""
+    mesh = jax.typeof(values).sharding.mesh
+    if mesh.auto_axes or mesh.explicit_axes:  # For `top_k`, XLA would gather a sharded batch.
+        return jnp.argsort(-values)[:count]
+    return lax.top_k(values, count)[1]
+
+
 def top_indices(scores: Array, count: int) -> Array:
     """Where the `count` largest scores are, best first. XLA's fast path is for float32."""
     # Unsigned, so that indexing spends no kernels on negative positions.
-    return lax.top_k(scores.astype(jnp.float32), count)[1].astype(jnp.uint32)
+    return largest_first(scores.astype(jnp.float32), count).astype(jnp.uint32)
 
 
 def spread_out(values: Array, indices: Array, length: int) -> Array:

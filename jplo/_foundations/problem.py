@@ -1,5 +1,6 @@
 """The problem as a method sees it."""
 
+import math
 from dataclasses import field
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from jplo._foundations.pytree import field_dtype, pytree, static
 
 if TYPE_CHECKING:
     from jplo._operators.base import Operator
-    from jplo._operators.frames import Frame
+    from jplo._operators.symmetries import Symmetries
 
 
 @pytree
@@ -68,6 +69,46 @@ class Problem:
 
 
 @pytree
+class Measured:
+    """How a problem's rows came from the caller's: what the final fit and the verdict need.
+
+    Attributes:
+        values: the measurements, over the largest.
+        counts: the caller's weights, with any noise level for each row folded in.
+        weights: the same over the largest, for the intensities, and 0 for a row of zeros.
+        noise: the stated noise of a row of that largest weight, in the units of `values`.
+        unit: of the intensities, in the caller's units.
+        shift: the first guess of the background, over `unit`, which was subtracted.
+        gains: what each intensity was then multiplied by.
+        is_valid: whether the input held no bad value. If it did, no row counts.
+        start: the caller's own.
+        symmetries: of A as it was given, which its explicit matrix no longer knows.
+        brightness: of a large matrix, Σ_j b_j·|A_jl|² in any unit, from the pass that scaled it.
+    """
+
+    values: Array
+    counts: Array
+    weights: Array
+    noise: Array
+    unit: Array
+    shift: Array
+    gains: Array
+    is_valid: Array
+    start: Array | None
+    symmetries: "Symmetries"
+    brightness: Array | None
+    is_amplitude: bool = static()
+    is_decibel: bool = static()
+    is_poisson: bool = static()
+
+    @property
+    def intensities(self) -> Array:
+        """Those of the problem, but with any outliers as they were measured."""
+        b = jnp.maximum(self.values, 0) ** 2 if self.is_amplitude else self.values
+        return self.gains * (b - self.shift)
+
+
+@pytree
 class ScaledProblem(Problem):
     """A `Problem` with the record of its rescaling, which only jplo's own code relies on.
 
@@ -83,8 +124,7 @@ class ScaledProblem(Problem):
         may_be_dense: whether `k` is then d, once m exceeds the unknowns of a dense x.
         nonnegative: whether x ≥ 0.
         support: where x may be nonzero, if that is known. Other columns of the operator are zero.
-        frame: the caller's whole A, for a method that projects.
-        frame_unit: x in that frame is x here times this.
+        measured: the rows as the caller gave them.
     """
 
     row_sizes: Array = field()
@@ -98,8 +138,12 @@ class ScaledProblem(Problem):
     may_be_dense: bool = static()
     nonnegative: bool = static()
     support: Array | None = field()
-    frame: "Frame | None" = None
-    frame_unit: Array | None = None
+    measured: Measured = field()
+
+    @property
+    def problem_size(self) -> int:
+        """The entries of A."""
+        return math.prod(self.operator.shape)
 
     def allowed(self, x: Array) -> Array:
         """x without negative entries, if there must be none. Its global sign is free."""

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.linalg import eigh, matrix_sign, orthonormal_basis
-from jplo._foundations.numerics import divide, sqrt
+from jplo._foundations.numerics import divide, largest_first, sqrt
 
 
 @standard_numerics
@@ -26,7 +26,7 @@ def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
 def hard_threshold(x: Array, k: ArrayLike, capacity: int | None = None) -> Array:
     """Keep the k largest moduli of a vector. A static `capacity` ≥ k makes it faster."""
     x = jnp.asarray(x)
-    return keep_first(x, lax.top_k(jnp.abs(x), min(capacity or x.size, x.size))[1], k)
+    return keep_first(x, largest_first(jnp.abs(x), min(capacity or x.size, x.size)), k)
 
 
 def keep_first(x: Array, largest: Array, k: ArrayLike) -> Array:

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import math
 import numbers
+import operator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -79,15 +80,22 @@ def pytree(cls: type[T]) -> type[T]:
     traced = tuple(field.name for field in fields if field.name not in fixed)
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, n) for n in traced], tuple([getattr(node, n) for n in fixed])
+    # One getter is several times as fast as a loop. With two names more, it always gives a tuple.
+    names, count = traced + fixed, len(traced)
+    read = operator.attrgetter(*names, "__class__", "__class__")
+
+    def flatten(node: T) -> tuple[Any, tuple[Any, ...]]:
+        values = read(node)
+        return values[:count], values[count:-2]
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, statics = flatten(node)
         return list(zip(keys, children, strict=True)), statics
 
     def unflatten(values: tuple[Any, ...], children: Any) -> T:
-        return unchecked(built, **dict(zip(traced + fixed, (*children, *values), strict=True)))
+        node = object.__new__(built)
+        vars(node).update(zip(names, (*children, *values), strict=True))
+        return node
 
     jax.tree_util.register_pytree_with_keys(built, flatten_with_keys, unflatten, flatten)
     return built

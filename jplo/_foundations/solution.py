@@ -1,7 +1,6 @@
 """What `solve` returns."""
 
 import enum
-import weakref
 from typing import Any
 
 import numpy as np
@@ -48,15 +47,24 @@ _MESSAGES = {
         "jplo.solve returns for this one problem, outside jit."
     ),
     Status.NON_FINITE: (
-        "The input holds NaN or infinity, a negative weight or noise level, or a k below 1. "
-        "Correct it, or give the bad measurements zero weight."
+        "The input holds NaN or infinity, a negative weight or noise level, or a k below 1 or "
+        "above max_k. Correct it, or give the bad measurements zero weight."
     ),
 }
 
 
+class _Reviewed:
+    """Room for a review. It is no field, so that no copy or pickle depends on the status."""
+
+    __slots__ = ("_review",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+
 @exportable
 @pytree
-class Solution:
+class Solution(_Reviewed):
     """An answer, and how far the data support it. Under `vmap` each field gains the batch axes.
 
     Attributes:
@@ -89,12 +97,18 @@ class Solution:
 
     @property
     def message(self) -> str:
-        """What one concrete solution's status means, and what to do about it.
+        """What the status means, and what to do about it. A batch has a line for each status in it.
 
         For a poor fit straight from `solve`, the first reading looks for the cause. That can take
         some further short solves.
         """
-        return (review_of(self) or Status(int(self.status))).message
+        if (status := np.asarray(self.status)).ndim == 0:
+            return (review_of(self) or Status(int(status))).message
+        return "\n".join(
+            f"{one.name}, {(status == one).sum()} of the batch's {status.size}: {one.message}"
+            for one in Status
+            if one in status
+        )
 
     def __repr__(self) -> str:
         x, *numbers = self.x, self.status, self.residual, self.iterations, self.k
@@ -120,16 +134,11 @@ def _largest_entries(x: np.ndarray) -> str:
     return (shown or "x = 0") + ", …" * (len(nonzeros) > _SHOWN_ENTRIES)
 
 
-# Not a field, because a solution's leaves, structure and pickle must not depend on its status.
-_reviews: dict[int, Any] = {}
-
-
 def explain_later(solution: Solution, review: Any) -> None:
     """Have the `message` of `review` be this solution's. It is only worked out if it is read."""
-    _reviews[id(solution)] = review
-    weakref.finalize(solution, _reviews.pop, id(solution), None)
+    object.__setattr__(solution, "_review", review)
 
 
 def review_of(solution: Solution) -> Any:
     """What `explain_later` was given for this very object, or None."""
-    return _reviews.get(id(solution))
+    return getattr(solution, "_review", None)

@@ -65,7 +65,9 @@ class OptaxFlow(Flow):
 
     name: ClassVar[str] = "optax-flow"
 
-    def __init__(self, optimiser: Any, max_iterations: int = 1000, tolerance: float = 1e-7) -> None:
+    def __init__(
+        self, optimiser: Any, max_iterations: int | Array = 1000, tolerance: float | Array = 1e-7
+    ) -> None:
         if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
             raise TypeError(
                 f"OptaxFlow needs an optimiser such as optax.adam(0.05), not {optimiser!r}."

@@ -9,13 +9,19 @@ from jax.typing import ArrayLike
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import exportable
 
 MAX_STEPS = 1_000_000
 """A method that never reports `done` is stopped here."""
 
 
+@exportable
 class Estimate(NamedTuple):
-    """A method's answer: x in the units of its `Problem`, its iterations, and any details."""
+    """An answer without a verdict: x, the method's iterations, and any details of its own.
+
+    From `jplo.estimate`, x is in the caller's units. A method's `result` gives it in those of its
+    `Problem`.
+    """
 
     x: Array
     iterations: ArrayLike

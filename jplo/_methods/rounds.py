@@ -1,8 +1,8 @@
 """Searches that work in rounds. Each round proposes a rough x, which is refined and judged."""
 
 import abc
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jplo._fitting.evidence import Best
 from jplo._foundations.control import unless
+from jplo._foundations.data import Data
 from jplo._foundations.hashing import seed_of
 from jplo._foundations.problem import ScaledProblem
+from jplo._methods.policy import Policy
 from jplo._methods.protocol import Estimate
 from jplo._methods.space import Space, runs_several_starts, space_of
-from jplo._methods.traits import Shapes, choices_of, restarts, seeks_dense
 from jplo._operators.structure import is_matrix
 
 _DENSE_FROM = 128
@@ -50,6 +51,15 @@ class Proposal(NamedTuple):
     """Whether refining may drop the entries that look insignificant."""
 
 
+class Standing(NamedTuple):
+    """A search's claim on the coming rounds."""
+
+    share: Any
+    """Of its own budget."""
+    place: Any
+    """The search with the lowest goes next, if it has rounds left."""
+
+
 class RoundsState(NamedTuple):
     space: Space
     seed: Array
@@ -61,23 +71,31 @@ class RoundsState(NamedTuple):
     best: Best
 
 
+def has_several_starts(data: Data) -> bool:
+    """Whether a round has several, which is a choice by A's height."""
+    return is_matrix(data.operator) or runs_several_starts(data.operator.shape[0])
+
+
 class InRounds(abc.ABC):
     """The protocol for one or more searches that take turns, and share their best candidate."""
 
     refine = True
     has_light_steps = True  # Release 0.2.0 exported it, and stored digests name it.
+    policy: ClassVar[Policy] = Policy(
+        restarts=True, dense_from=_DENSE_FROM, choices=has_several_starts
+    )
 
     @abc.abstractmethod
     def _searches(self, problem: ScaledProblem) -> Sequence["Search"]:
         """Those that the program holds."""
 
-    def _budgets(self, problem: ScaledProblem, state: RoundsState) -> Sequence[Array]:
-        """The most rounds of each."""
-        return [search.budget(problem, state.space) for search in self._searches(problem)]
+    def _lineup(self, problem: ScaledProblem, state: RoundsState) -> list[Standing]:
+        """How each stands now."""
+        return [Standing(1, 0)]
 
-    def _queue(self, problem: ScaledProblem, state: RoundsState) -> Array:
-        """A number for each search. The lowest that has rounds left goes next."""
-        return jnp.stack(state.rounds)
+    def _budgets(self, problem: ScaledProblem, state: RoundsState) -> Array:
+        pairs = zip(self._searches(problem), self._lineup(problem, state), strict=True)
+        return jnp.stack([search.budget(problem, state.space) * now.share for search, now in pairs])
 
     def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
         """Whether the best candidate is good enough to stop early."""
@@ -120,7 +138,7 @@ class InRounds(abc.ABC):
         )
 
     def done(self, problem: ScaledProblem, state: RoundsState) -> Array:
-        budgets = jnp.stack(self._budgets(problem, state))
+        budgets = self._budgets(problem, state)
         is_spent = (jnp.stack(state.rounds) >= budgets).all()
         return is_spent | self._suffices(problem, state, budgets)
 
@@ -131,34 +149,18 @@ class InRounds(abc.ABC):
         """Whether each search takes this round. A plain True spares the program a branch."""
         turns: list[Any] = [True]
         if len(state.rounds) > 1:
-            has_rounds = jnp.stack(state.rounds) < jnp.stack(self._budgets(problem, state))
-            places = jnp.where(has_rounds, self._queue(problem, state), jnp.inf)
+            has_rounds = jnp.stack(state.rounds) < self._budgets(problem, state)
+            places = jnp.stack([now.place for now in self._lineup(problem, state)])
+            places = jnp.where(has_rounds, places, jnp.inf)
             turns = [lax.argmin(places, 0, jnp.int32) == i for i in range(len(places))]
         return turns if state.has_start is None else [~state.has_start & turn for turn in turns]
-
-
-@restarts.register
-def _(method: InRounds) -> bool:
-    return True
-
-
-@seeks_dense.register
-def _(method: InRounds, d: int) -> bool:
-    return d >= _DENSE_FROM
-
-
-@choices_of.register
-def choices_in_rounds(method: InRounds, shapes: Shapes) -> Hashable:
-    """Whether a round has several starts."""
-    return is_matrix(shapes.operator) or runs_several_starts(shapes.operator.shape[0])
 
 
 class Search(InRounds):
     """One way of proposing candidates. By itself it is a method."""
 
-    @abc.abstractmethod
     def first_memory(self, problem: ScaledProblem) -> Any:
-        """What it works out once."""
+        """What it works out once, if anything."""
 
     @abc.abstractmethod
     def budget(self, problem: ScaledProblem, space: Space) -> Array:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jplo._foundations.control import unless, while_loop
-from jplo._foundations.numerics import abs2, divide, norm, sqrt
+from jplo._foundations.control import unless
+from jplo._foundations.linalg import power_iteration
+from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
@@ -187,29 +188,15 @@ def _parts_of(problem: ScaledProblem) -> tuple[int, int]:
     return 1 + problem.is_complex, 1 + (problem.is_complex or is_complex)
 
 
-def _leading_direction(problem: ScaledProblem) -> tuple[Array, Array]:
-    """Roughly A's first right singular vector, and whether its singular value dominates."""
-    operator, gaussian_edge = problem.operator, (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
-    in_field = problem.to_field if jnp.issubdtype(operator.dtype, jnp.complexfloating) else jnp.real
-
-    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        v = in_field(operator.adjoint(operator.apply(state[0])))
-        size = norm(v)
-        return v * divide(1, size), size, state[2] + 1
-
-    def goes_on(state: tuple[Array, Array, Array]) -> Array:
-        # The first size only normalises. After the second, a plain A has shown itself.
-        _, size, count = state
-        return (count < 2) | ((count < _POWER_ITERATIONS) & (size > gaussian_edge))
-
-    first = in_field(jnp.asarray(np.cos(np.arange(problem.d) ** 2) + 0.5, problem.m.dtype))
-    v, size, _ = while_loop(goes_on, iterate, (first, jnp.zeros_like(problem.m), jnp.int32(0)))
-    return v, size > _DOMINANT * gaussian_edge
-
-
 def _mean_of(problem: ScaledProblem) -> _Mean:
     """With u = 0 if no direction dominates."""
-    operator, (v, dominates) = problem.operator, _leading_direction(problem)
+    operator, gaussian_edge = problem.operator, (jnp.sqrt(problem.m) + problem.d**0.5) ** 2
+    in_field = problem.to_field if jnp.issubdtype(operator.dtype, jnp.complexfloating) else jnp.real
+    first = in_field(jnp.asarray(np.cos(np.arange(problem.d) ** 2) + 0.5, problem.m.dtype))
+    v, size = power_iteration(
+        lambda v, _: in_field(operator.adjoint(operator.apply(v))), first, _POWER_ITERATIONS
+    )
+    dominates = size > _DOMINANT * gaussian_edge
 
     def split() -> _Mean:
         # Products give the columns' powers, so that [A₀, u] exists only in single precision.

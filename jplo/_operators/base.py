@@ -1,12 +1,15 @@
-"""The operator interface."""
+"""The operator interface, and the two kinds that its `@` makes: a matrix, and a product."""
 
 import abc
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.arrays import inexact_array
+from jplo._foundations.control import standard_numerics
+from jplo._foundations.pytree import pytree
 
 _LARGEST_DENSE = 2**27
 
@@ -61,9 +64,65 @@ class Operator(abc.ABC):
         return _compose(other, self)
 
 
-def _compose(*factors: Any) -> Operator:
-    # Late, because both are operators themselves.
-    from jplo._operators.dense import Dense
-    from jplo._operators.product import Product
+@pytree
+class Dense(Operator):
+    """An explicit m × d matrix."""
 
+    matrix: Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", inexact_array(self.matrix))
+        if self.matrix.ndim != 2:
+            raise ValueError(f"A matrix needs two axes, but this has shape {self.matrix.shape}.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return jax.dtypes.canonicalize_dtype(self.matrix.dtype)
+
+    @standard_numerics
+    def apply(self, x: Array) -> Array:
+        return jnp.inner(x, self.matrix)
+
+    @standard_numerics
+    def adjoint(self, y: Array) -> Array:
+        return (y.conj() @ self.matrix).conj()
+
+    def to_dense(self) -> Array:
+        return self.matrix
+
+
+@pytree
+class Product(Operator):
+    """outer · inner."""
+
+    outer: Operator
+    inner: Operator
+
+    def __post_init__(self) -> None:
+        if self.outer.shape[1] != self.inner.shape[0]:
+            raise ValueError(
+                f"Cannot compose operators of shapes {self.outer.shape} and {self.inner.shape}: "
+                "the first needs as many columns as the second has rows."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.outer.shape[0], self.inner.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.promote_types(self.outer.dtype, self.inner.dtype)
+
+    def apply(self, x: Array) -> Array:
+        return self.outer.apply(self.inner.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+
+def _compose(*factors: Any) -> Operator:
     return Product(*(f if isinstance(f, Operator) else Dense(f) for f in factors))

@@ -29,19 +29,14 @@ from jplo._operators.structure import (
     scaled,
 )
 
-
-class _Tuning(NamedTuple):
-    least_columns: int = 256
-    least_entries: int = 2**20
-    """Below both, copies of A cost less than compiling the loops that avoid them."""
-    block_entries: int = 2**14
-    least_block_rows: int = 8
-    """Larger blocks start fewer kernels, until they no longer fit in the cache."""
-    gathered_share: float = 1 / 8
-    """Of the columns. Fetching more takes longer than a pass over all."""
-
-
-_TUNING = _Tuning()
+_LEAST_COLUMNS = 256
+_LEAST_ENTRIES = 2**20
+"""Below both, copies of A cost less than compiling the loops that avoid them."""
+_BLOCK_ENTRIES = 2**14
+_LEAST_BLOCK_ROWS = 8
+"""Larger blocks start fewer kernels, until they no longer fit in the cache."""
+_GATHERED_SHARE = 1 / 8
+"""Of the columns. Fetching more takes longer than a pass over all."""
 
 OnBlock = Callable[[Array, Any, Any], tuple[Any, Any]]
 """From rows of A, their values and shared values, to a result for each row and sums over them."""
@@ -50,15 +45,15 @@ OnBlock = Callable[[Array, Any, Any], tuple[Any, Any]]
 def is_large(operator: Operator) -> bool:
     """Whether the solver holds A as a `Blocked` matrix."""
     m, d = operator.shape
-    return is_matrix(operator) and (d >= _TUNING.least_columns or m * d >= _TUNING.least_entries)
+    return is_matrix(operator) and (d >= _LEAST_COLUMNS or m * d >= _LEAST_ENTRIES)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def in_blocks(function: OnBlock, matrix: Array, of_rows: Any, shared: Any) -> tuple[Any, Any]:
     """`function(matrix, of_rows, shared)`, in one pass. Rows with values of 0 must add nothing."""
     m, d = matrix.shape
-    step = _TUNING.least_block_rows
-    size = min(max(_TUNING.block_entries // d // step, 1) * step, m)
+    step = _LEAST_BLOCK_ROWS
+    size = min(max(_BLOCK_ENTRIES // d // step, 1) * step, m)
     count = -(-m // size)
 
     def add_block(turn: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -169,9 +164,9 @@ class Survey(NamedTuple):
 
     energies: Array
     """Of the rows."""
-    power: Array
+    power: Array | None = None
     """Σ_j |A_jl|²."""
-    brightness: Array
+    brightness: Array | None = None
     """Σ_j b_j·|A_jl|², with each b_j scaled as its row is."""
 
 
@@ -182,8 +177,10 @@ def _survey(block: Array, own: tuple[Array, Array], columns: Array) -> tuple[Arr
     return energies, (weights @ squares, (weights * own[1] * weights) @ squares)
 
 
-def survey_of(operator: Blocked, b: Array) -> Survey:
-    """For intensities b."""
+def survey_of(operator: Operator, b: Array) -> Survey:
+    """For intensities b. Only the pass over a large matrix also sums its columns."""
+    if not isinstance(operator, Blocked):
+        return Survey(row_power(operator, jnp.ones(operator.shape[1], b.dtype)))
     columns = operator.columns**2
     energies, sums = in_blocks(_survey, operator.matrix, (operator.rows, b), columns)
     return Survey(energies, *(columns * part for part in sums))
@@ -209,7 +206,7 @@ columns_of.register(Blocked, Blocked.columns_at)
 
 @product_on_nonzeros.register
 def _(self: Blocked, x: Array, most: int) -> Callable[[Array], Array]:
-    if most > _TUNING.gathered_share * len(x):
+    if most > _GATHERED_SHARE * len(x):
         return self.apply
     indices = top_indices(x != 0, most)
     columns = self.columns_at(indices)

@@ -1,7 +1,7 @@
 """The plain Fourier transform of a zero-padded x, as in diffraction imaging and crystallography."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -170,8 +170,10 @@ class FourierSymmetries(Symmetries):
 
     A: Fourier
 
+    hides_faint_copies: ClassVar[bool] = True
+
     def twins(self, x: Array) -> list[Array]:
-        return [x]
+        return []
 
     def has_many_answers(self, x: Array) -> Array | bool:
         """In one dimension, a dense stretch shares its intensities with a host of others."""

@@ -1,9 +1,11 @@
 """What the solver asks of an operator beyond its products.
 
-Each question has a general answer here. A kind that knows better registers its own, in its file.
+Each question has a general answer here. A kind that knows better registers its own, in its file;
+a plain matrix does so below.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._foundations.hashing import uniform
+from jplo._foundations.linalg import squared_products
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import field_dtype, pytree
-from jplo._operators.base import Operator
+from jplo._operators.base import Dense, Operator
 from jplo._operators.symmetries import Symmetries
 
 _PROBES = 16
@@ -151,3 +154,39 @@ def _(self: Scaled) -> float:
 @first_rows.register
 def _(self: Scaled, height: int) -> Operator:
     return Scaled(first_rows(self.operator, height), self.rows[:height], self.columns)
+
+
+@row_power.register
+def _(self: Dense, weights: Array) -> Array:
+    return abs2(self.matrix) @ weights
+
+
+@column_power.register
+def _(self: Dense, weights: Array) -> Array:
+    return weights @ abs2(self.matrix)
+
+
+@scaled.register
+def _(self: Dense, rows: Array, columns: Array) -> Operator:
+    # Else XLA would work the scales out again in each kernel that reads the matrix.
+    return Dense(lax.optimization_barrier(rows[:, None] * self.matrix * columns))
+
+
+@columns_of.register
+def _(self: Dense, indices: Array) -> Array:
+    return self.matrix.at[:, indices].get(mode="promise_in_bounds")
+
+
+@intensities_of.register
+def _(self: Dense, signals: Array) -> Array:
+    return squared_products(signals, self.matrix.T)
+
+
+@dense_below.register
+def _(self: Dense) -> float:
+    return math.inf
+
+
+@first_rows.register
+def _(self: Dense, height: int) -> Operator:
+    return Dense(self.matrix[:height])

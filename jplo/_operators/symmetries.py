@@ -1,5 +1,7 @@
 """Changes of x that an operator's intensities might not show."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +14,9 @@ from jplo._operators.shifts import nearest_by_shift
 @pytree
 class Symmetries:
     """Those that any matrix may have. Whether one holds is tested on the data."""
+
+    hides_faint_copies: ClassVar[bool] = False
+    """Whether faint shifted copies of x change the intensities only to second order."""
 
     def twins(self, x: Array) -> list[Array]:
         """Signals as sparse as x that Fourier or real rows could not tell from it."""

@@ -8,12 +8,12 @@ from typing import Any
 
 from jax import Array
 
+from jplo._api.registry import resolve_method
 from jplo._compile.cached_jit import is_tracing
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._foundations.pytree import with_fields
+from jplo._methods.policy import refines
 from jplo._methods.protocol import Method, name_of
-from jplo._methods.registry import resolve_method
-from jplo._methods.traits import traits_of
 from jplo._runs.chunks import check_program, program_of
 from jplo._runs.manifest import settings_of
 from jplo._runs.progress import progress_bar
@@ -41,7 +41,7 @@ def warn_if_untold(plan: Plan, method: Method) -> None:
         "x ≥ 0": plan.recipe.signal == "nonnegative",
         "there are outliers": plan.recipe.outliers is not None and plan.layout.tell_noise,
     }
-    if any(is_told.values()) and not traits_of(method).refines:
+    if any(is_told.values()) and not refines(method):
         facts = " or that ".join(fact for fact, holds in is_told.items() if holds)
         warnings.warn(
             f"The method {name_of(method)!r} cannot use that {facts}, and runs as it always does.",

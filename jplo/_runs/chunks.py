@@ -10,8 +10,8 @@ import numpy as np
 from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._methods.protocol import Method, revision_of
 from jplo._runs.versions import library_versions
-from jplo._solve.batching.devices import collect, free_to_move
-from jplo._solve.inputs.data import Seed
+from jplo._solve.devices import collect, free_to_move
+from jplo._solve.inputs.seed import Seed
 from jplo._sweeps.cost import seconds_of_each, with_own_seconds
 from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan

@@ -12,13 +12,14 @@ from jax import Array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.hashing import uniform
 from jplo._foundations.identity import digest_of
-from jplo._foundations.pytree import cast_floats
+from jplo._foundations.pytree import cast_floats, with_fields
+from jplo._imaging.projections import Projections
 from jplo._methods.message_passing.method import MessagePassing
-from jplo._methods.projections.method import Projections
+from jplo._methods.policy import policy_of, refines, scaling_of
 from jplo._methods.protocol import Method, result_of, run
-from jplo._methods.traits import scaling_of, takes_padding, traits_of
-from jplo._solve.inputs.data import Seed
-from jplo._solve.stages import prepare
+from jplo._solve.inputs.seed import Seed
+from jplo._solve.prepare.rescale import rescale
+from jplo._solve.stages import as_posed
 from jplo._sweeps.ensembles import Sampler
 from jplo._sweeps.layout import Group, own_height
 from jplo._sweeps.plan import Plan
@@ -75,10 +76,10 @@ def are_alike(stored: list[float], fresh: list[float]) -> bool:
 
 def _title_of(method: Method) -> str:
     """The text that a stored digest begins with. It is part of format 2, and must not change."""
-    traits, is_ours = traits_of(method), takes_padding(method)
+    policy, is_ours = policy_of(method), policy_of(method).takes_padding
     return (
-        f"Traits(scaling={scaling_of(method)!r}, refines={traits.refines}, "
-        f"is_thorough={traits.restarts}, takes_padding={is_ours}, "
+        f"Traits(scaling={scaling_of(method)!r}, refines={refines(method)}, "
+        f"is_thorough={policy.restarts}, takes_padding={is_ours}, "
         f"has_light_steps={is_ours and getattr(method, 'has_light_steps', False)}, "
         f"finds_dense={isinstance(method, MessagePassing | Projections)}, "
         f"projects={isinstance(method, Projections)}, may_project=False)"
@@ -98,7 +99,11 @@ def digests_of_method(method: Method, plan: Plan, m: int, k: int) -> list[str]:
 
     def problem() -> Any:
         drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
-        return prepare(as_data(drawn, cell, recipe, layout, k, method), method).problem
+        data = as_data(drawn, cell, recipe, layout, k, method)
+        # The digest counts the problem's leaves, and those of format 2 did not include these.
+        return with_fields(
+            as_posed(rescale(data, scaling_of(method)), data, method)[1], measured=None
+        )
 
     def solved(problem: Any, key: Array) -> Any:
         cast = cast_floats(method, jnp.result_type(float))

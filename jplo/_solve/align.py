@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import phase, unit_of
-from jplo._operators.base import Operator
-from jplo._operators.dense import Dense
+from jplo._operators.base import Dense, Operator
 from jplo._operators.structure import image_shape_of, symmetries_of
 from jplo._solve.inputs.convert import to_matrix_or_operator
 

@@ -1,6 +1,5 @@
-"""The last stage: how the answer moves with the data. It is traced only under a derivative."""
+"""How the answer moves with the data. It is traced only under a derivative."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,59 +9,65 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._fitting.losses import Loss
-from jplo._fitting.support import Support, conjugate_gradient
+from jplo._fitting.pursuit import Fit
+from jplo._fitting.support import Support, conjugate_gradient, ridge_of, support_of
 from jplo._foundations.control import standard_numerics, varying
-from jplo._foundations.linalg import solve_by_lu
-from jplo._foundations.numerics import abs2
-from jplo._foundations.solution import Solution, Status
-from jplo._operators.structure import Scaled
-from jplo._solve.fit.final_fit import Fitted
-from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers
-from jplo._solve.inputs.data import Data
+from jplo._foundations.data import Data
+from jplo._foundations.linalg import eigh
+from jplo._foundations.numerics import abs2, divide, finite_part
+from jplo._foundations.pytree import with_fields
+from jplo._foundations.solution import Solution
+from jplo._methods.protocol import Estimate
+from jplo._solve.answer import signal_of
+from jplo._solve.driver import Found
+from jplo._solve.fit.likelihood import BEST_CONDITIONED, STATED, likelihood, on_inliers
 from jplo._solve.judge.report import Report, report
-from jplo._solve.judge.uncertainty import fisher_diagonal, support_of
-from jplo._solve.prepare.check import check
-from jplo._solve.prepare.rescale import rescale
+from jplo._solve.prepare.rescale import following
 
 T = TypeVar("T")
 
 
-def differentiate(given: Data, fitted: Fitted, solution: Solution) -> Solution:
-    """`solution`, with the derivative that the fit's optimality condition gives it."""
-    numbers = Report(*(getattr(solution, name) for name in Report._fields))
-    numbers = _following(given, fitted, solution.status, numbers)
-    return dataclasses.replace(solution, **numbers._asdict())
+def differentiate(given: Data, found: Found, result: Estimate | Solution) -> Estimate | Solution:
+    """The result, with the derivative that the fit's optimality condition gives it.
+
+    That of a `Solution` is zero unless it is a success.
+    """
+    if isinstance(result, Estimate):
+        return result._replace(x=_moving(given, found, jnp.array(True), result.x))
+    numbers = Report(*(getattr(result, name) for name in Report._fields))
+    return with_fields(result, **_moving(given, found, result.success, numbers)._asdict())
 
 
 @jax.custom_jvp
-def _following(given: Data, fitted: Fitted, status: Array, numbers: Report) -> Report:
+def _moving(given: Data, found: Found, may_move: Array, numbers: Any) -> Any:
     return numbers
 
 
-@_following.defjvp
+@_moving.defjvp
 @standard_numerics
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Report, Report]:
-    given, fitted, status, _ = primals
-    is_sound = status <= Status.NOISE_LEVEL.value
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    given, (known, fitted), may_move, numbers = primals
     # Exact data were fitted with even rows, but once perturbed they follow the stated model.
-    model = jnp.where(status == Status.EXACT.value, STATED, fitted.model)
+    model = jnp.where(fitted.model == BEST_CONDITIONED, STATED, fitted.model)
 
-    def numbers_at(given: Data) -> Report:
-        checked = check(given)
-        # With its scales kept apart, an A that a batch shares is not copied for each problem.
-        data, rescaled = checked.data, rescale(checked, "balanced", Scaled)
-        support = support_of(on_inliers(rescaled, fitted.inliers), fitted.fit.x)
-        loss = likelihood(data, rescaled, model, fitted.inliers)
-        theta = _stationary(support, loss, support.pack(*fitted.fit[:2]), is_sound)
-        return report(data, rescaled, fitted, support, theta)[0]
+    def numbers_at(given: Data) -> Array | Report:
+        problem = on_inliers(following(known, given), fitted.inliers)
+        support, loss = support_of(problem, fitted.fit.x), likelihood(problem, model)
+        theta = _stationary(support, loss, support.pack(*fitted.fit[:2]), may_move)
+        fit = Fit(*support.unpack(theta), support.fields(theta)[0])
+        return (
+            report(fitted, support, theta, fit)[0]
+            if isinstance(numbers, Report)
+            else signal_of(problem, fit.x)
+        )
 
     _, changes = jax.jvp(numbers_at, (given,), (tangents[0],))
-    return _following(*primals), Report(*(jnp.where(is_sound, change, 0) for change in changes))
+    return _moving(*primals), jax.tree.map(lambda c: jnp.where(may_move, c, 0), changes)
 
 
-def _stationary(support: Support, loss: Loss, theta: Array, is_sound: Array) -> Array:
-    """θ, with the derivative that keeps the loss stationary as the data move; zero if unsound."""
-    free, theta = varying((support.free & is_sound, theta))
+def _stationary(support: Support, loss: Loss, theta: Array, may_move: Array) -> Array:
+    """θ, with the derivative that keeps the loss stationary as the data move."""
+    free, theta = varying((support.free & may_move, theta))
 
     def stationarity(point: Array) -> Array:
         z, background = support.fields(jnp.where(free, point, 0))
@@ -72,21 +77,32 @@ def _stationary(support: Support, loss: Loss, theta: Array, is_sound: Array) -> 
     def solve_linearised(hessian_times: Callable[[Array], Array], right: Array) -> Array:
         if support.is_direct:
             hessian = jax.vmap(hessian_times)(varying(jnp.eye(len(theta), dtype=theta.dtype)))
-            frozen = lax.stop_gradient(hessian)
+            inverse = _inverse_if_regular(lax.stop_gradient(hessian))
             return lax.custom_linear_solve(
-                hessian_times, right, lambda _, r: solve_by_lu(frozen, r), symmetric=True
+                hessian_times, right, lambda _, r: inverse @ r, symmetric=True
             )
         z, background = support.fields(theta)
-        diagonal = fisher_diagonal(support, z, loss.whiten(abs2(z) + background)[1])
+        diagonal = support.information_diagonal(z, loss.whiten(abs2(z) + background)[1])
         solve = functools.partial(
             conjugate_gradient,
             diagonal=lax.stop_gradient(jnp.where(free, diagonal, 1)),
             tolerance=float(jnp.finfo(theta.dtype).eps) ** 0.7,
             max_iterations=2000,
         )
-        return lax.custom_linear_solve(hessian_times, right, solve, symmetric=True)
+        return lax.custom_linear_solve(
+            hessian_times, right, lambda *s: finite_part(solve(*s)), symmetric=True
+        )
 
     return lax.custom_root(stationarity, theta, lambda _, known: known, solve_linearised)
+
+
+def _inverse_if_regular(hessian: Array) -> Array:
+    """Or zero if it is singular. A fit that stopped short of its minimum may be indefinite."""
+    scales = divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
+    values, vectors = eigh(finite_part(scales[:, None] * hessian * scales))
+    is_regular = jnp.abs(values).min() > ridge_of(values.dtype) * jnp.abs(values).max()
+    vectors *= scales[:, None]
+    return (vectors * divide(is_regular, values)) @ vectors.T
 
 
 def refuse_derivative(tree: T, reason: str) -> T:

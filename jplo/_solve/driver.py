@@ -1,87 +1,145 @@
-"""The two routes through the stages: one by one on concrete input, or as one traced function."""
+"""The way of the data through the stages: `estimate`, and `solve`, which adds the verdict."""
 
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jplo._compile.cached_jit import CachedJit, is_concrete
-from jplo._foundations.control import standard_numerics
+from jplo._foundations.arrays import is_traced
+from jplo._foundations.control import unless
+from jplo._foundations.data import Data
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import Solution
-from jplo._methods.protocol import Method, name_of
-from jplo._methods.traits import Traits, traits_of
-from jplo._solve.batching.devices import choose_lanes
-from jplo._solve.batching.vmap_rule import solve_each
-from jplo._solve.derivative import differentiate, refuse_derivative
-from jplo._solve.inputs.data import Data, Seed
-from jplo._solve.inputs.padding import with_rounded_k, with_rounded_m
-from jplo._solve.stages import Searched, answer_of_search, cross_check, fit, judge, search
-from jplo._solve.trying import is_worth_trying, try_first
+from jplo._methods.policy import policy_of, refines, scaling_of
+from jplo._methods.protocol import Estimate, Method
+from jplo._solve import stages
+from jplo._solve.fit.final_fit import Fitted
+from jplo._solve.inputs.seed import Seed
+from jplo._solve.judge.residual import ResidualTests
+
+T = TypeVar("T")
+Found = tuple[ScaledProblem, Fitted]
+"""A problem without its operator, and its fit: what a derivative or a message starts from."""
 
 
-def solve_data(data: Data, method: Method, seed: Seed) -> tuple[Solution, Array | None]:
-    """Solve one gathered problem, by the route that its arrays allow.
+def estimate(data: Data, method: Method, seed: Seed) -> tuple[Estimate, Found]:
+    """The answer in the caller's units, and the fit that it came from."""
 
-    For concrete arrays, the fields of the `Consensus` come with the solution.
-    """
-    data = with_rounded_k(data, method)
-    if is_concrete((data, method, seed)):
-        return _solve_in_stages(with_rounded_m(data, method), method, seed)
-    return solve_traced(data, method, seed, choose_lanes(None, jax.default_backend())), None
+    def answer(problem: ScaledProblem, fitted: Fitted) -> tuple[Estimate, Found]:
+        x = stages.answer(problem, fitted.fit.x)
+        return Estimate(x, fitted.iterations, fitted.details), _found(problem, data, fitted)
 
-
-def search_alone(data: Data, method: Method, seed: Seed) -> Array:
-    """The method's x, with no final fit and no status, for a caller that has a test of its own."""
-    return answer_of_search(with_rounded_k(data, method), method, seed)
+    return find(data, method, seed, answer)
 
 
-def _solve_in_stages(data: Data, method: Method, seed: Seed) -> tuple[Solution, Array]:
-    """Python chooses each next stage, so one that is not reached is never compiled."""
-    traits, searched = traits_of(method), None
-    if is_worth_trying(with_fields(data, weights=np.asarray(data.weights)), method):
-        searched = _first_stage(try_first, data, method)
-    if searched is None or not np.asarray(searched.suffices):
-        searched = _first_stage(search, data, method, seed)
-    found, is_final, finished, details, _ = searched
-    if not np.asarray(is_final):
-        finished = fit.run(found, None if traits.restarts else cross_check.run(found), traits)
-    solution, consensus = judge.run(found, finished, traits)
-    return with_fields(solution, details=details), consensus
+def solve(data: Data, method: Method, seed: Seed) -> tuple[Solution, Found]:
+    """The same answer with a verdict, and the fit that it came from."""
+
+    def answer(problem: ScaledProblem, fitted: Fitted) -> tuple[Solution, Found]:
+        solution = _verdict(problem, data, method, fitted._replace(details=None))
+        return with_fields(solution, details=fitted.details), _found(problem, data, fitted)
+
+    return find(data, method, seed, answer)
 
 
-def _first_stage(stage: CachedJit[Searched], data: Data, method: Method, *more: Any) -> Searched:
-    program, traits = stage.program(data, method, *more), traits_of(method)
-    if not program.compiled.done():
-        _compile_later_stages(program.outputs, traits, _expects_misfit(data, traits))
-    return program(data, method, *more)
+def find(
+    data: Data,
+    method: Method,
+    seed: Seed,
+    then: Callable[[ScaledProblem, Fitted], T],
+    search: stages.Search = stages.search,
+) -> T:
+    """Prepare the problem, search, and make any final fit; `then` gets the problem and that fit."""
+    problem = stages.prepare(data, stages.Scaling(scaling_of(method)))
+
+    def finish(problem: ScaledProblem, searched: Fitted) -> T:
+        if not refines(method):
+            return then(problem, searched)
+        # The details travel apart, so that the later stages serve every method.
+        problem, found = _balanced(problem, data, method, searched._replace(details=None))
+        fitted = _unless(found.is_final, found, lambda: stages.final_fit(problem, found))
+        return then(problem, fitted._replace(details=searched.details))
+
+    viewed = data if policy_of(method).view else None  # Without it, more calls share a program.
+    if (first := policy_of(method).first_search(data)) is None:
+        return finish(problem, search(problem, viewed, method, seed))
+    narrow = _narrowed(problem, first.max_k)
+    tried = search(narrow, None, first, seed)
+    fitted = _unless(tried.contest.is_settled, tried, lambda: search(problem, viewed, method, seed))
+    if first.max_k == problem.max_k:
+        return finish(problem, fitted)
+    # The tighter bound on an unknown k also makes the later stages far cheaper.
+    return _either(
+        tried.contest.is_settled, lambda: finish(narrow, fitted), lambda: finish(problem, fitted)
+    )
 
 
-def _expects_misfit(data: Data, traits: Traits) -> bool:
-    is_noisy = data.is_poisson or bool(np.any(np.asarray(data.noise)))
-    return is_noisy or data.robust or data.background or not traits.refines
+def _found(problem: ScaledProblem, data: Data, fitted: Fitted) -> Found:
+    return with_fields(problem, operator=None, max_k=data.max_k), fitted._replace(details=None)
 
 
-def _compile_later_stages(shapes: Searched, traits: Traits, needs_fit: bool) -> None:
-    """They are traced while XLA compiles the search, which saves a core's worth of waiting."""
-    if needs_fit:
-        second = None if traits.restarts else cross_check.program(shapes.found).outputs
-        fit.program(shapes.found, second, traits)
-    judge.program(shapes.found, shapes.as_finished, traits)
+def _narrowed(problem: ScaledProblem, max_k: int) -> ScaledProblem:
+    """Under a tighter static bound on an unknown k."""
+    k: Any = problem.k
+    if max_k < problem.max_k and isinstance(k, Array):
+        k = (jnp if is_traced(k) else np).minimum(k, np.int32(max_k))
+    return with_fields(problem, k=k, max_k=max_k)
 
 
-@functools.partial(jax.jit, static_argnames="lanes")
-@standard_numerics
-def solve_traced(data: Data, method: Method, seed: Seed, lanes: int) -> Solution:
-    """All stages as one pure function, with its derivative. `lanes` applies under `vmap`."""
-    refines = traits_of(method).refines
-    if not refines:
-        data, method = refuse_derivative(
-            (data, method),
-            f"The answer of the method {name_of(method)!r} is not a stationary point on its "
-            'support, so it has no derivative here. Use a refined method, such as "auto".',
-        )
-    solution, fitted = solve_each(data, method, seed, lanes)
-    return differentiate(data, fitted, solution) if refines else solution
+def _balanced(
+    problem: ScaledProblem, data: Data, method: Method, found: Fitted
+) -> tuple[ScaledProblem, Fitted]:
+    """Both in the scaling of the final fit and the verdict."""
+    if scaling_of(method) == "balanced":
+        return problem, found
+    balanced = stages.prepare(data, stages.Scaling())
+    return balanced, stages.rebalance(problem, balanced, found)
+
+
+def _verdict(problem: ScaledProblem, data: Data, method: Method, found: Fitted) -> Solution:
+    """An exact answer is judged at once. Any other has its residual examined first."""
+    own = None if refines(method) else stages.answer(problem, found.fit.x)
+    problem, found = (problem, found) if own is None else _balanced(problem, data, method, found)
+
+    def examined() -> tuple[Fitted, ResidualTests]:
+        if policy_of(method).restarts:
+            return found, stages.examine(problem, found, None)
+        rival = stages.cross_check(problem, found)
+        if own is None:
+            return found, stages.examine(
+                problem, found._replace(contest=rival.contest), rival.fit.x
+            )
+        # The method's x stays as it is, so the fit is only a yardstick: the best one known.
+        best = stages.final_fit(problem, rival)
+        return best, stages.examine(problem, best, None)
+
+    best, tests = _unless(
+        found.is_final, (found, ResidualTests.unexamined(problem.m.dtype)), examined
+    )
+    if own is None:
+        return stages.judge(problem, best, tests, None)
+    return with_fields(stages.judge(problem, best, tests, found.fit), x=own)
+
+
+def _holds(flag: Any) -> bool:
+    """Of a concrete flag. Where stages are rehearsed on shapes, the shorter way is expected."""
+    return isinstance(flag, jax.ShapeDtypeStruct) or bool(np.asarray(flag))
+
+
+def _unless(is_done: Array, done: T, more: Callable[[], T]) -> T:
+    """On concrete input Python chooses, so a stage that is not reached is never compiled."""
+    if is_traced(is_done):
+        return unless(is_done, done, more)
+    return done if _holds(is_done) else more()
+
+
+def _either(flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if not is_traced(flag):
+        return if_true() if _holds(flag) else if_false()
+    # Among lanes, `lax.cond` would run both, and copy an A that they share.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(if_true))
+    return unless(flag, unless(~flag, blank, if_true), if_false)

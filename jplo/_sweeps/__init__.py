@@ -1,1 +1,1 @@
-"""Random problems, the lane scheduler, grids and boundaries."""
+"""Random problems, grids and boundaries."""

@@ -15,9 +15,8 @@ from jax import Array
 from jplo._foundations.control import fori_loop
 from jplo._foundations.identity import Recognised
 from jplo._foundations.pytree import pytree, static, unchecked
-from jplo._operators.base import Operator
+from jplo._operators.base import Dense, Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
-from jplo._operators.dense import Dense
 from jplo._operators.fourier import Fourier
 from jplo._solve.inputs.convert import as_operator, whole_number
 from jplo._sweeps.threefry import fold_in_each, for_drawing, is_threefry, usual_randomness
@@ -147,9 +146,9 @@ def is_random(ensemble: Ensemble) -> bool:
 
 def placeholder(ensemble: Ensemble, height: int, d: int) -> Operator:
     """An operator of the kind and shape that the ensemble draws, with no numbers in it."""
-    # Tracing is slow, so only a caller's own function is asked.
-    if isinstance(ensemble, Sampler):
-        return jax.eval_shape(lambda: ensemble.draw(jax.random.key(0), height, d, False))
+    # Tracing is slow, so the usual ones are not asked.
+    if not is_random(ensemble):
+        return jax.eval_shape(lambda e: e.draw(jax.random.key(0), height, d, False), ensemble)
     if isinstance(ensemble, RandomMasks):
         masks = jax.ShapeDtypeStruct((-(-height // d), d), jnp.complex64)
         return unchecked(CodedDiffraction, masks=masks)

@@ -6,27 +6,23 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+from jplo._foundations.data import Data
 from jplo._foundations.metrics import largest_sought_sparsity
-from jplo._foundations.pytree import pytree, static, with_fields
+from jplo._foundations.pytree import pytree, static, unchecked, with_fields
+from jplo._methods.policy import policy_of
 from jplo._methods.protocol import Method
-from jplo._methods.traits import Shapes, seeks_dense
-from jplo._operators.dense import Dense
-from jplo._solve.batching.devices import choose_lanes
-from jplo._solve.choices import choices_by_shape
+from jplo._operators.base import Dense
+from jplo._solve.devices import choose_lanes
 from jplo._solve.inputs.padding import round_up_k, round_up_m
+from jplo._sweeps.choices import choices_by_shape
 from jplo._sweeps.ensembles import Ensemble, RandomMasks, Sampler, is_random, placeholder
 
-
-class _Tuning(NamedTuple):
-    transition: float = 2.0
-    """Failures, which take most of the time, end near m = this · k · (1 + log(d/k))."""
-    least_split: int = 96
-    """Below this height, a second size class would not repay its compiling."""
-    split_slack: int = 16
-    """Rows by which the lower size class may end short of the transition."""
-
-
-_TUNING = _Tuning()
+_TRANSITION = 2.0
+"""Failures, which take most of the time, end near m = this · k · (1 + log(d/k))."""
+_LEAST_SPLIT = 96
+"""Below this height, a second size class would not repay its compiling."""
+_SPLIT_SLACK = 16
+"""Rows by which the lower size class may end short of the transition."""
 
 
 class Group(NamedTuple):
@@ -68,15 +64,17 @@ class Layout:
         """The static bound that the method gets, in a group and at a height."""
         if self.tell_k:
             return min(max_k, height)
-        return largest_sought_sparsity(height, self.d, self.is_complex, seeks_dense(method, self.d))
+        return largest_sought_sparsity(
+            height, self.d, self.is_complex, self.d >= policy_of(method).dense_from
+        )
 
 
 def _heights(m: Sequence[int], top: int, d: int, max_k: int, block: int) -> tuple[int, ...]:
-    transition = _TUNING.transition * max_k * (1 + math.log(d / max_k))
+    transition = _TRANSITION * max_k * (1 + math.log(d / max_k))
     for aim in (min(transition, top / 2), top / 2):
-        low = round_up_m(max(math.ceil(aim) - _TUNING.split_slack, 1), for_sweep=True)
+        low = round_up_m(max(math.ceil(aim) - _SPLIT_SLACK, 1), for_sweep=True)
         low = math.ceil(low / block) * block
-        if top >= _TUNING.least_split and min(m) <= low < max(m):
+        if top >= _LEAST_SPLIT and min(m) <= low < max(m):
             return low, top
     return (top,)
 
@@ -99,7 +97,14 @@ def with_groups(
     def choices_at(height: int, max_k: int) -> Hashable:
         operator = placeholder(ensemble, height, d)
         bound = layout.bound_on_k(max_k, height, method)
-        shapes = Shapes(operator, bound, not layout.tell_k, layout.is_complex, is_random(ensemble))
+        shapes = unchecked(
+            Data,
+            operator=operator,
+            max_k=bound,
+            seeks_k=not layout.tell_k,
+            is_complex=layout.is_complex,
+            is_random=is_random(ensemble),
+        )
         can_be_padded = is_masks or isinstance(operator, Dense)
         return choices_by_shape(method, shapes, each_k[-1]), can_be_padded or height
 

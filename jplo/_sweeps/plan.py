@@ -14,7 +14,7 @@ from jplo._compile.jaxlib_version import check_jaxlib
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.metrics import is_complex_field
 from jplo._methods.protocol import Method
-from jplo._solve.batching.devices import choose_devices
+from jplo._solve.devices import choose_devices
 from jplo._solve.inputs.convert import as_key, whole_number
 from jplo._sweeps.ensembles import RandomMasks
 from jplo._sweeps.layout import Layout, own_height, with_groups

@@ -1,27 +1,32 @@
 """The one compiled program that solves a table of trials."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jplo._foundations.control import cond, select, switch
+from jplo._foundations.batching import for_each, take
+from jplo._foundations.control import unless
+from jplo._foundations.data import Data
 from jplo._foundations.metrics import relative_error
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, with_fields
-from jplo._methods.first_try import Tried
+from jplo._imaging.auto import for_operator
+from jplo._methods.greedy import Greedy
+from jplo._methods.policy import policy_of, refines
 from jplo._methods.protocol import Estimate, Method, result_of, run
-from jplo._methods.traits import restarts, seeks_dense, traits_of
-from jplo._operators.dense import Dense
+from jplo._operators.base import Dense
 from jplo._operators.structure import first_rows
-from jplo._solve.batching.devices import deal_out
-from jplo._solve.batching.scheduler import Job, schedule, take
-from jplo._solve.inputs.data import Data, Seed
-from jplo._solve.judge.report import residuals_of
-from jplo._solve.stages import Prepared, prepare, refined
-from jplo._solve.trying import tried_if_worth_it
+from jplo._solve.answer import residuals_of
+from jplo._solve.devices import deal_out
+from jplo._solve.driver import find
+from jplo._solve.fit.final_fit import Fitted
+from jplo._solve.inputs.seed import Seed
+from jplo._solve.stages import as_found, as_posed
 from jplo._sweeps.ensembles import Gaussian, is_random
 from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.recipe import Recipe
@@ -56,7 +61,7 @@ def as_data(
     drawn: Drawn, cell: Cell, recipe: Recipe, layout: Layout, max_k: int, method: Method
 ) -> Data:
     """What the method is told of a trial."""
-    trial, traits = drawn.trial, traits_of(method)
+    trial = drawn.trial
     operator, counts = trial.A, jnp.arange(len(trial.b)) < cell.m
     if isinstance(operator, Dense) and not isinstance(recipe.ensemble, Gaussian):
         # A frame would keep the padding, as it keeps the rows behind a beamstop.
@@ -75,13 +80,14 @@ def as_data(
         start=None,
         max_k=max_k,
         is_complex=layout.is_complex,
+        is_weighted=is_poisson,
         seeks_k=not layout.tell_k,
-        may_be_dense=not layout.tell_k and seeks_dense(method, layout.d),
+        may_be_dense=not layout.tell_k and layout.d >= policy_of(method).dense_from,
         is_random=is_random(recipe.ensemble),
         is_amplitude=is_amplitude,
         is_poisson=is_poisson,
-        robust=recipe.outliers is not None and layout.tell_noise and traits.refines,
-        nonnegative=recipe.signal == "nonnegative" and traits.refines,
+        robust=recipe.outliers is not None and layout.tell_noise and refines(method),
+        nonnegative=recipe.signal == "nonnegative" and refines(method),
     )
 
 
@@ -91,18 +97,13 @@ def _solve_share(
     table, remains = dealt[0], dealt[1] & (dealt[0].m > 0)
     is_dry = shared[3] > 0
     remains = jnp.where(is_dry, _spread_among(remains, shared[3]), remains)
-    zeros, lanes = jnp.zeros(len(remains)), min(layout.lanes_each, len(remains))
+    zeros = jnp.zeros(len(remains))
     outcome = Outcome(zeros, zeros, zeros.astype(jnp.int32))
     for group in layout.groups:
+        belongs = remains & (table.k <= group.max_k) & (table.m <= group.heights[-1])
         trials = _Trials(*shared[:3], layout, group, is_dry)
-        # Lanes step together, so only trials of one size class can share them.
-        for height in group.heights[-1:] if lanes == 1 else group.heights:
-            belongs = remains & (table.k <= group.max_k) & (table.m <= height)
-            if lanes == 1:
-                outcome = lax.map(trials.solve_if, (belongs, table, outcome))
-            else:
-                outcome = select(belongs, trials.on_lanes(table, belongs, height, lanes), outcome)
-            remains &= ~belongs
+        solve = functools.partial(trials.solve_if, (belongs, table, outcome))
+        outcome, remains = for_each(solve, len(remains), layout.lanes_each), remains & ~belongs
     return outcome
 
 
@@ -122,14 +123,56 @@ class _Trials(NamedTuple):
     group: Group
     is_dry: Array
 
-    def load(self, cell: Cell) -> Job:
-        key, recipe, method, layout, group, is_dry = self
+    def solve_if(self, rows: tuple[Array, Cell, Outcome], number: Array) -> Outcome:
+        """One trial's outcome if it belongs to the group, and else the one that it has."""
+        belongs, cell, earlier = take(rows, number)
+        # Beside a lane that does belong it runs all the same, so it gets nothing to find.
+        return unless(~belongs, earlier, lambda: self.solve(cell._replace(m=belongs * cell.m)))
+
+    def solve(self, cell: Cell) -> Outcome:
+        key, recipe, method, layout, group, _ = self
         drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
         data = as_data(drawn, cell, recipe, layout, group.max_k, method)
-        prepared = prepare(data, method)
-        tried = tried_if_worth_it(prepared, data, method, is_dry)
-        # The true x travels beside the problem, to score the answer. No method is handed it.
-        return Job(prepared, tried, drawn.trial.key, (drawn.trial.x, cell.snr_db), is_dry=is_dry)
+
+        def score(problem: ScaledProblem, fitted: Fitted) -> Outcome:
+            # The true x is only used here, to score the answer. No method is handed it.
+            x, truth = fitted.fit.x * problem.signal_unit, drawn.trial.x
+            if not is_random(recipe.ensemble):
+                x = problem.measured.symmetries.nearest(data.operator, x, truth)
+            return Outcome(
+                relative_error(x, truth), residuals_of(problem, fitted.fit)[0], fitted.iterations
+            )
+
+        search = functools.partial(self.search, cell)
+        return find(data, for_operator(method, data), Seed.of(drawn.trial.key), score, search)
+
+    def search(
+        self, cell: Cell, problem: ScaledProblem, data: Data | None, method: Method, seed: Seed
+    ) -> Fitted:
+        """The stage of that name, on the first size class that holds the trial."""
+        method, own = as_posed(problem, data, method)
+        heights = self.group.heights[-1:] if isinstance(method, Greedy) else self.group.heights
+
+        @functools.partial(jax.jit, static_argnums=0)
+        def solved(height: int, is_own: Array) -> Estimate:
+            trimmed = self.trimmed(with_fields(own, intensities=is_own * own.intensities), height)
+            x, iterations, details = result_of(method, trimmed, run(method, trimmed, seed.key()))
+            # Other details than a contest could differ in shape by class.
+            details = details if policy_of(method).restarts else None
+            return Estimate(problem.to_field(x), jnp.asarray(iterations, jnp.int32), details)
+
+        estimate = jax.tree.map(jnp.zeros_like, solved.eval_shape(heights[0], self.is_dry))
+        for lower, height in itertools.pairwise((0, *heights)):
+            is_own = ~self.is_dry & (lower < cell.m) & (cell.m <= height)
+            estimate = unless(~is_own, estimate, functools.partial(solved, height, is_own))
+        found = as_found(problem, method, estimate)
+        # Data that are known to be clean need no final fit, and a dry run makes none.
+        is_told = self.layout.tell_noise and self.recipe.outliers is None
+        if is_told and cell.snr_db is None:
+            return found._replace(is_final=np.True_)
+        return found._replace(
+            is_final=found.is_final | self.is_dry | (is_told and cell.snr_db == jnp.inf)
+        )
 
     def trimmed(self, problem: ScaledProblem, height: int) -> ScaledProblem:
         """Without the padding that no trial of this size class needs."""
@@ -139,54 +182,3 @@ class _Trials(NamedTuple):
         max_k = self.layout.bound_on_k(self.group.max_k, height, self.method)
         operator = first_rows(problem.operator, height)
         return with_fields(problem, **rows, operator=operator, max_k=max_k)
-
-    def finish(self, prepared: Prepared, estimate: Estimate, extra: Any) -> Outcome:
-        (checked, balanced, _), (truth, snr_db) = prepared, extra
-        x = estimate.x * prepared.problem.signal_unit
-        may_be_exact = self.layout.tell_noise and self.recipe.outliers is None
-        if traits_of(self.method).refines and not (may_be_exact and snr_db is None):
-            stays = self.is_dry | (may_be_exact and snr_db == jnp.inf)
-            x = refined(prepared, estimate, stays).x * balanced.problem.signal_unit
-        residual, _ = residuals_of(checked.data, x, jnp.zeros((), x.real.dtype), len(x))
-        if not is_random(self.recipe.ensemble):
-            x = checked.symmetries.nearest(checked.data.operator, x, truth)
-        error = relative_error(x, truth)
-        return Outcome(error, residual, jnp.asarray(estimate.iterations, jnp.int32))
-
-    def solve_if(self, row: tuple[Array, Cell, Outcome]) -> Outcome:
-        """One trial's outcome if it belongs to the group, and else the one that it has."""
-        (belongs, cell, earlier), method, heights = row, self.method, self.group.heights
-
-        def solve() -> Outcome:
-            job = self.load(cell)
-
-            def search(size_class: int) -> Estimate:
-                problem = job.prepared.problem
-                if size_class == len(heights):  # That of a dry run.
-                    estimate = Tried.never(problem).estimate
-                else:
-                    problem = self.trimmed(problem, heights[size_class])
-                    estimate = result_of(method, problem, run(method, problem, job.key))
-                # Other details than a contest could differ in shape by class.
-                details = estimate.details if restarts(method) else None
-                iterations = jnp.asarray(estimate.iterations, jnp.int32)
-                return Estimate(problem.to_field(estimate.x), iterations, details)
-
-            size_class = jnp.where(self.is_dry, len(heights), jnp.int32(cell.m > heights[0]))
-            return job.finished_by(
-                self.finish, method, lambda: switch(size_class, search, len(heights) + 1)
-            )
-
-        return cond(belongs, solve, lambda: earlier)
-
-    def on_lanes(self, table: Cell, belongs: Array, height: int, lanes: int) -> Outcome:
-        """The outcomes of the trials that belong to the size class of this height."""
-        order, count = jnp.argsort(~belongs, stable=True), belongs.sum(dtype=jnp.int32)
-
-        def load(number: Array) -> Job:
-            job = self.load(take(table, order[number]))
-            own = self.trimmed(job.prepared.problem, height)
-            return job._replace(prepared=job.prepared._replace(own=own))
-
-        found = schedule(self.method, load, self.finish, count, len(order), lanes)
-        return jax.tree.map(lambda column: column[jnp.cumsum(belongs) - 1], found)

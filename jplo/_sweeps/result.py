@@ -10,9 +10,11 @@ from jplo._foundations.arrays import is_concrete_array, is_traced
 from jplo._foundations.extras import import_extra
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._foundations.pytree import aside, exportable, pytree, static
-from jplo._sweeps.summary import summary_of
+from jplo._sweeps.summary import aligned, setting
 
 Z_95 = 1.959964
+_AXES = "m", "k", "snr_db"
+_MOST_ROWS, _MOST_COLUMNS = 8, 10
 
 
 def wilson_interval(successes: Any, trials: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +91,7 @@ class SweepResult:
         return wilson_interval(successes_at(self, tolerance), self.finished.sum(-1))
 
     def __repr__(self) -> str:
-        return summary_of(self)
+        return _summary_of(self)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` over m, k, snr_db and trial. It needs the extra `xarray`."""
@@ -122,3 +124,40 @@ def successes_at(result: SweepResult, tolerance: float) -> Any:
 def revisions_in(result: SweepResult) -> list[int]:
     """Those of the method that solved its trials, rising."""
     return [] if result.revision is None else [int(n) for n in np.unique(result.revision) if n]
+
+
+def _some_of(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def _summary_of(result: SweepResult) -> str:
+    """What was run, and the success rates of some of its cells."""
+    title = f"SweepResult of {result.method}: {result.field}, d = {result.d}"
+    arrays = [getattr(result, name) for name in ("error", "finished", *_AXES)]
+    if not all(map(is_concrete_array, arrays)) or np.ndim(result.error) != 4:
+        return f"{title}, errors of shape {getattr(result.error, 'shape', '?')}"
+    error, finished, *axes = map(np.asarray, arrays)
+    if error.dtype.kind != "f" or error.shape != finished.shape or not finished.any():
+        return f"{title}, no finished trial"
+    with np.errstate(invalid="ignore"):
+        rates = (error < RECOVERY_ERROR).sum(-1) / finished.sum(-1)
+    along = int(np.argmax(rates.shape))
+    others, rates = [n for n in range(3) if n != along], np.moveaxis(rates, along, -1)
+    columns, cells = _some_of(rates.shape[-1], _MOST_COLUMNS), list(np.ndindex(rates.shape[:2]))
+    rows = [[_AXES[along], *(f"{value:g}" for value in axes[along][columns])]]
+    for cell in (cells[index] for index in _some_of(len(cells), _MOST_ROWS)):
+        label = ", ".join(setting(_AXES[n], axes[n][i]) for n, i in zip(others, cell, strict=True))
+        rows.append([label, *(f"{rate:.2f}".replace("nan", "-") for rate in rates[cell][columns])])
+    shown, errors = len(columns) * (len(rows) - 1), error[finished.astype(bool)]
+    return "\n".join(
+        [
+            f"{title}, {errors.size:,} trials, median error {np.median(errors):.2g}",
+            f"Success rate (error < {RECOVERY_ERROR:g}): {np.mean(errors < RECOVERY_ERROR):.2f} "
+            + (
+                f"in all, and in {shown} of {rates.size:,} cells"
+                if shown < rates.size
+                else "in all"
+            ),
+            aligned(rows),
+        ]
+    )

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jplo._foundations.control import switch
 from jplo._foundations.identity import Recognised
-from jplo._foundations.numerics import norm, phase
+from jplo._foundations.numerics import largest_first, norm, phase
 from jplo._foundations.pytree import cast_floats, field_dtype, pytree, static
 from jplo._sweeps.ensembles import normal
 from jplo._sweeps.threefry import for_drawing, usual_randomness
@@ -68,7 +68,7 @@ def draw_signal(
     support_key: Array, values_key: Array, signal: Signal, k: Any, d: int, is_complex: bool
 ) -> Array:
     """An x of norm 1, with k nonzeros in random places."""
-    _, order = lax.top_k(jax.random.uniform(for_drawing(support_key), (d,), jnp.float32), d)
+    order = largest_first(jax.random.uniform(for_drawing(support_key), (d,), jnp.float32), d)
     if isinstance(signal, OwnSignal):
         each = signal.sparsities
 

@@ -8,18 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
 from jplo._compile.cached_jit import CachedJit
 from jplo._foundations.arrays import is_traced
+from jplo._foundations.batching import one_by_one
 from jplo._foundations.control import switch
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import cast_floats, pytree, static
-from jplo._operators.base import Operator
-from jplo._operators.dense import Dense
+from jplo._operators.base import Dense, Operator
 from jplo._solve.inputs.convert import as_key, whole_number
-from jplo._solve.inputs.data import Seed
+from jplo._solve.inputs.seed import Seed
 from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal
 from jplo._sweeps.layout import Group
 from jplo._sweeps.noise import poisson_quantile, with_outliers
@@ -88,8 +87,11 @@ class Drawn(NamedTuple):
 def draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_complex: bool) -> Drawn:
     """One trial. Call it under `usual_randomness`."""
     work = functools.partial(_draw, group=group, d=d, is_complex=is_complex)
-    # Other generators draw a whole batch from its first key.
-    return (work if is_threefry(key) else sequential_vmap(work))(key, recipe, cell)
+    # Other generators draw a whole batch from its first key. On explicit axes, `vmap` would raise.
+    is_explicit = any(
+        jax.typeof(n).sharding.mesh.explicit_axes for n in (key, *jax.tree.leaves(cell))
+    )
+    return (work if is_threefry(key) and not is_explicit else one_by_one(work))(key, recipe, cell)
 
 
 def _draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_complex: bool) -> Drawn:

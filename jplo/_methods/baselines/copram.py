@@ -17,8 +17,8 @@ from jplo._foundations.control import while_loop
 from jplo._foundations.numerics import divide, norm, phase
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import option, pytree
+from jplo._methods.baselines.columns import field_on, largest, least_squares, union
 from jplo._methods.baselines.flow import FlowState, Pursuit, back_project, keep_k
-from jplo._methods.columns import Columns
 
 _MOST_PASSES = 10
 _SETTLED = 0.01
@@ -35,21 +35,21 @@ class Copram(Pursuit):
             can leave an error a little above 1e-3.
     """
 
-    max_iterations: int = option(30, int)
-    tolerance: float = option(1e-3)
+    max_iterations: int | Array = option(30, int)
+    tolerance: float | Array = option(1e-3)
 
     name: ClassVar[str] = "copram"
 
     def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
-        z = Columns.of_largest(problem, state.x).field_of(state.x)
+        z = field_on(largest(problem, state.x), state.x)
         y = problem.amplitudes * phase(z)
 
         def cosamp(old: tuple[Any, ...]) -> tuple[Any, ...]:
             last, z, passes, _ = old
-            union = Columns.of_union(problem, last, back_project(problem, y - z))
-            x = keep_k(problem, union.least_squares(problem, y))
+            U = union(problem, last, back_project(problem, y - z))
+            x = keep_k(problem, least_squares(U, y))
             has_settled = (passes > 0) & (norm(x - last) < _SETTLED * norm(x))
-            return x, union.field_of(x), passes + 1, has_settled
+            return x, field_on(U, x), passes + 1, has_settled
 
         first: tuple[Any, ...] = state.x, z, 0, False
         x, z, *_ = while_loop(lambda now: ~now[3] & (now[2] < _MOST_PASSES), cosamp, first)

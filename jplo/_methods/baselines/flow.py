@@ -17,6 +17,7 @@ from jplo._foundations.numerics import abs2, divide, norm, sqrt, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import keep_first
 from jplo._foundations.pytree import check_options, option, pytree
+from jplo._methods.policy import Policy
 from jplo._methods.protocol import Estimate
 
 DIVERGED = 1e6
@@ -61,11 +62,12 @@ def keep_k(problem: ScaledProblem, x: Array) -> Array:
 class Flow(abc.ABC):
     """What the baselines share. Each states its step, and how its start differs."""
 
-    max_iterations: int = option(1000, int)
-    tolerance: float = option(1e-7)
+    max_iterations: int | Array = option(1000, int)
+    tolerance: float | Array = option(1e-7)
 
     scaling: ClassVar[str] = "units"
     has_light_steps: ClassVar[bool] = True
+    policy: ClassVar[Policy] = Policy()
 
     def __post_init__(self) -> None:
         check_options(self)

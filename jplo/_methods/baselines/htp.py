@@ -13,8 +13,8 @@ from jax import Array
 from jplo._foundations.numerics import phase
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import option, pytree
+from jplo._methods.baselines.columns import field_on, largest, least_squares
 from jplo._methods.baselines.flow import FlowState, Pursuit, back_project
-from jplo._methods.columns import Columns
 
 
 @pytree
@@ -27,14 +27,14 @@ class Htp(Pursuit):
         step_size: of the gradient step that chooses the columns.
     """
 
-    max_iterations: int = option(100, int)
-    tolerance: float = option(1e-10)
-    step_size: float = option(0.95, positive=True)
+    max_iterations: int | Array = option(100, int)
+    tolerance: float | Array = option(1e-10)
+    step_size: float | Array = option(0.95, positive=True)
 
     name: ClassVar[str] = "htp"
 
     def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
-        z = Columns.of_largest(problem, state.x).field_of(state.x)
+        z = field_on(largest(problem, state.x), state.x)
         y = problem.amplitudes * phase(z)
         moved = state.x + self.step_size * back_project(problem, y - z)
-        return Columns.of_largest(problem, moved).least_squares(problem, y), None
+        return least_squares(largest(problem, moved), y), None

@@ -57,9 +57,9 @@ class Hwf(Flow):
         step_size: the gradient step on u and v.
     """
 
-    max_iterations: int | None = option(None, int)  # type: ignore[assignment]
-    tolerance: float = option(1e-7)
-    step_size: float = option(0.1, positive=True)
+    max_iterations: int | Array | None = option(None, int)  # type: ignore[assignment]
+    tolerance: float | Array = option(1e-7)
+    step_size: float | Array = option(0.1, positive=True)
 
     name: ClassVar[str] = "hwf"
 

@@ -18,12 +18,12 @@ from jplo._foundations.control import select, while_loop
 from jplo._foundations.numerics import abs2, divide, norm, phase
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import option, pytree
+from jplo._methods.baselines.columns import field_on, largest
 from jplo._methods.baselines.flow import (
     FlowState,
     Pursuit,
     back_project,
 )
-from jplo._methods.columns import Columns
 
 _MOST_STEPS, _RESIDUAL = 20, 1e-4
 
@@ -70,27 +70,24 @@ class Newton(Pursuit):
         step_size: of the gradient step that chooses the columns.
     """
 
-    max_iterations: int = option(100, int)
-    tolerance: float = option(1e-5)
-    step_size: float = option(0.95, positive=True)
+    max_iterations: int | Array = option(100, int)
+    tolerance: float | Array = option(1e-5)
+    step_size: float | Array = option(0.95, positive=True)
 
     name: ClassVar[str] = "newton"
 
     def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
-        z = Columns.of_largest(problem, state.x).field_of(state.x)
+        z = field_on(largest(problem, state.x), state.x)
         slope, misfit = z - problem.amplitudes * phase(z), abs2(z) - problem.intensities
-        T = Columns.of_largest(problem, state.x - self.step_size * back_project(problem, slope))
+        T = largest(problem, state.x - self.step_size * back_project(problem, slope))
 
         def bent(u: Array) -> Array:
             return misfit * u + 2 * (z.conj() * u).real * z
 
-        def pulled_back(u: Array) -> Array:
-            return problem.to_field(T.operator.adjoint(u))
-
-        right = pulled_back(bent(z - T.field_of(state.x)) - misfit * z)
+        right = T.adjoint(bent(z - field_on(T, state.x)) - misfit * z)
         most = jnp.minimum((1 + problem.is_complex) * problem.k, _MOST_STEPS)
-        p = _conjugate_gradients(lambda v: pulled_back(bent(T.operator.apply(v))), right, most)
-        return T.whole(T.part_of(state.x) + p, problem.d), None
+        p = _conjugate_gradients(lambda v: T.adjoint(bent(T.apply(v))), right, most)
+        return T.whole(T.part_of(state.x) + p), None
 
     def _has_converged(self, old: FlowState, x: Array, memory: Any) -> Array:
         return jnp.minimum(norm(x - old.x), norm(x + old.x)) <= self.tolerance * norm(old.x)

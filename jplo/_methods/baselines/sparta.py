@@ -24,7 +24,7 @@ class Sparta(Flow):
         step_size: by default 1 for real x, and 0.9 for complex.
     """
 
-    step_size: float | None = option(None, positive=True)
+    step_size: float | Array | None = option(None, positive=True)
 
     name: ClassVar[str] = "sparta"
 

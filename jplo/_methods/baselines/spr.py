@@ -13,17 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.support import Support
 from jplo._foundations.control import select, while_loop
 from jplo._foundations.numerics import abs2, divide, norm, rounding_level, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import option, pytree
+from jplo._methods.baselines.columns import union
 from jplo._methods.baselines.flow import (
     DIVERGED,
     Flow,
     FlowState,
     keep_k,
 )
-from jplo._methods.columns import Columns
 from jplo._operators.base import Operator
 
 _STEPS_PER_ENTRY = 200
@@ -36,18 +37,18 @@ def _loss(problem: ScaledProblem, z: Array) -> Array:
     return sqrt(abs2(abs2(z) - problem.intensities).sum(-1)) / problem.m
 
 
-def _gradient(problem: ScaledProblem, operator: Operator, z: Array) -> Array:
+def _gradient(problem: ScaledProblem, operator: Operator | Support, z: Array) -> Array:
     return 2 / problem.m * problem.to_field(operator.adjoint((abs2(z) - problem.intensities) * z))
 
 
-def _first_length(problem: ScaledProblem, A: Operator, w: Array, g: Array) -> Array:
+def _first_length(problem: ScaledProblem, A: Support, w: Array, g: Array) -> Array:
     lengths, z = _SHRINK ** jnp.arange(_SEARCHED_LENGTHS, dtype=problem.m.dtype), A.apply(w)
     needed = _loss(problem, z) - _DECREASE * lengths * abs2(g).sum()
     # If no length gains enough, this is the first, which is 1.
     return lengths[jnp.argmax(_loss(problem, z - lengths[:, None] * A.apply(g)) < needed)]
 
 
-def _descend(problem: ScaledProblem, A: Operator, w: Array) -> Array:
+def _descend(problem: ScaledProblem, A: Support, w: Array) -> Array:
     def step(old: tuple[Any, ...]) -> tuple[Any, ...]:
         w, g, length, count = old
         s = -length * g
@@ -78,8 +79,8 @@ class Spr(Flow):
         tolerance: it stops once ‖|A x|² − b‖/m is below this, where ‖x‖ ≈ 1.
     """
 
-    max_iterations: int | None = option(None, int)  # type: ignore[assignment]
-    tolerance: float = option(1e-6)
+    max_iterations: int | Array | None = option(None, int)  # type: ignore[assignment]
+    tolerance: float | Array = option(1e-6)
 
     name: ClassVar[str] = "spr"
 
@@ -95,11 +96,11 @@ class Spr(Flow):
         x, key = state.x, jax.random.fold_in(state.memory.key, state.iterations)
         slope = _gradient(problem, problem.operator, problem.operator.apply(x))
         is_guess = (state.iterations > 0) | (problem.start is not None)
-        U = Columns.of_union(problem, is_guess * x, slope)
+        U = union(problem, is_guess * x, slope)
         # Each part of a complex entry has variance 1.
         w = jax.random.normal(key, U.active.shape, x.dtype) * (1 + problem.is_complex) ** 0.5
-        w = _descend(problem, U.operator, U.active * w)
-        found = U.whole(w, problem.d), _loss(problem, U.operator.apply(w))
+        w = _descend(problem, U, U.active * w)
+        found = U.whole(w), _loss(problem, U.apply(w))
         # A descent that diverges costs only its own step.
         x, loss = select(norm(w) < DIVERGED, found, (x, state.memory.loss))
         return x, state.memory._replace(loss=loss)

@@ -27,8 +27,8 @@ class Sprsf(Flow):
         smoothing: the first u in √(|A x|² + u²).
     """
 
-    step_size: float = option(0.3, positive=True)
-    smoothing: float = option(30.0, positive=True)
+    step_size: float | Array = option(0.3, positive=True)
+    smoothing: float | Array = option(30.0, positive=True)
 
     name: ClassVar[str] = "sprsf"
 

@@ -24,7 +24,7 @@ class Swf(Flow):
         step_size: the cap on its rising step.
     """
 
-    step_size: float = option(0.22, positive=True)
+    step_size: float | Array = option(0.22, positive=True)
 
     name: ClassVar[str] = "swf"
 

@@ -26,8 +26,8 @@ class Thwf(Flow):
         threshold: the factor in the square of its soft threshold.
     """
 
-    step_size: float = option(0.23, positive=True)
-    threshold: float = option(0.3)
+    step_size: float | Array = option(0.23, positive=True)
+    threshold: float | Array = option(0.3)
 
     name: ClassVar[str] = "thwf"
 

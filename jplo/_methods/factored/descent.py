@@ -51,11 +51,17 @@ def _energy(v: Array) -> Array:
 
 
 def descend(
-    space: Space, amplitudes: Array, factor: Array, by: Descent, robust: bool, tuning: DescentTuning
+    space: Space,
+    amplitudes: Array,
+    factor: Array,
+    by: Descent,
+    robust: bool,
+    tuning: DescentTuning,
+    modes: int = 1,
 ) -> Array:
-    """Run every start to its end, and return the leading column of the one that fits best."""
+    """Run every start to its end, and return the best one's first `modes` columns."""
     bound = tuning.outlier_residual
-    is_trailing = (jnp.arange(len(factor)) > 0)[:, None, None, None]
+    is_trailing = (jnp.arange(len(factor)) >= modes)[:, None, None, None]
 
     def iterate(count: Array, old: _Iterate) -> _Iterate:
         t = count.astype(jnp.float32) / by.steps
@@ -82,7 +88,7 @@ def descend(
         probe = shrunk + tuning.momentum * (shrunk - old.factor)
         return _Iterate(shrunk, probe, _energy(probe - old.probe), image, length)
 
-    first_length = tuning.first_length / (1 + jnp.sqrt(space.length / by.m)) ** 2
+    first_length = 1 / (1 + jnp.sqrt(space.length / by.m)) ** 2
     start = _Iterate(
         factor,
         factor,
@@ -90,12 +96,9 @@ def descend(
         jnp.zeros((*factor.shape[:2], space.parts_out, len(amplitudes)), factor.dtype),
         jnp.full((factor.shape[1], 1, 1), first_length),
     )
-    leading = fori_loop(by.steps, iterate, start).factor[:1]
+    leading = fori_loop(by.steps, iterate, start).factor[:modes]
 
     errors = jnp.abs(jnp.sqrt(_row_energy(space.apply(leading))) - amplitudes)
-    fit = jnp.minimum(errors, bound) ** 2 if robust else errors**2
-    rows = jnp.log1p(jnp.sqrt(_row_energy(leading)) / by.softness)
-    objective = fit.sum((1, 2)) / (2 * by.m) + by.sparsity_weight * by.softness * rows.sum((1, 2))
-    return leading[
-        0, lax.argmin(jnp.where(jnp.isfinite(objective), objective, jnp.inf), 0, jnp.uint32)
-    ]
+    errors = jnp.minimum(errors, bound) if robust else errors
+    misfits = (errors**2).sum(-1, keepdims=True).ravel()
+    return leading[:, lax.argmin(jnp.where(jnp.isfinite(misfits), misfits, jnp.inf), 0, jnp.uint32)]

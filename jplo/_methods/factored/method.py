@@ -1,6 +1,5 @@
 """The factored method: rounds of descents from fresh starts, each followed by refinement."""
 
-import functools
 import math
 from typing import Any, ClassVar
 
@@ -11,23 +10,13 @@ from jax import Array, lax
 from jplo._fitting.evidence import ampleness
 from jplo._foundations.hashing import uniform
 from jplo._foundations.metrics import largest_unique_sparsity, unique_count
-from jplo._foundations.numerics import divide, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import check_options, option, pytree, with_fields
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.tuning import Tuning
+from jplo._methods.policy import Policy
 from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
 from jplo._methods.space import MatrixSpace, Space, runs_several_starts
-from jplo._methods.traits import seeks_dense
-from jplo._operators.structure import column_power
-
-
-def _seed_columns(problem: ScaledProblem, by: Tuning) -> Array:
-    """The columns likeliest to lie in the support. Each start leans towards one."""
-    positive = jnp.maximum(problem.intensities, 0)
-    power = functools.partial(column_power, problem.operator)
-    bright, every = positive / (positive + by.seed_saturation), problem.used.astype(positive.dtype)
-    return top_indices(divide(power(bright), power(every)), min(problem.d, by.seed_columns))
 
 
 def _with_unique_k(problem: ScaledProblem) -> ScaledProblem:
@@ -38,27 +27,22 @@ def _with_unique_k(problem: ScaledProblem) -> ScaledProblem:
     return with_fields(problem, k=jnp.minimum(problem.k, most))
 
 
-def _round_settings(
-    problem: ScaledProblem, index: Array, steps: Array, by: Tuning
-) -> tuple[Descent, Array]:
-    """The constants of a round, and how far its starts lean towards their seed columns."""
+def _round_settings(problem: ScaledProblem, index: Array, steps: Array, by: Tuning) -> Descent:
     m, given = problem.m.astype(jnp.float32), problem.k.astype(jnp.float32)
     u, v = spread_evenly(index)
-    power = by.least_power_of_unknown_k + (1 - by.least_power_of_unknown_k) * u
-    k = jnp.where(problem.k_is_given, given * by.k_spread ** (u - 0.5), given**power)
+    k = jnp.where(problem.k_is_given, given * by.k_spread ** (u - 0.5), given**u)
     strength = by.strength * k**by.strength_power_of_k
     strength *= jnp.log1p(problem.d / k) ** by.strength_power_of_log
-    is_weak = lax.rem(index, np.int32(by.weak_every)) == by.weak_every // 2
+    is_weak = lax.rem(index, jnp.int32(by.weak_every)) == by.weak_every // 2
     cap = jnp.maximum(jnp.where(is_weak, 0, (problem.d / m) ** 2), by.weak_strength)
     strength = jnp.minimum(strength, cap) * by.strength_spread ** (v - 0.5)
-    settings = Descent(
+    return Descent(
         m=m,
         steps=steps,
         sparsity_weight=strength / jnp.sqrt(m),
         softness=by.softness / jnp.sqrt(k),
-        rank_weight=jnp.minimum(by.rank_weight * strength, by.most_rank_weight),
+        rank_weight=jnp.float32(by.rank_weight),
     )
-    return settings, jnp.where(is_weak, 0, 1 / jnp.sqrt(k))
 
 
 @pytree
@@ -77,35 +61,33 @@ class Factored(Search):
         steps: the steps of a descent.
     """
 
-    effort: float = option(1.0, positive=True)
+    effort: float | Array = option(1.0, positive=True)
     rank: int | None = option(None, int, positive=True, is_static=True)
     starts: int | None = option(None, int, positive=True, is_static=True)
-    steps: int | None = option(None, int, positive=True)
+    steps: int | Array | None = option(None, int, positive=True)
 
     name: ClassVar[str] = "factored"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
+    policy: ClassVar[Policy] = Search.policy._replace(dense_from=math.inf)
     _tuning: ClassVar[Tuning] = Tuning()
 
     def __post_init__(self) -> None:
         check_options(self)
 
-    def first_memory(self, problem: ScaledProblem) -> Array:
-        return _seed_columns(problem, self._tuning)
-
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         problem = _with_unique_k(problem)
         steps = self._steps(problem, given)
-        settings, lean = _round_settings(problem, given.number, steps, self._tuning)
+        settings = _round_settings(problem, given.number, steps, self._tuning)
         if problem.nonnegative:
             # A column that stands for A's mean may take either sign.
             is_entry = np.arange(given.space.length) < problem.d
             settings = settings._replace(lowest=jnp.where(is_entry, 0, -np.inf).astype("f4"))
-        starts = self._starts(problem, given, lean)
+        starts = self._starts(problem, given)
         amplitudes = given.space.rows(problem.amplitudes)
         found = descend(
             given.space, amplitudes, starts, settings, problem.robust, self._tuning.descent
         )
-        return Proposal(problem.to_field(given.space.signal(found)), steps, given.memory)
+        return Proposal(problem.to_field(given.space.signal(found[0])), steps, given.memory)
 
     def _steps(self, problem: ScaledProblem, given: Round) -> Array:
         by = self._tuning
@@ -113,9 +95,10 @@ class Factored(Search):
         steps: Any = usual if self.steps is None else self.steps
         if self.steps is None and isinstance(given.space, MatrixSpace):
             # With measurements to spare, a short first round nearly always does.
-            spare = ampleness(problem, problem.k)
-            share = jnp.clip(by.first_share / spare, by.least_first_share, 1)
-            steps = jnp.where((given.number == 0) & (spare >= by.short_from), share * usual, usual)
+            share = jnp.clip(
+                by.first_share / ampleness(problem, problem.k), by.least_first_share, 1
+            )
+            steps = jnp.where(given.number == 0, share * usual, usual)
         return jnp.asarray(steps).astype(jnp.int32)
 
     def budget(self, problem: ScaledProblem, space: Space) -> Array:
@@ -129,21 +112,11 @@ class Factored(Search):
         share *= jnp.where(enough < 1, by.hopeless_share * enough**by.hopeless_power, 1)
         return jnp.ceil(self.effort * jnp.maximum(by.rounds * share, by.least_rounds))
 
-    def _starts(self, problem: ScaledProblem, given: Round, lean: Array) -> Array:
-        """Random factors, each leaning towards one of the seed columns."""
+    def _starts(self, problem: ScaledProblem, given: Round) -> Array:
+        """Random factors, each of norm about 1."""
         by, space = self._tuning, given.space
         rank = self.rank or (by.rank if space.length <= by.long_from else by.long_rank)
         few = by.matrix_free_starts if runs_several_starts(len(problem.used)) else 1
         count = self.starts or max(by.columns // rank if isinstance(space, MatrixSpace) else few, 1)
         factor = uniform(given.seed, given.number, (rank, count, space.parts_in, space.length))
-        factor *= by.start_norm * math.sqrt(3 * count / factor.size)
-        turns = (given.number * count + jnp.arange(count, dtype=jnp.int32)).astype(jnp.uint32)
-        seeds = given.memory[lax.rem(turns, np.uint32(len(given.memory)))]
-        is_first = (np.arange(rank)[:, None, None, None] + np.arange(space.parts_in)[:, None]) == 0
-        is_seed = is_first & (jnp.arange(space.length, dtype=seeds.dtype) == seeds[:, None, None])
-        return jnp.where(is_seed, factor + lean, factor)
-
-
-@seeks_dense.register
-def _(method: Factored, d: int) -> bool:
-    return False
+        return factor * math.sqrt(3 * count / factor.size)

@@ -8,8 +8,6 @@ class DescentTuning(NamedTuple):
 
     momentum: float = 0.965
     """Higher crosses flat regions sooner, and overshoots more."""
-    first_length: float = 1.2
-    """Over the largest curvature of a Gaussian A."""
     length_growth: float = 1.75
     longest: float = 2.0
     """Longer steps end sooner, until they oscillate."""
@@ -37,8 +35,6 @@ class Tuning(NamedTuple):
     first_share: float = 0.52
     """Of the steps, in the first round, where m is just ample. It falls as m grows."""
     least_first_share: float = 0.2
-    short_from: float = 0.75
-    """The ampleness of m from which the first round is short."""
 
     # More rounds recover from fewer measurements. Only failures take longer.
     rounds: int = 100
@@ -57,16 +53,9 @@ class Tuning(NamedTuple):
     weak_strength: float = 0.1
     weak_every: int = 4
     softness: float = 0.27
-    rank_weight: float = 0.25
-    """Times the strength. Higher reaches rank one before the extra columns have helped."""
-    most_rank_weight: float = 0.057
+    rank_weight: float = 0.057
+    """Higher reaches rank one before the extra columns have helped."""
 
     # Wider spreads over the rounds suit more signals, and waste more rounds on each.
     k_spread: float = 2.0
     strength_spread: float = 1.6
-    least_power_of_unknown_k: float = 0.2
-
-    start_norm: float = 1.1
-    seed_columns: int = 48
-    seed_saturation: float = 0.7
-    """Intensities above this count little more when columns are ranked, which tames their tail."""

@@ -15,8 +15,8 @@ from jplo._methods.lifted.round import Round, Settings, run_round
 from jplo._methods.lifted.schedule import Plan, Progress, Tuning, after_round, widths
 from jplo._methods.lifted.steps import objective, paper_rank_weight, paper_sparsity_weight
 from jplo._methods.lifted.working_set import WorkingSet, appeal_of, prices_of, prior_of
+from jplo._methods.policy import Policy
 from jplo._methods.protocol import Estimate
-from jplo._methods.traits import objective_of
 
 _UNREFINED = Tuning()
 _REFINED = Tuning(budget=600, first_rank_weight=(4.0, 0.6), unknowns_per_row=0)
@@ -57,18 +57,18 @@ class Lifted:
             least √(6m), or √(3m) for complex x, and grows if that proves too small. Static.
     """
 
-    sparsity_weight: float | None = option(None)
-    rank_weight: float | None = option(None)
-    penalty: float | None = option(None, positive=True)
-    relaxation: float = option(1.6, positive=True)
-    admm_iterations: int = option(4, int, positive=True)
-    max_iterations: int | None = option(None, int, positive=True)
-    tolerance: float = option(1e-5)
+    sparsity_weight: float | Array | None = option(None)
+    rank_weight: float | Array | None = option(None)
+    penalty: float | Array | None = option(None, positive=True)
+    relaxation: float | Array = option(1.6, positive=True)
+    admm_iterations: int | Array = option(4, int, positive=True)
+    max_iterations: int | Array | None = option(None, int, positive=True)
+    tolerance: float | Array = option(1e-5)
     rank: int | None = option(None, int, positive=True, is_static=True)
     refine: bool = static(True)
     columns: int | None = option(None, int, positive=True, is_static=True)
 
-    revision: ClassVar[int] = 3
+    revision: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -214,8 +214,8 @@ class Lifted:
         x, details = details_of(problem, *state[:2], steps, *state.weights)
         return Estimate(x, iterations, details)
 
+    def _objective(self, problem: ScaledProblem, state: LiftedState) -> Array:
+        A, X = cast_floats((state.working.matrix(problem), state.working.X), problem.m.dtype)
+        return objective(A, problem.intensities, X, *state.weights) * problem.intensity_unit**2
 
-@objective_of.register
-def _(method: Lifted, problem: ScaledProblem, state: LiftedState) -> Array:
-    A, X = cast_floats((state.working.matrix(problem), state.working.X), problem.m.dtype)
-    return objective(A, problem.intensities, X, *state.weights) * problem.intensity_unit**2
+    policy: ClassVar[Policy] = Policy(objective=_objective)

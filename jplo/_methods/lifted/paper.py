@@ -1,6 +1,6 @@
 """Algorithms 1 and 2 as printed, and the three older models that are settings of them."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,8 +17,8 @@ from jplo._methods.lifted.steps import (
     paper_rank_weight,
     paper_sparsity_weight,
 )
+from jplo._methods.policy import Policy
 from jplo._methods.protocol import Estimate
-from jplo._methods.traits import objective_of
 
 
 @exportable
@@ -75,14 +75,14 @@ class Paper:
         name: the label of its results. Static.
     """
 
-    sparsity_weight: float | None = option(None)
-    rank_weight: float | None = option(None)
-    penalty: float = option(1.0, positive=True)
-    adaptive: bool = option(False, bool)
-    admm_iterations: int = option(3000, int, positive=True)
-    admm_tolerance: float = option(1e-7)
+    sparsity_weight: float | Array | None = option(None)
+    rank_weight: float | Array | None = option(None)
+    penalty: float | Array = option(1.0, positive=True)
+    adaptive: bool | Array = option(False, bool)
+    admm_iterations: int | Array = option(3000, int, positive=True)
+    admm_tolerance: float | Array = option(1e-7)
     dca_steps: int = option(30, int, positive=True, is_static=True)
-    tolerance: float = option(1e-5)
+    tolerance: float | Array = option(1e-5)
     rescale: bool = static(True)
     name: str = static("paper")
 
@@ -135,10 +135,10 @@ class Paper:
         x = leading_factor(state.X)
         return Estimate(x, state.iterations, in_callers_units(problem, details))
 
+    def _objective(self, problem: ScaledProblem, state: PaperState) -> Array:
+        return state.objective[-1] * problem.intensity_unit**2
 
-@objective_of.register
-def _(method: Paper, problem: ScaledProblem, state: PaperState) -> Array:
-    return state.objective[-1] * problem.intensity_unit**2
+    policy: ClassVar[Policy] = Policy(objective=_objective)
 
 
 def phaselift(**options: Any) -> Paper:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jplo._fitting.support import fetch
 from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.numerics import abs2, divide, norm, sqrt, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats
-from jplo._methods.columns import fetch
-from jplo._methods.first_try import first_guess
+from jplo._methods.greedy import first_guess
 from jplo._methods.lifted.lifted_map import AnyLiftedMap
 from jplo._methods.lifted.steps import AdmmState, linearise
 from jplo._operators.structure import column_power, is_matrix

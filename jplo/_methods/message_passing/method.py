@@ -31,8 +31,6 @@ class Tuning(NamedTuple):
     """Higher moves faster, and oscillates. It is halved after a round that diverges."""
     floors: tuple[float, float] = (0.15, 0.26)
     real_floor_factor: float = 1.4
-    odds_factors: tuple[float, float] = (0.55, 1.2)
-    """Of an entry's being nonzero, over those that a given k implies."""
     least_share_of_unknown_k: float = 0.05
     learning_rate: float = 0.05
 
@@ -41,7 +39,6 @@ class Tuning(NamedTuple):
     found_below: float = 0.1
     lingering_steps: int = 25
     """Steps are far cheaper than refinement, so a start that has found x takes a few more."""
-    promising_below: float = 0.2
     least_chance: float = 0.2
     crowded_share: float = 0.4
     """With more unknowns than this share of m, no single entry looks significant."""
@@ -67,13 +64,6 @@ class Tuning(NamedTuple):
     """The same for the least rounds, with real data and nothing known of x but k."""
 
 
-class Memory(NamedTuple):
-    """What earlier rounds have shown."""
-
-    divergences: Array
-    least_variance: Array
-
-
 @pytree
 class MessagePassing(Search):
     """Approximate message passing from many starts.
@@ -89,18 +79,20 @@ class MessagePassing(Search):
         steps: the most steps of a start.
     """
 
-    effort: float = option(1.0, positive=True)
+    effort: float | Array = option(1.0, positive=True)
     starts: int | None = option(None, int, positive=True, is_static=True)
-    steps: int | None = option(None, int, positive=True)
+    steps: int | Array | None = option(None, int, positive=True)
 
     name: ClassVar[str] = "message-passing"
+    revision: ClassVar[int] = 2
     _tuning: ClassVar[Tuning] = Tuning()
 
     def __post_init__(self) -> None:
         check_options(self)
 
-    def first_memory(self, problem: ScaledProblem) -> Memory:
-        return Memory(jnp.int32(0), jnp.float32(jnp.inf))
+    def first_memory(self, problem: ScaledProblem) -> Array:
+        """How many of its rounds have diverged."""
+        return jnp.int32(0)
 
     def budget(self, problem: ScaledProblem, space: Space) -> Array:
         by, k = self._tuning, problem.k.astype(problem.m.dtype)
@@ -127,17 +119,12 @@ class MessagePassing(Search):
         settings = self._settings(problem, given, count)
         beliefs = pass_messages(space, self._channel(problem, space, settings), starts, settings)
 
-        variances = beliefs.doubt.ravel()
-        best = lax.argmin(variances, 0, jnp.uint32)
+        best = lax.argmin(beliefs.doubt.ravel(), 0, jnp.uint32)
         x = space.signal(jnp.where(beliefs.chance[best] > by.least_chance, beliefs.x[best], 0))
-        has_diverged = ~beliefs.is_alive.any()
-        is_promising = variances[best] < jnp.maximum(by.promising_below, memory.least_variance)
-        least = jnp.minimum(memory.least_variance, variances[best])
         return Proposal(
             x=problem.to_field(jnp.where(jnp.isfinite(abs2(x)), x, 0)),
             steps=beliefs.steps,
-            memory=Memory(memory.divergences + has_diverged, least),
-            is_promising=is_promising,
+            memory=memory + ~beliefs.is_alive.any(),
             may_prune=~self._is_crowded(problem, (x != 0).sum()),
         )
 
@@ -159,19 +146,17 @@ class MessagePassing(Search):
         floor = by.floors[0] + u * (by.floors[1] - by.floors[0])
 
         bound = problem.k.astype(jnp.float32) / problem.d
-        odds = by.odds_factors[0] + v * (by.odds_factors[1] - by.odds_factors[0])
-        near_bound = odds * bound / (1 + (odds - 1) * bound)
         # The densest guesses are the bound itself, because EM cannot reach a density of 1.
         guess = bound * jnp.minimum(by.least_share_of_unknown_k ** (1 - 1.3 * v), 1)
         learns = ~problem.k_is_given | (lax.rem(turns, np.int32(2)) == 1)
-        density = jnp.where(problem.k_is_given, near_bound, guess)
+        density = jnp.where(problem.k_is_given, bound, guess)
         is_crowded = self._is_crowded(problem, density * problem.d)
         return Settings(
             steps=jnp.asarray(by.steps if self.steps is None else self.steps, jnp.int32),
-            damping=by.damping * 0.5 ** given.memory.divergences.astype(jnp.float32),
+            damping=by.damping * 0.5 ** given.memory.astype(jnp.float32),
             floor=floor * (1 if given.space.parts_out == 2 else by.real_floor_factor),
             density=density,
-            learning_rate=learns * np.float32(by.learning_rate),
+            learning_rate=learns * jnp.float32(by.learning_rate),
             nonnegative=problem.nonnegative,
             found_below=by.found_below,
             lingering_steps=jnp.where(

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.control import cond, while_loop
-from jplo._foundations.numerics import fix_phase, phase
+from jplo._foundations.control import while_loop
+from jplo._foundations.data import Data
+from jplo._foundations.numerics import phase
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import cast_floats, pytree, static, with_fields
-from jplo._methods.first_try import TryingPursuit, first_guess, verdict_on
-from jplo._methods.protocol import Estimate, Method, is_finished, result_of
-from jplo._methods.traits import objective_of, traits_of
-from jplo._solve.inputs.data import Data, Seed
-from jplo._solve.judge.report import residuals_of
-from jplo._solve.stages import Prepared, balance, for_method, in_balanced_units, refined
-from jplo._solve.trying import as_tried, is_worth_trying
+from jplo._foundations.pytree import pytree, static
+from jplo._methods.policy import policy_of
+from jplo._methods.protocol import Method, is_finished, result_of
+from jplo._solve.answer import residuals_of, signal_of
+from jplo._solve.driver import find
+from jplo._solve.fit.final_fit import Fitted
+from jplo._solve.inputs.seed import Seed
+from jplo._solve.stages import as_found, as_posed
 
 
 @pytree
@@ -79,65 +80,41 @@ def _follow(
     return while_loop(lambda now: ~now.is_over, fill_rows if asked.rows > 1 else step, first)
 
 
-def _row(prepared: Prepared, x: Array, background: Any, iterations: Any, objective: Any) -> Row:
-    """From balanced units."""
-    data, balanced = prepared.checked.data, prepared.balanced
-    x = x * balanced.problem.signal_unit
-    background = background * balanced.problem.intensity_unit + balanced.shift * balanced.unit
-    residual, _ = residuals_of(data, x, background, len(x))
-    return Row(x, jnp.asarray(iterations, jnp.int32), residual, objective)
+def _row(problem: ScaledProblem, fitted: Fitted, objective: Array | None) -> Row:
+    x, (residual, _) = fitted.fit.x * problem.signal_unit, residuals_of(problem, fitted.fit)
+    return Row(x, fitted.iterations, residual, objective)
 
 
-def _recorded(prepared: Prepared, method: Method, key: Array, asked: Request) -> _Course:
-    problem = prepared.problem
+def record(data: Data, method: Method, seed: Seed, asked: Request) -> tuple[Row, Array]:
+    """The rows of the search that gave the answer, ending in that answer; and its steps."""
 
-    def look(state: Any) -> Row:
-        x, iterations, _ = result_of(method, problem, state)
-        objective = objective_of(method, problem, state)
-        return _row(prepared, in_balanced_units(prepared, x), 0, iterations, objective)
+    def search(problem: ScaledProblem, data: Data | None, method: Method, seed: Seed) -> Fitted:
+        method, own = as_posed(problem, data, method)
 
-    return _follow(method, problem, key, look, asked)
+        def look(state: Any) -> tuple[Fitted, Row]:
+            found = as_found(problem, method, result_of(method, own, state))
+            return found, _row(problem, found, policy_of(method).objective(method, own, state))
 
+        course = _follow(method, own, seed.key(), lambda state: look(state)[1], asked)
+        found, last = look(course.state)
+        return found._replace(
+            contest=found.contest._replace(is_settled=found.contest.is_settled | asked.only_starts),
+            is_final=found.is_final | asked.only_starts,
+            details=(course._replace(state=None), last.objective),
+        )
 
-def _with_answer(
-    prepared: Prepared, method: Method, course: _Course, estimate: Estimate, asked: Request
-) -> tuple[Row, Array]:
-    """The rows, in which the answer stands for the last step and all after it; and the steps."""
-    x, background = in_balanced_units(prepared, estimate.x), jnp.zeros(())
-    if traits_of(method).refines:
-        x, background, _ = refined(prepared, estimate, asked.only_starts)
-    objective = objective_of(method, prepared.problem, course.state)
-    last = _row(prepared, x, background, estimate.iterations, objective)
-    is_earlier = (jnp.arange(asked.rows) < (course.steps - 1) // course.stride) & (asked.rows > 1)
-    rows = jax.tree.map(
-        lambda a, one: jnp.where(is_earlier, a.T, one[..., None]).T, course.rows, last
-    )
-    # One phase for all rows, so that the course has no jumps.
-    largest = jnp.argmax(jnp.abs(last.x))
-    x = jnp.where(is_earlier[:, None], rows.x * phase(last.x[largest]).conj(), fix_phase(last.x))
-    return rows._replace(x=x), course.steps
+    def with_answer(problem: ScaledProblem, fitted: Fitted) -> tuple[Row, Array]:
+        course, last = fitted.details[0], _row(problem, fitted, fitted.details[1])
+        is_earlier = (jnp.arange(asked.rows) < (course.steps - 1) // course.stride) & (
+            asked.rows > 1
+        )
+        rows = jax.tree.map(
+            lambda a, one: jnp.where(is_earlier, a.T, one[..., None]).T, course.rows, last
+        )
+        # One phase for all rows, so that the course has no jumps.
+        turned = rows.x * phase(last.x[jnp.argmax(jnp.abs(last.x))]).conj()
+        return rows._replace(
+            x=jnp.where(is_earlier[:, None], turned, signal_of(problem, fitted.fit.x))
+        ), course.steps
 
-
-def record(given: Data, method: Method, seed: Seed, asked: Request) -> tuple[Row, Array]:
-    """The rows of the first try if that suffices, or else of the search; and the steps taken."""
-    prepared, key = balance(given), seed.key()
-    method = cast_floats(method, prepared.checked.data.precision)
-
-    def of_search() -> tuple[Row, Array]:
-        own = for_method(prepared, given, method)
-        course = _recorded(own, method, key, asked)
-        estimate = result_of(method, own.problem, course.state)
-        return _with_answer(own, method, course, estimate, asked)
-
-    if (is_worth_it := is_worth_trying(given, method)) is False:
-        return of_search()
-    narrow = as_tried(prepared, given, method)
-    pursuit = TryingPursuit(*first_guess(narrow.problem, prepared.balanced.brightness))
-    as_worth = with_fields(asked, only_starts=asked.only_starts | ~is_worth_it)
-    course = _recorded(narrow, pursuit, key, as_worth)
-    estimate, suffices = verdict_on(narrow.problem, course.state)
-    return cond(
-        is_worth_it & (suffices | asked.only_starts),
-        lambda: _with_answer(narrow, method, course, estimate, asked),
-        of_search,
-    )
+    return find(data, method, seed, with_answer, search)

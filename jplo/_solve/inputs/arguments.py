@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jplo._foundations.arrays import is_traced
+from jplo._foundations.data import Data
 from jplo._foundations.metrics import is_complex_field, largest_unique_sparsity
-from jplo._operators.dense import Dense
+from jplo._operators.base import Dense
 from jplo._solve.inputs.convert import (
     as_array,
     as_operator,
@@ -19,7 +20,6 @@ from jplo._solve.inputs.convert import (
     to_numbers,
     whole_number,
 )
-from jplo._solve.inputs.data import Data
 
 
 class _Sizes(NamedTuple):
@@ -51,21 +51,31 @@ class _Sizes(NamedTuple):
         )
 
 
-def _sparsity(k: Any, sizes: _Sizes, is_complex: bool) -> tuple[Any, int]:
+def _sparsity(k: Any, max_k: Any, sizes: _Sizes, is_complex: bool) -> tuple[Any, int]:
     """k, and the static bound on it."""
     m, d, problems = sizes
+    if is_traced(max_k):
+        raise TypeError(
+            "max_k sets the program's shapes, so it must be concrete. Only k may be traced."
+        )
+    if k is None and max_k is not None:
+        raise ValueError("max_k bounds a traced k. To bound the nonzeros, pass k itself.")
     if k is None:
         most = largest_unique_sparsity(m, d, is_complex)
         return np.int32(most), most
+    limit = min(m, d) if max_k is None else min(whole_number(max_k, "max_k"), d)
     if has_one_each := problems is not None and np.ndim(k) == 1:
         sizes.check_count(k, "k")
     if is_traced(k):
         if k.ndim > has_one_each or not jnp.issubdtype(k.dtype, jnp.integer):
             raise ValueError(f"k must be one integer, not {k.dtype} of shape {k.shape}.")
-        return k.astype(jnp.int32), min(m, d)
+        # A k beyond the caller's own bound is a bad value, as one below 1 is.
+        return jnp.where(max_k is None or k <= max_k, k, 0).astype(jnp.int32), limit
     bounds = [whole_number(one, "k") for one in (k if has_one_each else [k])]
     if (most := max(bounds)) > d:
         raise ValueError(f"k = {most} exceeds d = {d}, the length of x. Lower k, or pass k=None.")
+    if max_k is not None and most > limit:
+        raise ValueError(f"k = {most} exceeds max_k = {max_k}. Raise max_k, or leave it out.")
     return np.array(bounds if has_one_each else most, np.int32), most
 
 
@@ -116,6 +126,7 @@ def gather(
     background: bool = False,
     nonnegative: bool = False,
     support: Any = None,
+    max_k: int | None = None,
     is_batch: bool = False,
 ) -> Data:
     """The arguments of `solve` or `solve_batch` as `Data`, with shapes and options checked."""
@@ -167,7 +178,7 @@ def gather(
     resolution = resolution_of(A, b, operator)
     if start is not None:
         start = sizes.vector(as_array(start, "start"), "start", sizes.d)
-    bound, max_k = _sparsity(k, sizes, is_complex)
+    bound, max_k = _sparsity(k, max_k, sizes, is_complex)
     return Data(
         operator=operator,
         measurements=measurements,
@@ -179,6 +190,7 @@ def gather(
         start=start,
         max_k=max_k,
         is_complex=is_complex,
+        is_weighted=weights is not None,
         seeks_k=k is None,
         is_amplitude=measured == "amplitude",
         is_decibel=measured == "db",

@@ -11,8 +11,7 @@ import numpy as np
 
 from jplo._foundations.arrays import filled, is_traced, sparse_entries, to_array
 from jplo._foundations.pytree import unchecked
-from jplo._operators.base import Operator
-from jplo._operators.dense import Dense
+from jplo._operators.base import Dense, Operator
 from jplo._operators.linear_operator import CalledBack, to_matrix
 from jplo._operators.sparse import Sparse
 

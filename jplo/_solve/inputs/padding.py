@@ -1,70 +1,64 @@
 """Rounding m and k up to a few sizes, so that nearby problems share one program."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from jplo._foundations.data import Data
 from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.pytree import unchecked, with_fields
+from jplo._methods.policy import policy_of
 from jplo._methods.protocol import Method
-from jplo._methods.traits import seeks_dense, takes_padding
+from jplo._operators.base import Dense
 from jplo._operators.blocked import is_large
-from jplo._operators.dense import Dense
-from jplo._solve.inputs.data import Data
 
-
-class _Tuning(NamedTuple):
-    """Coarser sizes share more programs, and waste more work on each problem."""
-
-    heights: tuple[int, int] = (8, 8)
-    sweep_heights: tuple[int, int] = (4, 32)
-    """How many there are in an octave, and the least step. A sweep takes longer to compile."""
-    sparsities: tuple[int, ...] = (6, 12, 20, 30, 44, 60, 80, 100, 120, 160)
-    """These include each k at which the fit stops factoring its normal equations."""
-    sparsity_growth: float = 1.25
-    most_rows: int = 4096
-    most_entries: int = 2**24
-    most_entries_in_batch: int = 2**26
-    """Beyond these three, a matrix is not copied to be padded."""
-
-
-_TUNING = _Tuning()
+# Coarser sizes share more programs, and waste more work on each problem.
+_HEIGHTS = (8, 8)
+_SWEEP_HEIGHTS = (4, 32)
+"""How many there are in an octave, and the least step. A sweep takes longer to compile."""
+_SPARSITIES = (6, 12, 20, 30, 44, 60, 80, 100, 120, 160)
+"""These include each k at which the fit stops factoring its normal equations."""
+_SPARSITY_GROWTH = 1.25
+_MOST_ROWS = 4096
+_MOST_ENTRIES = 2**24
+_MOST_ENTRIES_IN_BATCH = 2**26
+"""Beyond these three, a matrix is not copied to be padded."""
 _ALIGNMENT = 64
 """In bytes. XLA uses such an array where it lies, and copies any other at each call."""
 
 
 def round_up_m(m: int, for_sweep: bool = False) -> int:
     """The next of a few heights."""
-    per_octave, least_step = _TUNING.sweep_heights if for_sweep else _TUNING.heights
+    per_octave, least_step = _SWEEP_HEIGHTS if for_sweep else _HEIGHTS
     step = max((1 << (m.bit_length() - 1)) // per_octave, least_step)
     return -(-m // step) * step
 
 
 def round_up_k(k: int, d: int) -> int:
     """The next of a few static bounds on k."""
-    bound = next((size for size in _TUNING.sparsities if size >= k), _TUNING.sparsities[-1])
+    bound = next((size for size in _SPARSITIES if size >= k), _SPARSITIES[-1])
     while bound < k:
-        bound = int(bound * _TUNING.sparsity_growth)
+        bound = int(bound * _SPARSITY_GROWTH)
     return min(bound, d)
 
 
 def _padded_height(data: Data) -> int:
     """Only a matrix can gain rows."""
     m, d = data.operator.shape
-    is_cheap = m <= _TUNING.most_rows and m * d <= _TUNING.most_entries
+    is_cheap = m <= _MOST_ROWS and m * d <= _MOST_ENTRIES
     return round_up_m(m) if is_cheap and isinstance(data.operator, Dense) else m
 
 
 def with_rounded_k(data: Data, method: Method) -> Data:
     """The same problem under a rounded `max_k`, if the method allows that."""
-    if not takes_padding(method):
+    if not policy_of(method).takes_padding:
         return data
     d = data.operator.shape[1]
     if not data.seeks_k:
         return with_fields(data, max_k=round_up_k(data.max_k, d))
-    may_be_dense = seeks_dense(method, d)
+    may_be_dense = d >= policy_of(method).dense_from
     most = largest_sought_sparsity(_padded_height(data), d, data.is_complex, may_be_dense)
     return with_fields(data, k=np.int32(most), max_k=most, may_be_dense=may_be_dense)
 
@@ -82,7 +76,7 @@ def with_rounded_m(data: Data, method: Method) -> Data:
     ):
         return data
     entries = max(operator.matrix.size, data.measurements.size)
-    if not takes_padding(method) or entries > _TUNING.most_entries_in_batch:
+    if not policy_of(method).takes_padding or entries > _MOST_ENTRIES_IN_BATCH:
         height = m
     if height == m and not is_large(operator):
         return data

@@ -1,7 +1,5 @@
 """Other signals, as sparse, that give the same intensities."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,23 +10,21 @@ from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.linalg import squared_products
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt
+from jplo._foundations.problem import ScaledProblem
 from jplo._operators.blocked import Blocked
 from jplo._operators.structure import intensities_of, product_on_nonzeros
-from jplo._operators.symmetries import Symmetries
+
+_ALIKE = 1e-5
+"""Intensities that differ by a smaller share are the same."""
+_PARALLEL_ROUNDINGS = 20.0
 
 
-class _Tuning(NamedTuple):
-    alike: float = 1e-5
-    """Intensities that differ by a smaller share are the same."""
-    parallel_roundings: float = 20.0
-
-
-_TUNING = _Tuning()
-
-
-def has_twin(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
+def has_twin(support: Support, fit: Fit) -> Array:
     """Whether a symmetry of A, of the kinds that often occur, gives another x the same data."""
-    found = _is_symmetric(symmetries, support, fit) | symmetries.has_many_answers(fit.x)
+    symmetries, x = support.problem.measured.symmetries, fit.x * support.problem.relative_unit
+    found = jnp.asarray(symmetries.has_many_answers(fit.x))
+    if twins := symmetries.twins(x):
+        found |= _is_symmetric(support.problem, fit, x, jnp.stack(twins))
     if support.columns is not None:
         found |= _has_free_sign(support, support.columns, fit)
         if support.is_direct:
@@ -36,10 +32,8 @@ def has_twin(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
     return found
 
 
-def _is_symmetric(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
-    problem = support.problem
-    x = fit.x * problem.relative_unit
-    rivals = jnp.stack(symmetries.twins(x))
+def _is_symmetric(problem: ScaledProblem, fit: Fit, x: Array, rivals: Array) -> Array:
+    """Whether a rival differs from x, and yet fits alike. Both have the caller's shape."""
     if jnp.iscomplexobj(rivals) and not problem.is_complex:
         rivals = jax.vmap(fix_phase)(rivals)
     rivals = problem.to_field(rivals)
@@ -49,7 +43,7 @@ def _is_symmetric(symmetries: Symmetries, support: Support, fit: Fit) -> Array:
         gaps = abs2(fields) - abs2(fit.z)
     else:
         gaps = intensities_of(operator, balanced) - abs2(fit.z)
-    fits_alike = abs2(gaps).sum(1) <= (_TUNING.alike * norm(abs2(fit.z))) ** 2
+    fits_alike = abs2(gaps).sum(1) <= (_ALIKE * norm(abs2(fit.z))) ** 2
     turns = phase((rivals.conj() * x).sum(1, keepdims=True))
     differs = abs2(turns * rivals - x).sum(1) > RECOVERY_ERROR**2 * abs2(x).sum()
     return (fits_alike & differs).any()
@@ -59,14 +53,14 @@ def _has_free_sign(support: Support, columns: Array, fit: Fit) -> Array:
     """One entry's sign is free if no row mixes it with the others."""
     own = columns * fit.x[support.indices]
     mixing = jnp.abs((own.conj() * (fit.z[:, None] - own)).real).sum(0)
-    is_loose = mixing <= _TUNING.alike * sqrt(abs2(own).sum(0)) * norm(fit.z)
+    is_loose = mixing <= _ALIKE * sqrt(abs2(own).sum(0)) * norm(fit.z)
     return (is_loose & support.active).any() & (fit.size > 1)
 
 
 def _has_parallel_column(support: Support, columns: Array, fit: Fit) -> Array:
     """An entry can move to any column that is parallel to its own."""
     operator = support.problem.operator
-    nearly = 1 - _TUNING.parallel_roundings * jnp.finfo(columns.dtype).eps
+    nearly = 1 - _PARALLEL_ROUNDINGS * jnp.finfo(columns.dtype).eps
     if isinstance(operator, Blocked):
         # Balanced, such columns meet any probe alike. Only the one that is most alike is fetched.
         echoes = jnp.abs(operator.adjoint(fixed_probes(1, len(columns), operator.rows.dtype)[0]))

@@ -1,88 +1,79 @@
-"""The fifth stage: the status of a fit, judged from the data alone."""
-
-import dataclasses
-from typing import NamedTuple
+"""The status of a fit, judged from the data alone."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._fitting.consensus import Consensus
-from jplo._fitting.evidence import CONVINCING, evidence_of, exact_misfit, misfit_of
-from jplo._fitting.losses import Loss
+from jplo._fitting.evidence import CONVINCING, evidence_of, is_exact, misfit_of
 from jplo._fitting.pursuit import Fit
+from jplo._fitting.support import support_of
 from jplo._foundations.metrics import RECOVERY_ERROR, relative_error, unique_count
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.solution import Status
-from jplo._solve.fit.residual import ResidualTests, is_harmless
-from jplo._solve.judge.report import Precision
-from jplo._solve.prepare.check import Checked
+from jplo._foundations.pytree import with_fields
+from jplo._foundations.solution import Solution, Status
+from jplo._solve.fit.final_fit import Fitted
+from jplo._solve.fit.likelihood import likelihood, on_inliers
+from jplo._solve.judge.ambiguity import has_twin
+from jplo._solve.judge.report import Precision, report
+from jplo._solve.judge.residual import ResidualTests, is_harmless
+
+_PINNED = RECOVERY_ERROR / 10
+"""The largest relative standard error of an exact answer."""
+_UNREFINED_ERROR = 0.98 * RECOVERY_ERROR
+"""How far an unrefined x may lie from an exact fit."""
+_UNREFINED_DEVIANCE = 3.0
+"""By what factor it may fit noisy data worse than the best fit."""
+_EXACT, _NOISE_LEVEL, _AMBIGUOUS, _POOR_FIT, _NON_FINITE = map(int, Status)
 
 
-class _Tuning(NamedTuple):
-    pinned: float = RECOVERY_ERROR / 10
-    """The largest relative standard error of an exact answer."""
-    unrefined_error: float = 0.98 * RECOVERY_ERROR
-    """How far an unrefined x may lie from an exact fit."""
-    unrefined_deviance: float = 3.0
-    """By what factor it may fit noisy data worse than the best fit."""
-    largest_smooth_error: float = 0.4
-    """Of a picture. Starts also agree on one that a wrong centre or too small a box has spoilt."""
+def judge(whole: ScaledProblem, fitted: Fitted, tests: ResidualTests, own: Fit | None) -> Solution:
+    """The fit's status and numbers. An unrefined method's `own` fit is the answer instead."""
+    problem, best = on_inliers(whole, fitted.inliers), fitted.fit
+    support = support_of(problem, best.x)
+    numbers, precision = report(fitted, support, support.pack(best.x, best.background), own or best)
+    precision = precision._replace(is_singular=precision.is_singular | has_twin(support, best))
+    status = _status_of_fit(problem, jnp.minimum(whole.m, problem.m), fitted, tests, precision)
+    status = status if own is None else _status_of_unrefined(problem, fitted, status, own)
+    # Some answers need no fit: to no light, to all-zero b, and to bad input.
+    is_lit, blank = (whole.intensities > 0).any(), jnp.where(whole.m < 2, _AMBIGUOUS, _EXACT)
+    status = jnp.where(whole.measured.values.any(), jnp.where(is_lit, status, _POOR_FIT), blank)
+    return Solution(
+        **numbers._asdict(),
+        status=jnp.where(whole.measured.is_valid, status, _NON_FINITE).astype(jnp.int32),
+        iterations=fitted.iterations,
+        k=jnp.where(is_lit, best.size, 0),
+        details=None,
+    )
 
 
-_TUNING = _Tuning()
-
-
-def status_of_fit(
-    problem: ScaledProblem,
-    distinct_rows: Array,
-    fit: Fit,
-    tests: ResidualTests,
-    consensus: Consensus,
-    precision: Precision,
-    has_twin: Array,
+def _status_of_fit(
+    problem: ScaledProblem, rows: Array, fitted: Fitted, tests: ResidualTests, precision: Precision
 ) -> Array:
-    """The `Status` of the final fit."""
-    distinct = dataclasses.replace(problem, m=jnp.minimum(distinct_rows, problem.m))
+    """For so many distinct `rows`."""
+    fit, distinct = fitted.fit, with_fields(problem, m=rows)
     misfit = misfit_of(distinct, fit)
-    is_convincing = evidence_of(distinct, fit, misfit) > CONVINCING
     needed = unique_count(fit.size, problem.d, problem.is_complex)
-    is_enough = distinct.m >= needed + (problem.background_shape is not None)
-    is_exact = misfit < exact_misfit(problem)
-    is_pinned = is_convincing & (
-        precision.relative_deviation < max(_TUNING.pinned, problem.resolution)
+    is_enough = rows >= needed + (problem.background_shape is not None)
+    fits_exactly = is_exact(problem, misfit)
+    is_pinned = precision.relative_deviation < max(_PINNED, problem.resolution)
+    is_pinned &= evidence_of(distinct, fit, misfit) > CONVINCING
+    is_noise = fitted.contest.witness.trusts(
+        problem, fit, is_harmless(problem, fit, tests, precision)
     )
-    is_harmless_noise = is_harmless(problem, fit, tests, precision)
-    is_confirmed = consensus.decides & (tests.smooth_error < _TUNING.largest_smooth_error)
-    is_confirmed &= consensus.is_reached | is_harmless_noise & consensus.agree
-    is_noise = jnp.where(consensus.decides, is_confirmed, is_harmless_noise)
 
-    is_ambiguous = (~is_enough & (fit.size > 0)) | (is_exact & ~is_pinned)
+    is_ambiguous = (~is_enough & (fit.size > 0)) | (fits_exactly & ~is_pinned)
     is_hopeless = problem.k_is_given & (
-        distinct.m < unique_count(problem.k, problem.d, problem.is_complex)
+        rows < unique_count(problem.k, problem.d, problem.is_complex)
     )
-    is_degenerate = precision.is_singular | has_twin
-    is_ambiguous |= jnp.where(is_exact | is_noise, is_degenerate, is_hopeless)
-    status = jnp.where(is_noise, Status.NOISE_LEVEL.value, Status.POOR_FIT.value)
-    status = jnp.where(is_exact, Status.EXACT.value, status)
-    return jnp.where(is_ambiguous, Status.AMBIGUOUS.value, status).astype(jnp.int32)
+    is_ambiguous |= jnp.where(fits_exactly | is_noise, precision.is_singular, is_hopeless)
+    status = jnp.where(fits_exactly, _EXACT, jnp.where(is_noise, _NOISE_LEVEL, _POOR_FIT))
+    return jnp.where(is_ambiguous, _AMBIGUOUS, status)
 
 
-def status_of_unrefined(
-    problem: ScaledProblem, loss: Loss, fit: Fit, status: Array, x: Array
-) -> Array:
-    """The status of a method's own x, given the best `fit` that is known."""
-    unit = problem.relative_unit
-    is_close = relative_error(x * unit, fit.x * unit) < _TUNING.unrefined_error
-    own, best = (loss.deviance(f.predicted(problem)).sum() for f in (Fit.at(problem, x), fit))
-    fits_alike = own <= _TUNING.unrefined_deviance * best
-    holds = jnp.where(status == Status.NOISE_LEVEL.value, fits_alike, is_close)
-    holds |= (status == Status.AMBIGUOUS.value) & fits_alike
-    return jnp.where(holds, status, Status.POOR_FIT.value).astype(jnp.int32)
-
-
-def status_of_trivial(checked: Checked, problem: ScaledProblem, status: Array) -> Array:
-    """`status`, unless the answer needs no fit: to all-zero b, to no light, and to bad input."""
-    blank = jnp.where(problem.m < 2, Status.AMBIGUOUS.value, Status.EXACT.value)
-    status = jnp.where((problem.intensities > 0).any(), status, Status.POOR_FIT.value)
-    status = jnp.where(checked.data.measurements.any(), status, blank)
-    return jnp.where(checked.is_valid, status, Status.NON_FINITE.value).astype(jnp.int32)
+def _status_of_unrefined(problem: ScaledProblem, best: Fitted, status: Array, own: Fit) -> Array:
+    """That of a method's `own` fit, given that of the `best` one that is known."""
+    unit, loss = problem.relative_unit, likelihood(problem, best.model)
+    is_close = relative_error(own.x * unit, best.fit.x * unit) < _UNREFINED_ERROR
+    deviance, least = (loss.deviance(fit.predicted(problem)).sum() for fit in (own, best.fit))
+    fits_alike = deviance <= _UNREFINED_DEVIANCE * least
+    holds = jnp.where(status == _NOISE_LEVEL, fits_alike, is_close)
+    return jnp.where(holds | (status == _AMBIGUOUS) & fits_alike, status, _POOR_FIT)

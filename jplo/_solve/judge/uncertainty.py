@@ -1,7 +1,6 @@
 """Standard errors, and directions that the data leave free, from the fit's Jacobian."""
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,62 +9,37 @@ from jplo._fitting.losses import Loss
 from jplo._fitting.support import (
     Support,
     conjugate_gradient,
-    entry_information,
     ridge_of,
     solve_positive,
 )
 from jplo._foundations.hashing import fixed_probes
-from jplo._foundations.numerics import abs2, divide, sqrt, top_indices
-from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.numerics import abs2, divide, sqrt
 
-
-class _Tuning(NamedTuple):
-    ridge_share: float = 0.02
-    most_inflation: float = 1e10
-    """A variance that correlations inflate more, or nearly as far as the ridge allows, is free."""
-    probe_tolerance: float = 1e-4
-    probe_iterations: int = 300
-    exact_iterations: int = 6000
-    """More mistake fewer ill-conditioned fits for singular ones. Only exact data pin those down."""
-    image_iterations: int = 25
-    image_ridge: float = 0.02
-    """Directions with a smaller share of the information stay at their start, and do not vary."""
-    unsolved_share: float = 1e-6
-    unsolved_floor: float = 1e-3
-
-
-_TUNING = _Tuning()
-
-
-def support_of(problem: ScaledProblem, x: Array) -> Support:
-    """The nonzeros of x, led by the one that is largest in the caller's units."""
-    sizes = lax.stop_gradient(jnp.abs(x) * problem.relative_unit)
-    indices = top_indices(divide(sizes, sizes.max()), min(problem.max_k, problem.d))
-    return Support.of(problem, indices, x[indices] != 0)
-
-
-def fisher_diagonal(support: Support, z: Array, sensitivity: Array) -> Array:
-    """Roughly the diagonal of JᵀJ."""
-    information = entry_information(support.problem, z, sensitivity)
-    return support.information_diagonal(information, sensitivity)
-
-
-class Uncertainty(NamedTuple):
-    """What the Fisher information says, at unit noise."""
-
-    deviations: Array
-    """Of each entry of θ."""
-    is_singular: Array
-    """Whether θ can move, beyond the global phase, without changing the intensities."""
+_RIDGE_SHARE = 0.02
+_MOST_INFLATION = 1e10
+"""A variance that correlations inflate more, or nearly as far as the ridge allows, is free."""
+_PROBE_TOLERANCE = 1e-4
+_PROBE_ITERATIONS = 300
+_EXACT_ITERATIONS = 6000
+"""More mistake fewer ill-conditioned fits for singular ones. Only exact data pin those down."""
+_RIDGED_ITERATIONS = 25
+_MOST_UNDETERMINED = 0.5
+"""Under a ridge, the share of x's directions that may stay at their start."""
+_UNSOLVED_SHARE = 1e-6
+_UNSOLVED_FLOOR = 1e-3
 
 
 def uncertainty(
-    support: Support, loss: Loss, theta: Array, is_exact: Array, is_image: Array
-) -> Uncertainty:
-    """The diagonal of (JᵀJ)⁻¹. If that is too large to factor, a multiple of 1/diag(JᵀJ)."""
+    support: Support, loss: Loss, theta: Array, is_exact: Array, ridge: float | Array
+) -> tuple[Array, Array]:
+    """The deviation of each entry of θ at unit noise, and whether θ can move without showing.
+
+    The variances are the diagonal of (JᵀJ)⁻¹, or a multiple of 1/diag(JᵀJ) if that is too large to
+    factor. Of an inexact fit, directions with less than `ridge` of the information do not vary.
+    """
     z, background = support.fields(theta)
     _, sensitivity = loss.whiten(abs2(z) + background)
-    most_inflation = min(_TUNING.ridge_share / ridge_of(theta.dtype), _TUNING.most_inflation)
+    most_inflation = min(_RIDGE_SHARE / ridge_of(theta.dtype), _MOST_INFLATION)
     if support.is_direct:
         slopes = support.slopes(z, sensitivity)
         fisher = jnp.inner(slopes, slopes)
@@ -78,25 +52,25 @@ def uncertainty(
             ~support.free | (diagonal > ridge_of(theta.dtype) ** 2 * diagonal.max())
         ).all()
     else:
-        diagonal = fisher_diagonal(support, z, sensitivity)
+        diagonal = support.information_diagonal(z, sensitivity)
         variances = divide(1, diagonal)
         # A null direction leaves part of a random right-hand side unsolved.
         probe = fixed_probes(1, len(theta), theta.dtype)[0]
         right = support.free * probe * sqrt(diagonal)
         times = functools.partial(support.information_times, z, sensitivity)
         frozen = lax.stop_gradient((support, z, sensitivity, right, diagonal))
-        usual = jnp.where(is_image, _TUNING.image_iterations, _TUNING.probe_iterations)
-        ridge = is_image * ~is_exact * _TUNING.image_ridge * frozen[4]
+        has_ridge, ridge = ~is_exact & (ridge > 0), ~is_exact * ridge * frozen[4]
+        usual = jnp.where(has_ridge, _RIDGED_ITERATIONS, _PROBE_ITERATIONS)
         solved = conjugate_gradient(
             lambda v: frozen[0].information_times(*frozen[1:3], v) + ridge * v,
             *frozen[3:],
-            _TUNING.probe_tolerance,
-            jnp.where(is_exact, _TUNING.exact_iterations, usual),
+            _PROBE_TOLERANCE,
+            jnp.where(is_exact, _EXACT_ITERATIONS, usual),
         )
-        bound = _TUNING.unsolved_share * abs2(right) @ variances + _TUNING.unsolved_floor
+        share = jnp.where(has_ridge, _MOST_UNDETERMINED, _UNSOLVED_SHARE)
+        bound = share * abs2(right) @ variances + _UNSOLVED_FLOOR
         is_regular = abs2(times(solved) - right) @ variances < bound
-        is_regular |= is_image & ~is_exact
         # The same probe measures by how much correlations inflate the variances, on average.
         inflation = divide((frozen[3] - ridge * solved) @ solved, support.free @ probe**2)
         variances *= jnp.clip(inflation, 1, most_inflation)
-    return Uncertainty(jnp.where(support.free, sqrt(variances), 0), ~is_regular)
+    return jnp.where(support.free, sqrt(variances), 0), ~is_regular

@@ -1,94 +1,149 @@
-"""The second stage: from the caller's units to a well-conditioned `Problem`."""
+"""From the caller's units to a well-conditioned `Problem`."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._foundations.control import unless
+from jplo._foundations.data import Data
 from jplo._foundations.metrics import largest_sought_sparsity
-from jplo._foundations.numerics import divide, fix_phase, masked_quantile, sqrt
-from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.numerics import (
+    divide,
+    finite_part,
+    fix_phase,
+    masked_quantile,
+    sqrt,
+    unit_of,
+)
+from jplo._foundations.problem import Measured, ScaledProblem
+from jplo._foundations.pytree import cast_floats, with_fields
 from jplo._operators.base import Operator
-from jplo._operators.structure import column_power, scaled
-from jplo._solve.inputs.data import Data
-from jplo._solve.prepare.balance import Balance, evened_out, one_factor
-from jplo._solve.prepare.check import Checked
-from jplo._solve.prepare.units import Unitless, without_units
+from jplo._operators.blocked import Survey, survey_of
+from jplo._operators.structure import Scaled, column_power, row_power, scaled, symmetries_of
+from jplo._solve.prepare.balance import evened_out, trust_in
+from jplo._solve.prepare.check import check
+from jplo._solve.prepare.units import without_unit
+
+_OUTLIER_QUANTILE = 0.7
+_OUTLIER_CAP = 12.0
+"""The robust search sees no intensity above this multiple of that quantile."""
+_NOISE_DISCOUNT = 4.0
+"""Higher lets a noisy row count less in the search, which then has less to go on."""
+_AS_SURVEYED_WITHIN = 0.1
+"""The mean change of the rows' weights up to which a survey's sums are not made again."""
+_AS_GIVEN = (
+    *("k_is_given", "noise_is_given", "max_k", "is_complex", "robust", "is_random", "resolution"),
+    *("nonnegative", "support", "seeks_k", "may_be_dense"),
+)
 
 
-class _Tuning(NamedTuple):
-    outlier_quantile: float = 0.7
-    outlier_cap: float = 12.0
-    """The robust search sees no intensity above this multiple of that quantile."""
-    noise_discount: float = 4.0
-    """Higher lets a noisy row count less in the search, which then has less to go on."""
-    as_surveyed_within: float = 0.1
-    """The mean change of the rows' weights up to which a survey's sums are not made again."""
+def rescale(given: Data, scaling: str) -> ScaledProblem:
+    """The problem that a method sees. `scaling` is "balanced", "units" or "none"."""
+    (data, is_valid, probed), dtype = check(given), given.precision
+    (height, d), A_unit, b_unit = data.operator.shape, jnp.ones((), dtype), jnp.ones((), dtype)
+    if scaling != "none":
+        A_unit, b_unit = unit_of(probed), unit_of(data.measurements)
+    A = scaled(data.operator, jnp.ones(height, dtype) / A_unit, jnp.ones(d, dtype))
+    light = jnp.maximum(data.measurements / b_unit, 0) ** (1 + data.is_amplitude)
+    survey = survey_of(A, light)
+    used = is_valid & (data.weights > 0) & (survey.energies > 0)
+    symmetries = jax.tree.map(finite_part, cast_floats(symmetries_of(given.operator), dtype))
+    measured = without_unit(data, b_unit, used, is_valid=is_valid, symmetries=symmetries)
+
+    # `rows` and `columns` are squared scales, and `shares` tells how much each row counts.
+    rows, shares, columns, brightness = measured.gains, measured.gains, jnp.ones(d, dtype), None
+    if scaling == "balanced":
+        rows, shares = evened_out(A, shares, survey, probed / A_unit)
+    elif scaling == "units":
+        rows *= divide(shares.sum() * d, survey.energies @ shares)
+    m, b = jnp.round(shares.sum()), _for_search(measured.intensities, rows, used, data.robust)
+    if scaling == "balanced" and (data.is_weighted or data.is_decibel):
+        shares *= trust_in(measured.weights, rows)
+    positive = jnp.maximum(b, 0)
+    expected = divide(divide(shares @ positive, divide(shares, rows).sum()), rows)
+    deviations = sqrt(_noise_variances(data, measured, expected))
+    if scaling == "balanced":
+        # Evening out a weak row would blow up its noise, so it stays as weak as that requires.
+        shares /= 1 + _NOISE_DISCOUNT * divide(deviations, expected) ** 2
+        shares *= divide(m, shares.sum())
+        power, brightness = _column_sums(A, survey, shares * rows, rows * positive)
+        columns = divide(m, power)
+
+    mean = divide((shares * rows) @ positive, m)
+    level = jnp.ones_like(mean) if scaling == "none" else jnp.where(mean > 0, mean, 1)
+    gains = shares * rows / level
+    mean_gain = divide(gains.sum(), used.sum(dtype=dtype))
+    signal_unit = sqrt(columns * level) * (jnp.sqrt(measured.unit) / A_unit)
+    start = None if data.start is None else fix_phase(divide(data.start, signal_unit))
+    most = largest_sought_sparsity(m.astype(jnp.int32), d, data.is_complex, data.may_be_dense)
+    return ScaledProblem(
+        operator=scaled(A, sqrt(shares * rows), sqrt(columns)),
+        intensities=gains * b,
+        used=used,
+        m=m,
+        k=jnp.where(data.k_is_given, data.k, jnp.minimum(data.k, most)),
+        noise_norm=sqrt(((gains * deviations) ** 2).sum()),
+        start=None if start is None else start + 0j if data.is_complex else start.real,
+        row_sizes=sqrt(shares),
+        signal_unit=signal_unit,
+        intensity_unit=divide(measured.unit, mean_gain),
+        background_shape=divide(gains, mean_gain) if data.background else None,
+        measured=with_fields(measured, gains=gains, brightness=brightness),
+        **{name: getattr(data, name) for name in _AS_GIVEN},
+    )
 
 
-_TUNING = _Tuning()
+def following(problem: ScaledProblem, given: Data) -> ScaledProblem:
+    """A balanced problem again, as a function of the caller's data that is cheap to differentiate.
 
-
-class Rescaled(NamedTuple):
-    """A problem, and what the final fit needs to weigh its rows as the caller's noise does."""
-
-    problem: ScaledProblem
-    intensities: Array
-    """As the problem's, but with outliers left as they are."""
-    gains: Array
-    """What each intensity was multiplied by, after division by `unit`."""
-    unit: Array
-    weights: Array
-    """The caller's, over the largest."""
-    noise: Array
-    """The stated noise of a row of that largest weight, where the largest measurement is 1."""
-    shift: Array
-    """The first guess of the background, over `unit`, which was subtracted."""
-    brightness: Array | None = None
-    """Of a large matrix, Σ_j b_j·|A_jl|² in any unit, which came with its columns' powers."""
-
-
-def rescale(checked: Checked, scaling: str, scale: Callable[..., Operator] = scaled) -> Rescaled:
-    """The problem that a method sees. `scaling` is "balanced", "units" or "none".
-
-    `scale` puts the scales of the rows and columns on A.
+    Only the scales of the rows follow the data, since the noise models refer to them.
     """
-    keeps_units, evens_out = scaling == "none", scaling == "balanced"
-    data, unitless, brightness = checked.data, without_units(checked, keeps_units), None
-    balance = evened_out(unitless) if evens_out else one_factor(unitless, keeps_units)
-    positive = _capped(unitless, balance) if data.robust else jnp.maximum(unitless.intensities, 0)
-    expected = _expected(balance, positive)
-    deviations = sqrt(_noise_variances(data, unitless, expected))
-    if evens_out:
-        balance = _discount_noisy_rows(balance, divide(deviations, expected))
-        power, brightness = _column_sums(unitless, balance, positive)
-        balance = balance._replace(columns=divide(balance.m, power))
-        brightness = None if brightness is None else divide(brightness, power)
-    mean = divide((balance.shares * balance.rows) @ positive, balance.m)
-    level = jnp.ones_like(mean) if keeps_units else jnp.where(mean > 0, mean, 1)
-    operator = scale(unitless.operator, sqrt(balance.shares * balance.rows), sqrt(balance.columns))
-    balanced = unitless._replace(operator=operator)
-    rescaled = _assemble(data, balanced, balance, level, positive, deviations)
-    return rescaled._replace(brightness=brightness)
+    (data, _, probed), known = check(given), problem.measured
+    ones, A_unit = jnp.ones_like(known.gains), unit_of(probed)
+    measured = without_unit(
+        data,
+        unit_of(data.measurements),
+        problem.used,
+        is_valid=known.is_valid,
+        symmetries=known.symmetries,
+    )
+    A = scaled(data.operator, ones / A_unit, jnp.ones_like(problem.signal_unit))
+    columns = problem.signal_unit * (A_unit / jnp.sqrt(known.unit))
+    gains = known.gains * _ratio(row_power(A, columns**2))
+    gains *= _ratio(gains @ jnp.maximum(measured.intensities, 0))
+    measured, mean_gain = (
+        with_fields(measured, gains=gains),
+        divide(known.unit, problem.intensity_unit),
+    )
+    return with_fields(
+        problem,
+        # With its scales kept apart, an A that a batch shares is not copied for each problem.
+        operator=Scaled(A, sqrt(gains), columns),
+        intensities=measured.intensities,
+        background_shape=divide(gains, mean_gain) if data.background else None,
+        measured=measured,
+    )
 
 
-def _capped(unitless: Unitless, balance: Balance) -> Array:
-    b = unitless.intensities
-    typical = masked_quantile(balance.rows * b, unitless.used, _TUNING.outlier_quantile)
-    return jnp.minimum(jnp.maximum(b, 0), divide(_TUNING.outlier_cap * typical, balance.rows))
+def _ratio(size: Array) -> Array:
+    """1, with the derivative that undoes a change of this size."""
+    return 1 - divide(size - lax.stop_gradient(size), size)
 
 
-def _expected(balance: Balance, positive: Array) -> Array:
-    """Each row's intensity, if x favoured none."""
-    per_energy = divide(balance.shares @ positive, divide(balance.shares, balance.rows).sum())
-    return divide(per_energy, balance.rows)
+def _for_search(b: Array, rows: Array, used: Array, robust: bool) -> Array:
+    """The intensities, with a cap if some may be outliers."""
+    if not robust:
+        return b
+    typical = masked_quantile(rows * b, used, _OUTLIER_QUANTILE)
+    return jnp.minimum(b, divide(_OUTLIER_CAP * typical, rows))
 
 
-def _noise_variances(data: Data, unitless: Unitless, expected: Array) -> Array:
-    """Of each intensity. If the noise is not given, negative intensities hint at its size."""
-    b, weights, noise = unitless.intensities, unitless.weights, unitless.noise
+def _noise_variances(data: Data, measured: Measured, expected: Array) -> Array:
+    """Of each intensity, where x would give it `expected` if it favoured no row.
+
+    If the noise is not given, negative intensities hint at its size.
+    """
+    b, weights, noise = measured.intensities, measured.weights, measured.noise
     if data.is_poisson or data.is_amplitude:
         return divide((1 if data.is_poisson else 4) * noise**2 * expected, weights)
     is_negative = (b < 0) & (not data.robust)
@@ -96,66 +151,17 @@ def _noise_variances(data: Data, unitless: Unitless, expected: Array) -> Array:
     return divide(jnp.where(data.noise_is_given, noise**2, guess), weights)
 
 
-def _discount_noisy_rows(balance: Balance, relative_noise: Array) -> Balance:
-    """Evening out a weak row would blow up its noise, so it stays as weak as that requires."""
-    shares = balance.shares / (1 + _TUNING.noise_discount * relative_noise**2)
-    return balance._replace(shares=shares * divide(balance.m, shares.sum()))
-
-
-def _column_sums(unitless: Unitless, balance: Balance, b: Array) -> tuple[Array, Array | None]:
-    """The columns' powers under these rows; and for a large matrix, their brightness."""
-    operator, survey, weights = unitless.operator, unitless.survey, balance.shares * balance.rows
-    if survey is None:
-        return column_power(operator, weights), None
-    light = balance.rows * b
-    say = unitless.used + light * divide(balance.m, light.sum())
-    change = divide(say @ jnp.abs(weights * unitless.energies / operator.shape[1] - 1), say.sum())
-    # The answer does not depend on the columns' scales, so they need no derivative.
-    operator, weights, sums = lax.stop_gradient(
-        (operator, jnp.stack([weights, weights * light]), jnp.stack(survey[1:]))
+def _column_sums(
+    A: Operator, survey: Survey, weights: Array, light: Array
+) -> tuple[Array, Array | None]:
+    """The columns' powers under rows so weighted; and for a large matrix, their brightness."""
+    if survey.power is None:
+        return column_power(A, weights), None
+    say = (weights > 0) + light * divide((weights > 0).sum(), light.sum())
+    change = divide(say @ jnp.abs(weights * survey.energies / A.shape[1] - 1), say.sum())
+    power, brightness = unless(
+        change < _AS_SURVEYED_WITHIN,
+        jnp.asarray(survey[1:]),
+        lambda: column_power(A, jnp.stack([weights, weights * light])),
     )
-    is_alike = change < _TUNING.as_surveyed_within
-    power, brightness = unless(is_alike, sums, lambda: column_power(operator, weights))
-    return power, brightness
-
-
-def _assemble(
-    data: Data, unitless: Unitless, balance: Balance, level: Array, positive: Array, noise: Array
-) -> Rescaled:
-    b, gains = unitless.intensities, balance.shares * balance.rows / level
-    mean_gain = divide(gains.sum(), unitless.used.sum(dtype=gains.dtype))
-    signal_unit = sqrt(balance.columns * level) * (jnp.sqrt(unitless.unit) / unitless.operator_unit)
-    start = None if data.start is None else fix_phase(divide(data.start, signal_unit))
-    if start is not None:
-        start = start + 0j if data.is_complex else start.real
-    d = data.operator.shape[1]
-    most = largest_sought_sparsity(
-        balance.m.astype(jnp.int32), d, data.is_complex, data.may_be_dense
-    )
-    problem = ScaledProblem(
-        operator=unitless.operator,
-        intensities=gains * (jnp.minimum(positive, b) if data.robust else b),
-        used=unitless.used,
-        m=balance.m,
-        k=jnp.where(data.k_is_given, data.k, jnp.minimum(data.k, most)),
-        k_is_given=data.k_is_given,
-        noise_norm=sqrt(((gains * noise) ** 2).sum()),
-        noise_is_given=data.noise_is_given,
-        start=start,
-        max_k=data.max_k,
-        is_complex=data.is_complex,
-        row_sizes=sqrt(balance.shares),
-        signal_unit=signal_unit,
-        intensity_unit=divide(unitless.unit, mean_gain),
-        background_shape=divide(gains, mean_gain) if data.background else None,
-        robust=data.robust,
-        is_random=data.is_random,
-        resolution=data.resolution,
-        nonnegative=data.nonnegative,
-        support=data.support,
-        seeks_k=data.seeks_k,
-        may_be_dense=data.may_be_dense,
-    )
-    return Rescaled(
-        problem, gains * b, gains, unitless.unit, unitless.weights, unitless.noise, unitless.shift
-    )
+    return power, divide(brightness, power)

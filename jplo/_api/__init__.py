@@ -1,0 +1,1 @@
+"""The functions that users call on a problem: they check its arguments, and choose its method."""

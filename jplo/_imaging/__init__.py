@@ -1,0 +1,1 @@
+"""Pictures and crystals: searches by projection, and the evidence that they bring."""

@@ -1,0 +1,64 @@
+"""Relaxed reflect-reflect (Elser, Lan and Bendory, arXiv:1706.00399), for a batch of chains."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jplo._foundations.control import fori_loop
+from jplo._foundations.numerics import abs2
+from jplo._imaging.frames import Frame
+
+_TINY = 1e-30
+_THRESHOLD_GAIN = 0.35
+
+
+class Prior(NamedTuple):
+    """What is known of x."""
+
+    support: Array | None
+    nonnegative: bool
+    k: Array
+    """For each chain, of shape (chains, 1)."""
+
+
+class Chains(NamedTuple):
+    """Their state, and the point where each came nearest to an answer in the latest round."""
+
+    z: Array
+    threshold: Array
+    best: Array
+    least_gap: Array
+    mean_gap: Array
+
+
+def _project(frame: Frame, prior: Prior, z: Array, threshold: Array) -> tuple[Array, Array]:
+    """The x that the prior allows, and the next threshold. That is 6 times as fast as a sort."""
+    x = frame.back(z)
+    x = jnp.maximum(x, 0) if prior.nonnegative else x
+    x = x if prior.support is None else jnp.where(prior.support, x, 0)
+    sizes, d = abs2(x) * frame.power, x.shape[1]
+    is_kept = (sizes >= threshold) | (prior.k >= d)
+    excess = jnp.log((is_kept.sum(1, keepdims=True, dtype=jnp.float32) + 0.5) / prior.k)
+    factor = (1 + _THRESHOLD_GAIN * jnp.clip(excess, -1, 1)) ** 2
+    return jnp.where(is_kept, x, 0), jnp.clip(threshold * factor, _TINY, 1 / _TINY)
+
+
+def reflect(frame: Frame, prior: Prior, chains: Chains, relaxation: Array, steps: Array) -> Chains:
+    """z ← z + β·(moduli(2p − z) − p), where p is the prior's projection of z."""
+
+    def iterate(_: Array, now: Chains) -> Chains:
+        x, threshold = _project(frame, prior, now.z, now.threshold)
+        p = frame.forward(x)
+        z, fitting = frame.reflect(now.z, p, relaxation)
+        gap = abs2(fitting - p).sum(1, keepdims=True)
+        return Chains(
+            z=z,
+            threshold=threshold,
+            best=jnp.where(gap < now.least_gap, x, now.best),
+            least_gap=jnp.minimum(gap, now.least_gap),
+            mean_gap=now.mean_gap + gap / steps,
+        )
+
+    blank = jnp.zeros_like(chains.mean_gap)
+    return fori_loop(steps, iterate, chains._replace(least_gap=blank + jnp.inf, mean_gap=blank))
