@@ -25,8 +25,8 @@ FIRST_TRACED = [
     Case(
         (f"`{_FORMS[form].format(door)}`", d, m, k or "unknown"),
         ("compiling", form, door, m, d, k),
-        2,
-        3,
+        cores=2,
+        turns=2,
     )
     for form, m, d, k in (("vmap", 100, 50, 5), ("grad", 100, 50, 5), ("jit", 200, 300, None))
     for door in ("estimate", "solve")
