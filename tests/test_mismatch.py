@@ -28,7 +28,7 @@ def test_the_surprise_is_the_sign_flip_statistic():
     G = basis @ basis.T
     np.fill_diagonal(G, 0)
     r = sizes * rng.choice([-1, 1], (2000, 80))
-    surprise = jax.vmap(lambda r: whiteness._test(jax.numpy.array(shapes), r).surprise)(r)
+    surprise = jax.vmap(lambda r: whiteness._test(jax.numpy.array(shapes), r)[0])(r)
     expected = np.einsum("ni,ij,nj->n", r, G, r) / np.sqrt(2 * sizes**2 @ G**2 @ sizes**2)
     np.testing.assert_allclose(surprise, expected, atol=0.02)
     assert abs(surprise.mean()) < 0.1 and 0.85 < surprise.std() < 1.15
@@ -101,8 +101,10 @@ def test_the_message_names_flipped_frames():
 
 
 def test_the_diagnosis_waits_for_a_reader_and_changes_nothing(monkeypatch):
-    tried, sound = [], diagnose._residual_if_sound
-    monkeypatch.setattr(diagnose, "_residual_if_sound", lambda *s: tried.append(s) or sound(*s))
+    tried, sound = [], diagnose.Review._residual_if_sound
+    monkeypatch.setattr(
+        diagnose.Review, "_residual_if_sound", lambda *s: tried.append(s) or sound(*s)
+    )
     A, b, _ = problem()
     given = np.sqrt(b)
     solution = jplo.solve(A, given, K)

@@ -13,7 +13,7 @@ from jplo._foundations.arrays import is_traced
 from jplo._foundations.batching import without_derivative
 from jplo._foundations.data import Data
 from jplo._foundations.pytree import with_fields
-from jplo._methods.protocol import Method, name_of
+from jplo._methods.protocol import Method
 from jplo._solve.derivative import refuse_derivative
 from jplo._solve.history.record import History
 from jplo._solve.history.recorder import Request, record
@@ -69,8 +69,7 @@ def history(
     count = min(_USUAL_ROWS, most) if rows is None else whole_number(rows, "rows")
     if is_tracing() or is_traced((data, chosen, seed)):
         given = refuse_derivative((data, chosen, seed), "A history has no derivative.")
-        found, _ = without_derivative(record, 1, *given, Request(count))
-        return History(**found._asdict(), method=name_of(chosen))
+        return without_derivative(record, 1, *given, Request(count))[0]
 
     given = with_rounded_m(data, chosen) if is_concrete(data) else data, chosen, seed
     found, taken = _record(*given, Request(count))
@@ -81,8 +80,7 @@ def history(
             found, _ = _record(*given, Request(min(1 << (steps - 1).bit_length(), most)))
         found = jax.device_put(jax.tree.map(functools.partial(_used, steps=steps), found))
     clock = functools.partial(_clock, *given, jax.config.read("jax_enable_x64"))
-    made = History(**found._asdict(), method=name_of(chosen))
-    return with_fields(made, _clock=clock) if is_concrete(given) else made
+    return with_fields(found, _clock=clock) if is_concrete(given) else found
 
 
 def _used(rows: Array, steps: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from jax import Array
 from jplo._api.request import Field, Measurement, request
 from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._foundations.data import Data
-from jplo._foundations.pytree import pytree, static, with_fields
+from jplo._foundations.pytree import Static, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Method
 from jplo._operators.base import Dense
@@ -19,12 +19,6 @@ from jplo._solve.devices import choose_devices, choose_lanes, collect, deal_out,
 from jplo._solve.inputs.padding import with_rounded_m
 from jplo._solve.inputs.seed import Seed
 from jplo._solve.routes import run_traced
-
-
-@pytree
-class _Spread:
-    lanes: int = static()
-    devices: tuple[Any, ...] = static()
 
 
 def _batched_fields(data: Data) -> dict[str, Any]:
@@ -37,16 +31,18 @@ def _batched_fields(data: Data) -> dict[str, Any]:
 
 
 @CachedJit
-def _solve_batch(data: Data, method: Method, seed: Seed, spread: _Spread) -> Solution:
+def _solve_batch(data: Data, method: Method, seed: Seed, spread: Static) -> Solution:
+    lanes, devices = spread.value
+
     def solve_one(shared: tuple[Data, Method, Seed], own: dict[str, Any]) -> Solution:
-        return run_traced(driver.solve, with_fields(shared[0], **own), *shared[1:], spread.lanes)
+        return run_traced(driver.solve, with_fields(shared[0], **own), *shared[1:], lanes)
 
     def work(shared: tuple[Data, Method, Seed], dealt: tuple[dict[str, Any], Array]) -> Solution:
         return jax.vmap(solve_one, (None, 0))(shared, dealt[0])
 
     own = _batched_fields(data)
     shared = with_fields(data, **dict.fromkeys(own)), method, seed
-    return deal_out(work, shared, own, spread.devices)
+    return deal_out(work, shared, own, devices)
 
 
 def solve_batch(
@@ -95,5 +91,5 @@ def solve_batch(
     used = choose_devices(devices)[:count]
     given = free_to_move(given, used)
     data = with_rounded_m(*given[:2]) if is_concrete(given) else given[0]
-    spread = _Spread(choose_lanes(lanes, used[0].platform), used)
+    spread = Static((choose_lanes(lanes, used[0].platform), used))
     return collect(_solve_batch(data, *given[1:], spread), np.arange(count), used)

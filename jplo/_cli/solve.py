@@ -22,7 +22,7 @@ from jplo._diagnosis.diagnose import Review
 from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
 from jplo._foundations.solution import Solution, Status, review_of
-from jplo._operators.structure import image_shape_of
+from jplo._operators.structure import picture_shapes
 from jplo._solve.inputs.arguments import gather
 
 _MOST_PANELS = 12
@@ -98,7 +98,7 @@ def run(options: argparse.Namespace) -> int:
         panels(1)  # Without Matplotlib, say so before the work.
     stored = choose_arrays(options)
     inputs = arrange(stored, options)
-    shape, is_batch = image_shape_of(inputs.A), inputs.b.ndim == 2
+    shape, is_batch = picture_shapes(inputs.A)[1], inputs.b.ndim == 2
     shape = shape if shape and len(shape) > 1 else None
     with saying_when_compiling():
         answer = jax.device_get(found := _solve(inputs, options))

@@ -60,7 +60,7 @@ class CachedJit(Generic[T]):
 
     def run(self, *arguments: Any) -> T:
         """The result, for arguments that are known to be concrete."""
-        return self.program(*arguments)(*arguments)
+        return self.program(*arguments).wait()(*arguments)
 
     def __call__(self, *arguments: Any) -> T:
         if (route := _route.get()) is not None:

@@ -18,15 +18,12 @@ import numpy as np
 from jplo._compile import disk_cache
 from jplo._compile.xla_options import compile_quickly
 from jplo._foundations.identity import describe, holds_own_code
-from jplo._foundations.pytree import pytree, static
 
 _MOST_IN_MEMORY = 512
 _CROWDED = 3 / 4
 _LEAST_GROWTH = 1 / 16
 """Shares of the memory mappings. The second spares our programs if others fill the process."""
 
-_LEAST_LENT = 2**13
-"""Entries of an argument that a program only passes on. XLA would copy it to return it."""
 
 _NUMPY = np.ndarray, np.generic
 
@@ -43,41 +40,12 @@ def on_compiling(listener: Callable[[bool], object]) -> Iterator[None]:
         _listener.reset(token)
 
 
-@pytree
-class _Lent:
-    """Stands, in a program's results, for a leaf of its own arguments."""
-
-    index: int = static()
-
-
-def _completed(lent: Any, results: Any, arguments: Any) -> Any:
-    if lent is None:
-        return results
-    leaves, given = jax.tree.leaves(results), jax.tree.leaves(arguments)
-    for place, index in lent[1].items():
-        leaves.insert(place, given[index])
-    return lent[0].unflatten(leaves)
-
-
 class Program(NamedTuple):
     """One function for one type of arguments, compiled or still compiling."""
 
     outputs: Any
     """Their shapes, which are known at once."""
     compiled: Future[jax.stages.Compiled]
-    lent: tuple[Any, dict[int, int]] | None
-    """If its results hold some of its arguments: their structure, and where each one stands."""
-
-    @classmethod
-    def of(cls, outputs: Any, arguments: Any, compiled: Future[jax.stages.Compiled]) -> "Program":
-        """From the shapes of what XLA returns, and of what it is given."""
-        leaves, tree = jax.tree.flatten(outputs, lambda node: isinstance(node, _Lent))
-        places = {place: leaf.index for place, leaf in enumerate(leaves) if isinstance(leaf, _Lent)}
-        lent = (tree, places) if places else None
-        return cls(_completed(lent, outputs, arguments), compiled, lent)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return _completed(self.lent, self.wait()(*arguments), arguments)
 
     def wait(self) -> jax.stages.Compiled:
         """The machine code, once it is there."""
@@ -166,16 +134,12 @@ def _load_or_compile(
         entry = disk_cache.entry_for(name + json.dumps(describe(described, levels=None)))
     if entry is not None and (compiled := disk_cache.load(entry, arguments)) is not None:
         future.set_result(compiled)
-        return Program.of(compiled.out_info, arguments, future)
+        return Program(compiled.out_info, future)
 
     @functools.wraps(function)
     def program(*arguments: Any) -> Any:
-        leaves = enumerate(jax.tree.leaves(arguments))
-        lent = {id(leaf): _Lent(index) for index, leaf in leaves if leaf.size >= _LEAST_LENT}
         # With no weak type among the results, the next stage needs only one program.
-        return jax.tree.map(
-            lambda a: lent.get(id(a)) or jnp.asarray(a, jnp.result_type(a)), function(*arguments)
-        )
+        return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), function(*arguments))
 
     _listener.get()(True)
     # Tracing stays in this thread, where the caller's settings hold. XLA needs no interpreter.
@@ -194,4 +158,4 @@ def _load_or_compile(
             future.set_result(compiled)
 
     threading.Thread(target=compile_and_store, name=f"jplo compiles {name}").start()
-    return Program.of(lowered.out_info, arguments, future)
+    return Program(lowered.out_info, future)

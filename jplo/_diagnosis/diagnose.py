@@ -17,9 +17,8 @@ from jplo._imaging.consensus import Consensus
 from jplo._imaging.pattern import advice_on_pattern, misplaced_centre
 from jplo._methods.auto import Auto
 from jplo._methods.protocol import Method
-from jplo._operators.base import Dense
 from jplo._operators.fourier import Fourier
-from jplo._operators.structure import frames_of, is_matrix
+from jplo._operators.structure import is_matrix, picture_shapes
 from jplo._solve import driver
 from jplo._solve.hypotheses import (
     Advice,
@@ -55,6 +54,8 @@ class Review:
     is_default_method: bool
     fit: Solution
     consensus: Consensus
+    work: float = 0
+    """What the side solves have cost so far, in entries of a matrix that were read."""
 
     @classmethod
     def of(
@@ -110,13 +111,13 @@ class Review:
         return self._by_side_solves(is_lit)
 
     def _by_side_solves(self, is_lit: bool) -> Advice:
-        own, work = float(self.fit.residual), _Work()
+        own, self.work = float(self.fit.residual), 0
         best, least = None, own / _LEAST_GAIN if is_lit else np.inf
         # Starts do not agree on data that are out of order, or whose x is not dense.
         is_agreed = self.consensus.is_reached
         slips = other_units(self.data) if is_agreed else hypotheses(self.data, *self._frames())
         for hypothesis in slips:
-            if (residual := _residual_if_sound(hypothesis, work)) < least:
+            if (residual := self._residual_if_sound(hypothesis)) < least:
                 best, least = hypothesis.advice, residual
                 if residual < own / _CLEAR_GAIN:
                     return best
@@ -130,10 +131,14 @@ class Review:
                 "Take x as a first picture; then refine A, or the detector's dark level and gain."
             )
             return best or Advice(finding, remedy, remedy)
-        return (None if work.is_spent else self._two_modes()) or best or self._without_a_slip(work)
+        return (
+            (None if self.work > _MOST_WORK else self._two_modes())
+            or best
+            or self._without_a_slip()
+        )
 
     def _frames(self) -> tuple[tuple[int, ...], bool]:
-        if (frames := frames_of(self.data.operator)) is not None:
+        if (frames := picture_shapes(self.data.operator)[0]) is not None:
             return frames, True
         shape = tuple(n for n in self.given_shape if n > 1) or (1,)
         return shape, len(shape) > 2
@@ -149,10 +154,10 @@ class Review:
         remedy = "No option fits several modes. Filter the source, or measure them apart."
         return Advice(finding, remedy, remedy)
 
-    def _without_a_slip(self, work: "_Work") -> Advice:
+    def _without_a_slip(self) -> Advice:
         data = self.data
         for hypothesis in milder_claims(data, self.is_default_method):
-            if _residual_if_sound(hypothesis, work) < np.inf:
+            if self._residual_if_sound(hypothesis) < np.inf:
                 return hypothesis.advice
         for hypothesis in shared_extremes(data):
             # Counts are often zero for good reason.
@@ -162,37 +167,20 @@ class Review:
             "Check that b belongs to this A; then add measurements, or raise the effort further."
         )
         finding = "None of the usual slips explains it."
-        if work.is_spent:
+        if self.work > _MOST_WORK:
             finding = "It would take too long to try all of the usual slips."
         return Advice(finding, remedy, remedy)
 
-
-@dataclasses.dataclass
-class _Work:
-    """What the side solves have cost so far, in entries of a matrix that were read."""
-
-    done: float = 0
-
-    @property
-    def is_spent(self) -> bool:
-        return self.done > _MOST_WORK
-
-
-def _residual_if_sound(hypothesis: Hypothesis, work: _Work) -> float:
-    """The relative residual, or infinity if this fit is poor too, or no work is left for it."""
-    if work.is_spent:
-        return np.inf
-    data, (m, d) = with_rounded_k(hypothesis.data, Auto()), hypothesis.data.operator.shape
-    method = for_operator(Auto(_EFFORT), data)
-    fit = jax.device_get(run_driver(driver.solve, data, method, Seed.of(None))[0])
-    is_stored = isinstance(data.operator, Dense) or is_matrix(data.operator)
-    work.done += int(fit.iterations) * m * (d if is_stored else _ENTRIES_PER_ROW)
-    # A real A cannot tell x from its conjugate, but the slip is found all the same.
-    is_sound = fit.success or fit.status == Status.AMBIGUOUS and _is_overdetermined(data, fit)
-    return float(fit.residual) if is_sound else np.inf
-
-
-def _is_overdetermined(data: Data, fit: Solution) -> bool:
-    """Whether there are rows enough for an ambiguous fit to be a good one with a twin."""
-    most = int(fit.k if data.seeks_k else data.k)
-    return bool((data.weights > 0).sum() > most * (4 if data.is_complex else 2))
+    def _residual_if_sound(self, hypothesis: Hypothesis) -> float:
+        """The relative residual; infinity if this fit is poor too, or no work is left for it."""
+        if self.work > _MOST_WORK:
+            return np.inf
+        data, (m, d) = with_rounded_k(hypothesis.data, Auto()), hypothesis.data.operator.shape
+        method = for_operator(Auto(_EFFORT), data)
+        fit = jax.device_get(run_driver(driver.solve, data, method, Seed.of(None))[0])
+        self.work += int(fit.iterations) * m * (d if is_matrix(data.operator) else _ENTRIES_PER_ROW)
+        # With rows to spare, an ambiguous fit is a good one with a twin, as under a real A.
+        most = int(fit.k if data.seeks_k else data.k)
+        has_rows = (data.weights > 0).sum() > most * (4 if data.is_complex else 2)
+        is_sound = fit.success or fit.status == Status.AMBIGUOUS and has_rows
+        return float(fit.residual) if is_sound else np.inf

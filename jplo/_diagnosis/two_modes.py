@@ -30,7 +30,7 @@ def second_mode(given: Data, x: Array) -> Array:
         Fit.at(problem, divide(x, problem.signal_unit)),
         problem.m.astype("f4"),
     )
-    starts = uniform(jnp.uint32(0), jnp.int32(0), (2, _STARTS, space.parts_in, space.length))
+    starts = uniform(0, 0, (2, _STARTS, space.parts_in, space.length))
     settings = Descent(m, jnp.int32(_STEPS), _STRENGTH / jnp.sqrt(m), jnp.float32(_SOFTNESS), 0 * m)
     amplitudes, starts = space.rows(problem.amplitudes), starts / space.length**0.5
     pair = descend(space, amplitudes, starts, settings, False, DescentTuning(), modes=2)

@@ -60,9 +60,7 @@ def misfit_of(problem: ScaledProblem, fit: Fit) -> Array:
     return sqrt(divide((residuals**2).sum(), problem.m))
 
 
-def evidence_of(
-    problem: ScaledProblem, fit: Fit, misfit: Array, least_spread: float = _LEAST_SPREAD
-) -> Array:
+def evidence_of(problem: ScaledProblem, fit: Fit, misfit: Array) -> Array:
     """Roughly −log of the number of unrelated signals, as sparse, that would fit as well."""
     # One product gives every sum: of the observed and predicted amplitudes, and the rows' sizes.
     rows = jnp.stack([search_loss(problem).targets, jnp.abs(fit.z), problem.row_sizes])
@@ -70,7 +68,7 @@ def evidence_of(
     sums = jnp.inner(rows, rows)
     moments = divide(sums - sums[2, :, None] * divide(sums[2], sums[2, 2]), problem.m)
     eps = jnp.finfo(misfit.dtype).eps
-    spread = jnp.maximum(moments[0, 0], least_spread)
+    spread = jnp.maximum(moments[0, 0], _LEAST_SPREAD)
     # Under heavy noise the misfit exceeds the spread, yet a correlation can still be real.
     shared = jnp.maximum(moments[0, 1], 0) ** 2 / jnp.maximum(moments[1, 1], 100 * eps)
     unexplained = jnp.minimum(
@@ -95,12 +93,8 @@ def ampleness(problem: ScaledProblem, size: Array) -> Array:
     k = jnp.minimum(problem.k, 2 * size + 2)
     k = jnp.where(problem.k_is_given, k, jnp.minimum(2 * size + 2, problem.d))
     unique = _AMPLE_PER_UNIQUE * unique_count(k, problem.d, problem.is_complex)
-    return problem.m / jnp.maximum(greedy_count(k, problem.d, problem.is_complex), unique)
-
-
-def greedy_count(k: Array, d: int, is_complex: bool) -> Array:
-    """The m from which even greedy searches succeed."""
-    return _AMPLE_PER_ENTRY[is_complex] * k * (1 + jnp.log(d / k))
+    greedy = _AMPLE_PER_ENTRY[problem.is_complex] * k * (1 + jnp.log(problem.d / k))
+    return problem.m / jnp.maximum(greedy, unique)
 
 
 def noise_shows(problem: ScaledProblem, misfit: Array) -> Array:

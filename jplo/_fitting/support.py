@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jplo._foundations.control import while_loop
+from jplo._foundations.data import Data
 from jplo._foundations.linalg import solve_by_cholesky
 from jplo._foundations.numerics import abs2, divide, phase, spread_out, top_indices
 from jplo._foundations.problem import ScaledProblem
@@ -31,14 +32,9 @@ def spare_columns(size: Array | int) -> Array | int:
     return (size // 3 if isinstance(size, int) else lax.div(size, size.dtype.type(3))) + 2
 
 
-def capacity_of(problem: ScaledProblem) -> int:
+def capacity_of(problem: ScaledProblem | Data) -> int:
     """The static length of a support."""
-    return capacity_for(problem.max_k, problem.d)
-
-
-def capacity_for(max_k: int, d: int) -> int:
-    """The same, from the shapes alone."""
-    return min(d, max_k + int(spare_columns(max_k)))
+    return min(problem.operator.shape[1], problem.max_k + int(spare_columns(problem.max_k)))
 
 
 def is_factored(height: int, entries: int, d: int, is_complex: bool) -> bool:
@@ -230,15 +226,15 @@ def conjugate_gradient(
 ) -> Array:
     """Solve `times(θ) = right`, preconditioned by `diagonal`. It stops where `times` is flat."""
     inverse = divide(1, diagonal)
-    first = (inverse * right**2).sum()
+    first = (inverse * abs2(right)).sum()
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         theta, remainder, direction, size, count = state
         image = times(direction)
-        curvature = direction @ image
+        curvature = jnp.vdot(direction, image).real
         length = jnp.where(curvature > 0, divide(size, curvature), 0)
         remainder = remainder - length * image
-        new_size = jnp.where(curvature > 0, (inverse * remainder**2).sum(), 0)
+        new_size = jnp.where(curvature > 0, (inverse * abs2(remainder)).sum(), 0)
         onward = inverse * remainder + divide(new_size, size) * direction
         return theta + length * direction, remainder, onward, new_size, count + 1
 

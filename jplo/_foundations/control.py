@@ -53,11 +53,6 @@ def fori_loop(count: Any, body: Callable[[Any, T], T], state: T) -> T:
     return lax.fori_loop(0, count, lambda i, s: varying(body(i, s)), varying(state))
 
 
-def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`lax.cond`, where a branch may return a constant inside `shard_map`."""
-    return lax.cond(predicate, lambda: varying(if_true()), lambda: varying(if_false()))
-
-
 def unless(is_done: Any, done: T, more: Callable[[], T]) -> T:
     """`done`, or else `more()`. Unlike `lax.cond`, it skips that under `vmap` if all lanes may."""
     return while_loop(lambda c: ~c[0], lambda _: (jnp.array(True), more()), (is_done, done))[1]
@@ -72,9 +67,7 @@ def pinned(state: T, constants: U) -> tuple[T, U]:
 
 
 def switch(index: Any, branch: Callable[[int], T], count: int) -> T:
-    """`branch(index)` for a traced index below `count`, likewise."""
-    if count == 1:
-        return branch(0)
+    """`branch(index)` for a traced index below `count`. It may return a constant in `shard_map`."""
     return lax.switch(index, [lambda i=i: varying(branch(i)) for i in range(count)])
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 def _mix(word: Array) -> Array:
@@ -24,11 +25,22 @@ def seed_of(key: Array) -> Array:
     return seed
 
 
-def uniform(seed: Array, stream: Array, shape: tuple[int, ...]) -> Array:
+def uniform(seed: ArrayLike, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """float32 values from −1 to 1, unrelated for each seed and each integer `stream`."""
-    salt = _mix(seed ^ _mix(stream.astype(jnp.uint32) + np.uint32(0x9E3779B9)))
+    salt = _mix(
+        jnp.asarray(seed, jnp.uint32)
+        ^ _mix(jnp.asarray(stream).astype(jnp.uint32) + np.uint32(0x9E3779B9))
+    )
     words = _mix(_mix(lax.iota(jnp.uint32, math.prod(shape))) + salt).reshape(shape)
     return lax.bitcast_convert_type(words, jnp.int32).astype(jnp.float32) * 2.0**-31
+
+
+def random_signals(
+    seed: ArrayLike, stream: ArrayLike, shape: tuple[int, ...], is_complex: bool
+) -> Array:
+    """Real or complex values whose parts are `uniform`."""
+    real, imaginary = uniform(seed, stream, (2, *shape))
+    return real + 1j * imaginary if is_complex else real
 
 
 def fixed_probes(count: int, length: int, dtype: Any) -> Array:

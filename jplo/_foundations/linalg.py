@@ -98,20 +98,13 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def _solve_with(solve: Callable[[Array, Array], Array], matrix: Array, right: Array) -> Array:
-    @standard_numerics
-    def by_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, solution = primals[0], solved(*primals)
-        frozen = lax.stop_gradient(matrix)
-        return solution, lax.custom_linear_solve(
-            lambda v: matrix @ v,
-            tangents[1] - tangents[0] @ solution,
-            lambda _, r: solved(frozen, r),
-            lambda _, r: solved(frozen.T, r),
-        )
-
-    solved = jax.custom_jvp(lambda matrix, right: _one_at_a_time(solve)(matrix, right))
-    solved.defjvp(by_rule)
-    return solved(matrix, right)
+    each, frozen = _one_at_a_time(solve), lax.stop_gradient(matrix)
+    return lax.custom_linear_solve(
+        standard_numerics(lambda v: matrix @ v),
+        varying(right),
+        lambda _, r: each(frozen, r),
+        lambda _, r: each(frozen.T, r),
+    )
 
 
 def solve_by_lu(matrix: Array, right: Array) -> Array:

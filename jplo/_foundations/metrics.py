@@ -57,14 +57,12 @@ def unique_count(k: Any, d: Any, is_complex: bool) -> Array:
     return jnp.maximum(jnp.minimum(2 * k, 2 * d - 1), 1)
 
 
-def largest_sought_sparsity(m: Any, d: int, is_complex: bool, may_be_dense: bool) -> Any:
-    """The bound on an unknown k. With `may_be_dense` it is d, once m exceeds x's unknowns."""
-    most = largest_unique_sparsity(m, d, is_complex)
-    return most + (d - most) * (m > d * (1 + is_complex)) if may_be_dense else most
+def largest_sought_sparsity(m: Any, d: int, is_complex: bool, may_be_dense: bool = False) -> Any:
+    """The bound on an unknown k: the largest, at least 1, that m measurements make unique.
 
-
-def largest_unique_sparsity(m: Any, d: int, is_complex: bool) -> Any:
-    """The largest k, at least 1, that m measurements make unique. Integers stay integers."""
+    With `may_be_dense` it is d, once m exceeds x's unknowns. Integers stay integers.
+    """
     k = (m + 2) // 4 if is_complex else m // 2
     k = k + (k == d - 1) * (m >= (4 * d - 4 if is_complex else 2 * d - 1))
+    k = k + d * (m > d * (1 + is_complex)) if may_be_dense else k
     return min(max(k, 1), d) if isinstance(k, int) else jnp.clip(k, 1, d)

@@ -1,12 +1,12 @@
 """The problem as a method sees it."""
 
-import math
 from dataclasses import field
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._foundations.data import Assumptions
 from jplo._foundations.numerics import sqrt, unit_of
 from jplo._foundations.pytree import field_dtype, pytree, static
 
@@ -109,7 +109,7 @@ class Measured:
 
 
 @pytree
-class ScaledProblem(Problem):
+class ScaledProblem(Problem, Assumptions):
     """A `Problem` with the record of its rescaling, which only jplo's own code relies on.
 
     Attributes:
@@ -117,12 +117,6 @@ class ScaledProblem(Problem):
         signal_unit: x in the caller's units is x here times this.
         intensity_unit: likewise for b, averaged over the rows.
         background_shape: how a constant background shows in each row, if one is fitted.
-        robust: whether some rows may be outliers.
-        resolution: the relative rounding of A or b, if it is above that of the dtype; else 0.
-        is_random: whether A is known to be random, with no direction that dominates.
-        seeks_k: that k is not given, as a static fact.
-        may_be_dense: whether `k` is then d, once m exceeds the unknowns of a dense x.
-        nonnegative: whether x ≥ 0.
         support: where x may be nonzero, if that is known. Other columns of the operator are zero.
         measured: the rows as the caller gave them.
     """
@@ -131,19 +125,8 @@ class ScaledProblem(Problem):
     signal_unit: Array = field()
     intensity_unit: Array = field()
     background_shape: Array | None = field()
-    robust: bool = static()
-    resolution: float = static()
-    is_random: bool = static()
-    seeks_k: bool = static()
-    may_be_dense: bool = static()
-    nonnegative: bool = static()
     support: Array | None = field()
     measured: Measured = field()
-
-    @property
-    def problem_size(self) -> int:
-        """The entries of A."""
-        return math.prod(self.operator.shape)
 
     def allowed(self, x: Array) -> Array:
         """x without negative entries, if there must be none. Its global sign is free."""

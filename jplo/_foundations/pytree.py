@@ -26,34 +26,39 @@ def aside() -> Any:
 def option(
     default: Any, kind: type = float, *, positive: bool = False, is_static: bool = False
 ) -> Any:
-    """A non-negative numeric option, traced unless `is_static`. See `check_options`."""
+    """A non-negative numeric option, traced unless `is_static`. See `Options`."""
     metadata = {"kind": kind, "positive": positive, "static": is_static}
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def check_options(options: Any) -> None:
-    """Check each concrete `option`, and give it one type, so that 0 and 0.0 share a program."""
-    for field in dataclasses.fields(options):
-        kind, value = field.metadata.get("kind"), getattr(options, field.name)
-        if kind is None or (value is None and field.default is None):
-            continue
-        if isinstance(value, jax.Array | np.ndarray) and not field.metadata["static"]:
-            if isinstance(value, jax.core.Tracer) or value.ndim > 0:
+class Options:
+    """A `pytree` that checks each concrete `option`, and gives it one type.
+
+    So 0 and 0.0 share a program.
+    """
+
+    def __post_init__(self: Any) -> None:
+        for field in dataclasses.fields(self):
+            kind, value = field.metadata.get("kind"), getattr(self, field.name)
+            if kind is None or (value is None and field.default is None):
                 continue
-            value = value.item()
-        positive = field.metadata["positive"]
-        if not (
-            isinstance(value, numbers.Real)
-            and math.isfinite(value)
-            and kind(value) == value
-            and (kind(value) > 0 if positive else kind(value) >= 0)
-        ):
-            raise ValueError(
-                f"{type(options).__name__}: {field.name} must be a "
-                f"{'positive' if positive else 'non-negative'} "
-                f"{'integer' if kind is int else 'number'}, not {value!r}."
-            )
-        object.__setattr__(options, field.name, kind(value))
+            if isinstance(value, jax.Array | np.ndarray) and not field.metadata["static"]:
+                if isinstance(value, jax.core.Tracer) or value.ndim > 0:
+                    continue
+                value = value.item()
+            positive = field.metadata["positive"]
+            if not (
+                isinstance(value, numbers.Real)
+                and math.isfinite(value)
+                and kind(value) == value
+                and (kind(value) > 0 if positive else kind(value) >= 0)
+            ):
+                raise ValueError(
+                    f"{type(self).__name__}: {field.name} must be a "
+                    f"{'positive' if positive else 'non-negative'} "
+                    f"{'integer' if kind is int else 'number'}, not {value!r}."
+                )
+            object.__setattr__(self, field.name, kind(value))
 
 
 def unchecked(cls: type[T], **fields: Any) -> T:
@@ -130,3 +135,10 @@ def cast_floats(tree: T, real_dtype: Any) -> T:
 def field_dtype(real_dtype: Any, is_complex: bool) -> np.dtype:
     """The real or complex dtype with the precision of `real_dtype`."""
     return np.result_type(real_dtype, np.complex64) if is_complex else np.dtype(real_dtype)
+
+
+@pytree
+class Static:
+    """Any hashable value, as an argument that shapes a program."""
+
+    value: Any = static()

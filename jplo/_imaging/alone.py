@@ -19,5 +19,5 @@ def search_alone(data: Data, method: Any, seed: Seed) -> Array:
 
 @CachedJit
 def _searched(data: Data, method: Method, seed: Seed) -> Array:
-    problem = stages.prepare(data, stages.Scaling())
+    problem = stages.prepared(data)
     return stages.search(problem, data, method, seed).fit.x * problem.signal_unit

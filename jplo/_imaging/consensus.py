@@ -80,7 +80,7 @@ class Consensus(Witness):
 
 def held_out(used: Array, seed: Array) -> Array:
     """A random few of the rows that count."""
-    return used & (uniform(seed, jnp.int32(-2), used.shape) < 2 * _HELD_OUT_SHARE - 1)
+    return used & (uniform(seed, -2, used.shape) < 2 * _HELD_OUT_SHARE - 1)
 
 
 def amplitude_error(predicted: Array, measured: Array, rows: Array, lag: int = 0) -> Array:

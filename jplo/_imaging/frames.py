@@ -44,7 +44,7 @@ class Frame:
         return times_real(z, jnp.where(self.used, factor, 1))
 
     def forward(self, x: Array) -> Array:
-        """A x, for a batch of x."""
+        """A x, along the last axis."""
         return self.operator.apply(x)
 
     def back(self, z: Array) -> Array:
@@ -54,7 +54,7 @@ class Frame:
 
     def error(self, x: Array, rows: Array) -> Array:
         """The relative error of the amplitudes that one x predicts for these rows."""
-        predicted = sqrt(abs2(self.forward(x[None])[0]))
+        predicted = sqrt(abs2(self.forward(x)))
         return amplitude_error(predicted, jnp.where(self.used, self.amplitudes, predicted), rows)
 
     def reflect(self, z: Array, p: Array, relaxation: Any, damping: Any = 0) -> tuple[Array, Array]:
@@ -73,12 +73,12 @@ class _FourierFrame(Frame):
     operator: fourier.Fourier
 
     def forward(self, x: Array) -> Array:
-        return fourier.spectrum(self.operator, x).reshape(len(x), -1)
+        return fourier.spectrum(self.operator, x).reshape(*x.shape[:-1], -1)
 
     def back(self, z: Array) -> Array:
         A, shape = self.operator, self.operator.detector_shape
         inverse = jnp.fft.irfftn if fourier.is_halved(A, self.is_complex) else jnp.fft.ifftn
-        image = inverse(z.reshape(len(z), *shape[:-1], -1), shape, fourier.axes_of(A))
+        image = inverse(z.reshape(*z.shape[:-1], *shape[:-1], -1), shape, fourier.axes_of(A))
         x = fourier.untilted(A, fourier.cropped(A, image))
         return x if self.is_complex else x.real
 
@@ -126,7 +126,7 @@ def _weights_for_real_x(first: Array, second: Array) -> Array:
 def frame_of(operator: Operator, intensities: Array, used: Array, is_complex: bool) -> Frame:
     """The frame for these data, whose intensities are about 1."""
     operator, d = cast_floats(operator, jnp.float32), operator.shape[1]
-    probes = uniform(jnp.uint32(0), jnp.int32(0), (3, d))
+    probes = uniform(0, 0, (3, d))
     signs = jnp.where(probes[2] > 0, jnp.float32(1), -1)
     fields = operator.apply(jnp.stack([probes[0], probes[1], signs]))
     weights = jnp.ones(len(used), jnp.float32)

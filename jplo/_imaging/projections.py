@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jplo._fitting.evidence import CONVINCING, noise_shows
 from jplo._foundations.control import select
-from jplo._foundations.hashing import uniform
+from jplo._foundations.hashing import random_signals
 from jplo._foundations.numerics import abs2, divide, sqrt
-from jplo._foundations.pytree import check_options, field_dtype, option, pytree, with_fields
+from jplo._foundations.pytree import field_dtype, option, pytree, with_fields
 from jplo._imaging.frames import Framed, framed
 from jplo._imaging.reflect import Chains, Prior, reflect
 from jplo._imaging.sharpening import is_periodic, sharpening
@@ -84,7 +84,6 @@ class Projections(Search):
         steps: the steps of a round.
     """
 
-    effort: float | Array = option(1.0, positive=True)
     starts: int | None = option(None, int, positive=True, is_static=True)
     steps: int | Array | None = option(None, int, positive=True)
 
@@ -95,9 +94,6 @@ class Projections(Search):
         view=framed, choices=lambda data: data.operator.shape
     )
     _tuning: ClassVar[Tuning] = Tuning()
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     def first_memory(self, problem: Framed) -> Memory:
         if not isinstance(problem, Framed):
@@ -151,7 +147,7 @@ class Projections(Search):
         x = chains.best[best]
         if old.sharpening is not None:
             is_due |= given.number + 1 == sharpened_rounds
-            x = frame.back(frame.forward(x[None]) / factors)[0]
+            x = frame.back(frame.forward(x) / factors)
         x = problem.from_frame(x)
         refined_at = jnp.where(has_fallen, gap, refined_at)
         return Proposal(
@@ -191,8 +187,7 @@ class Projections(Search):
     def _started(self, problem: Framed, given: Round) -> Chains:
         """The first chain is nearly flat, as a weak object is. The others are random."""
         frame, blank = problem.frame, given.memory.chains
-        real, imaginary = uniform(given.seed, jnp.int32(-1), (2, *blank.best.shape))
-        x = real + 1j * imaginary if problem.is_complex else real
+        x = random_signals(given.seed, -1, blank.best.shape, problem.is_complex)
         fields = frame.forward(x.at[0].set(1 + self._tuning.flat_start_noise * x[0]))
         energy = abs2(frame.amplitudes * frame.used).sum()
         z = fields * sqrt(divide(energy, abs2(fields).sum(1, keepdims=True)))

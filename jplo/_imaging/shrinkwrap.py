@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jplo._foundations.control import fori_loop
-from jplo._foundations.hashing import uniform
+from jplo._foundations.hashing import random_signals
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.pytree import field_dtype, pytree, with_fields
 from jplo._imaging.consensus import ALIKE, LARGEST_UNSEEN_ERROR, Consensus, held_out
@@ -83,7 +83,7 @@ def _wave(frame: Frame, offsets: Any) -> Array:
     shape = _shape(frame)
     place = [n // 2 + offset for n, offset in zip(shape, offsets, strict=True)]
     is_lit = jnp.arange(math.prod(shape)) == jnp.ravel_multi_index(place, shape, mode="clip")
-    return frame.forward(is_lit[None].astype(field_dtype(np.float32, frame.is_complex)))
+    return frame.forward(is_lit.astype(field_dtype(np.float32, frame.is_complex)))
 
 
 def _recentred(frame: Frame, z: Array, outline: Array) -> tuple[Array, Array]:
@@ -113,10 +113,11 @@ def _first_state(
     """Random phases within the support or the box; if it `is_narrow`, the autocorrelation."""
     if (outline := problem.support) is None:
         middle = _wave(frame, [0] * len(_shape(frame)))
-        echoes = jnp.abs(frame.back(frame.used * frame.amplitudes**2 * middle))[0]
+        echoes = jnp.abs(frame.back(frame.used * frame.amplitudes**2 * middle))
         outline = echoes >= is_narrow * _AUTOCORRELATION_THRESHOLD * echoes.max()
-    real, imaginary = uniform(given.seed, given.number, (2, 1, problem.d))
-    z = frame.forward(outline * (real + 1j * imaginary if problem.is_complex else real))
+    z = frame.forward(
+        outline * random_signals(given.seed, given.number, (problem.d,), problem.is_complex)
+    )
     z *= divide(norm(frame.used * frame.amplitudes), norm(z))
     return frame.used * frame.toward_data(z), outline
 
@@ -196,8 +197,6 @@ def _correlations(frame: Frame, x: Array, others: Array) -> Array:
 class Shrinkwrap(Search):
     """Reflections within an outline that follows the blurred picture. It is part of `auto`."""
 
-    effort: float | Array = 1.0
-
     policy: ClassVar[Policy] = Search.policy._replace(view=framed)
 
     def first_memory(self, problem: Framed) -> Starts:
@@ -213,19 +212,19 @@ class Shrinkwrap(Search):
         frame = problem.frame
         unseen = held_out(frame.used, given.seed)
         x, steps = _one_start(problem, with_fields(frame, used=frame.used & ~unseen), given)
-        error = frame.error(x[0], frame.used & ~unseen)
-        unseen_error = frame.error(x[0], unseen)
-        score = _score(x[0], (error + unseen_error) / 2)
+        error = frame.error(x, frame.used & ~unseen)
+        unseen_error = frame.error(x, unseen)
+        score = _score(x, (error + unseen_error) / 2)
 
         place, places = (given.memory.scores <= score).sum(), jnp.arange(_KEPT_STARTS)
 
         def inserted(old: Array, new: Array) -> Array:
             return old[places - (places > place)].at[place].set(new, mode="drop")
 
-        pictures, scores, errors = map(inserted, given.memory[:3], (x[0], score, unseen_error))
+        pictures, scores, errors = map(inserted, given.memory[:3], (x, score, unseen_error))
         alike = jnp.sort(_correlations(frame, pictures[0], pictures[1:]))
         return Proposal(
-            x=problem.from_frame(x[0]),
+            x=problem.from_frame(x),
             steps=steps,
             memory=Starts(pictures, scores, errors, alike[-_WITNESSES]),
             # Refining may find an exact fit, with the faint parts that the outline left out.

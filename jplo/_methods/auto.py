@@ -9,7 +9,7 @@ from jax import Array
 
 from jplo._foundations.data import Data
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import check_options, option, pytree
+from jplo._foundations.pytree import pytree
 from jplo._methods.factored.method import Factored
 from jplo._methods.greedy import Greedy
 from jplo._methods.message_passing.method import MessagePassing
@@ -88,14 +88,9 @@ class Auto(InRounds):
         effort: scales the most rounds of each.
     """
 
-    effort: float | Array = option(1.0, positive=True)
-
     name: ClassVar[str] = "auto"
     revision: ClassVar[int] = 4
     policy: ClassVar[Policy] = InRounds.policy._replace(first_search=greedy_search)
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     def _searches(self, problem: ScaledProblem) -> Sequence[Search]:
         return usual_searches(problem, self.effort)

@@ -11,11 +11,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._fitting.amplitude_flow import fit_amplitudes, phases
 from jplo._fitting.evidence import Contest, ampleness, evidence_of, is_exact
 from jplo._fitting.pursuit import Fit, is_rounding, without_rounding
 from jplo._fitting.support import Support, capacity_of, spare_columns
 from jplo._fitting.witness import Witness
-from jplo._foundations.control import unless, while_loop
+from jplo._foundations.control import unless
 from jplo._foundations.hashing import uniform
 from jplo._foundations.linalg import power_iteration
 from jplo._foundations.numerics import abs2, divide, norm, top_indices
@@ -56,16 +57,6 @@ _COHERENCE = 2.0
 _REAL_SHARE = 0.9
 
 
-class _Step(NamedTuple):
-    v: Array
-    z: Array
-    slope: Array
-    direction: Array
-    loss: Array
-    steps: Array
-    goes_on: Array
-
-
 class _Turn(NamedTuple):
     x: Array
     z: Array
@@ -76,10 +67,6 @@ class _Turn(NamedTuple):
     steps: Array
     stale: Array
     goes_on: Array
-
-
-def _phases(z: Array) -> Array:
-    return z * divide(1, jnp.sqrt(abs2(z))) if jnp.iscomplexobj(z) else jnp.sign(z)
 
 
 def _spectral_weights(problem: ScaledProblem) -> Array:
@@ -107,7 +94,7 @@ def _sharpened_start(problem: ScaledProblem) -> Array:
         v = v * divide(1, norm(v)) - _MOMENTUM * before
         return v * jnp.minimum(divide(abs2(v), abs2(v).mean()), _SHARPEST) ** 0.25
 
-    v = problem.to_field(uniform(jnp.uint32(0), jnp.int32(0), (problem.d,)))
+    v = problem.to_field(uniform(0, 0, (problem.d,)))
     return power_iteration(times, v, _MOST_SHARPENING_STEPS, _SETTLED_OVERLAP)[0]
 
 
@@ -124,28 +111,6 @@ def first_guess(problem: ScaledProblem, brightness: Array | None) -> tuple[Array
     elif brightness is None:
         brightness = column_power(problem.operator, jnp.maximum(problem.intensities, 0))
     return brightness * divide(1, brightness.max()), start
-
-
-def _descend(support: Support, v: Array) -> _Step:
-    """Polak and Ribière's conjugate gradients on ‖|A v| − √b‖², with Gauss–Newton step lengths."""
-    problem, amplitudes = support.problem, support.problem.amplitudes
-
-    def step(old: _Step) -> _Step:
-        phases = _phases(old.z)
-        slope = support.adjoint(old.z - amplitudes * phases)
-        memory = divide(jnp.vdot(slope, slope - old.slope).real, abs2(old.slope).sum())
-        direction = jnp.maximum(memory, 0) * old.direction - slope
-        change = support.apply(direction)
-        length = divide(-jnp.vdot(slope, direction).real, abs2((phases.conj() * change).real).sum())
-        z = old.z + length * change
-        loss, count = abs2(jnp.sqrt(abs2(z)) - amplitudes).sum() / problem.m, old.steps + 1
-        gains = loss < (1 - _LEAST_STEP_GAIN) * old.loss
-        goes_on = gains & ~is_rounding(256 * loss)
-        return _Step(old.v + length * direction, z, slope, direction, loss, count, goes_on)
-
-    zero, unknown = jnp.zeros_like(v), jnp.full_like(problem.m, jnp.finfo(v.dtype).max)
-    start = _Step(v, support.apply(v), zero, zero, unknown, jnp.int32(0), jnp.array(True))
-    return while_loop(lambda state: state.goes_on, step, start)
 
 
 def _chance(problem: ScaledProblem) -> Array:
@@ -198,7 +163,9 @@ class Greedy:
         v = support.part_of(old.x)
         if problem.start is None and is_matrix(problem.operator):
             v = unless(old.steps > 0, v, lambda: _spectral_start(support, v))
-        v, z, _, _, loss, steps, _ = _descend(support, v)
+        v, z, _, _, loss, steps, _ = fit_amplitudes(
+            support.apply, support.adjoint, problem.amplitudes, v, _LEAST_STEP_GAIN
+        )
         x = support.whole(v)
         stale = jnp.where(loss < (1 - _LEAST_TURN_GAIN) * old.loss, 0, old.stale + 1)
         patience = jnp.where(loss < _SETTLED_BELOW, 1, _PATIENCE)
@@ -206,7 +173,7 @@ class Greedy:
 
         def next_scores() -> Array:
             # After the last turn of an inexact fit, the same product shows the overlaps with A x.
-            slope = problem.operator.adjoint(z - goes_on * problem.amplitudes * _phases(z))
+            slope = problem.operator.adjoint(z - goes_on * problem.amplitudes * phases(z))
             return abs2(x - _STEP_LENGTH / problem.m * problem.to_field(slope))
 
         scores = unless(is_rounding(loss), old.scores, next_scores)

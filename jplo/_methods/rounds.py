@@ -13,6 +13,7 @@ from jplo._foundations.control import unless
 from jplo._foundations.data import Data
 from jplo._foundations.hashing import seed_of
 from jplo._foundations.problem import ScaledProblem
+from jplo._foundations.pytree import Options, option, pytree
 from jplo._methods.policy import Policy
 from jplo._methods.protocol import Estimate
 from jplo._methods.space import Space, runs_several_starts, space_of
@@ -76,8 +77,11 @@ def has_several_starts(data: Data) -> bool:
     return is_matrix(data.operator) or runs_several_starts(data.operator.shape[0])
 
 
-class InRounds(abc.ABC):
+@pytree
+class InRounds(Options, abc.ABC):
     """The protocol for one or more searches that take turns, and share their best candidate."""
+
+    effort: float | Array = option(1.0, positive=True)
 
     refine = True
     has_light_steps = True  # Release 0.2.0 exported it, and stored digests name it.

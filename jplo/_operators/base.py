@@ -1,7 +1,8 @@
 """The operator interface, and the two kinds that its `@` makes: a matrix, and a product."""
 
 import abc
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +70,8 @@ class Dense(Operator):
     """An explicit m × d matrix."""
 
     matrix: Array
+
+    dense_below: ClassVar[float] = math.inf
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", inexact_array(self.matrix))

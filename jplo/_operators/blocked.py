@@ -7,7 +7,7 @@ products. A block of rows stays in the processor's cache, where several sums can
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ from jplo._operators.base import Operator
 from jplo._operators.structure import (
     column_power,
     columns_of,
-    dense_below,
     first_rows,
     is_matrix,
     product_on_nonzeros,
@@ -133,6 +132,8 @@ class Blocked(Operator):
     rows: Array
     columns: Array
 
+    dense_below: ClassVar[float] = math.inf
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[0], self.matrix.shape[1]
@@ -211,11 +212,6 @@ def _(self: Blocked, x: Array, most: int) -> Callable[[Array], Array]:
     indices = top_indices(x != 0, most)
     columns = self.columns_at(indices)
     return lambda v: columns @ v[indices]
-
-
-@dense_below.register
-def _(self: Blocked) -> float:
-    return math.inf
 
 
 @first_rows.register

@@ -1,7 +1,7 @@
 """Fourier transforms of x under several masks."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +15,8 @@ from jplo._foundations.pytree import field_dtype, pytree, static
 from jplo._operators.base import Operator
 from jplo._operators.structure import (
     column_power,
-    dense_below,
     first_rows,
-    frames_of,
-    image_shape_of,
+    picture_shapes,
     row_power,
     symmetries_of,
 )
@@ -41,6 +39,8 @@ class CodedDiffraction(Operator):
 
     masks: Array
     centred: bool = static(False)
+
+    dense_below: ClassVar[float] = 2**14  # FFTs beat the matrix from about here on.
 
     def __init__(self, masks: ArrayLike, centred: bool = False) -> None:
         if not isinstance(centred, bool | np.bool_):
@@ -118,16 +118,6 @@ def _(self: CodedDiffraction) -> Symmetries:
     return MaskSymmetries(self.masks[0])
 
 
-@frames_of.register
-def _(self: CodedDiffraction) -> tuple[int, ...]:
-    return self.masks.shape
-
-
-@image_shape_of.register
-def _(self: CodedDiffraction) -> tuple[int, ...]:
-    return self.masks.shape[1:]
-
-
-@dense_below.register
-def _(self: CodedDiffraction) -> int:
-    return 2**14  # FFTs beat the matrix from about here on.
+@picture_shapes.register
+def _(self: CodedDiffraction) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    return self.masks.shape, self.masks.shape[1:]

@@ -13,14 +13,7 @@ from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree, static, with_fields
 from jplo._operators.base import Operator
-from jplo._operators.structure import (
-    column_power,
-    dense_below,
-    frames_of,
-    image_shape_of,
-    row_power,
-    symmetries_of,
-)
+from jplo._operators.structure import column_power, picture_shapes, row_power, symmetries_of
 from jplo._operators.symmetries import Symmetries
 
 
@@ -74,6 +67,8 @@ class Fourier(Operator):
     detector_shape: tuple[int, ...] = static()
     centred: bool = static(False)
     centre: Array | None = None
+
+    dense_below: ClassVar[float] = 2**13
 
     def __init__(
         self,
@@ -211,16 +206,6 @@ def _(self: Fourier) -> Symmetries:
     return FourierSymmetries(self)
 
 
-@frames_of.register
-def _(self: Fourier) -> tuple[int, ...]:
-    return 1, *self.detector_shape
-
-
-@image_shape_of.register
-def _(self: Fourier) -> tuple[int, ...]:
-    return self.signal_shape
-
-
-@dense_below.register
-def _(self: Fourier) -> int:
-    return 2**13
+@picture_shapes.register
+def _(self: Fourier) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    return (1, *self.detector_shape), self.signal_shape

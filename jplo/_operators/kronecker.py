@@ -1,7 +1,7 @@
 """Stacked Kronecker products, as in tomography."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree
 from jplo._operators.base import Operator
-from jplo._operators.structure import column_power, dense_below, row_power
+from jplo._operators.structure import column_power, row_power
 
 
 @pytree
@@ -26,6 +26,8 @@ class Kronecker(Operator):
 
     left: Array
     right: Array
+
+    dense_below: ClassVar[float] = 2**14
 
     def __init__(self, factors: ArrayLike) -> None:
         factors = inexact_array(factors)
@@ -62,11 +64,6 @@ def _(self: Kronecker, weights: Array) -> Array:
 @column_power.register
 def _(self: Kronecker, weights: Array) -> Array:
     return _transpose_halves(abs2(self.left), abs2(self.right), weights)
-
-
-@dense_below.register
-def _(self: Kronecker) -> int:
-    return 2**14
 
 
 def _kronecker_product(factors: Array) -> Array:

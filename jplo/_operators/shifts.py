@@ -8,7 +8,7 @@ multiplies it by u_q·u_p. So x's shape, the frequencies and the columns' order 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jplo._foundations.hashing import uniform
+from jplo._foundations.hashing import random_signals
 from jplo._foundations.numerics import abs2, norm, phase, unit_of
 from jplo._operators.base import Operator
 
@@ -46,8 +46,7 @@ def nearest_by_shift(operator: Operator, x: Array, truth: Array) -> Array:
     unit = unit_of(anchor)
     anchor, own, wanted = anchor / unit, field(x) / unit, field(truth) / unit
     # Its sum with a column marks that column. Rows in which the anchor has no phase are left out.
-    parts = uniform(jnp.uint32(0), jnp.int32(0), (2, len(anchor)))
-    probe = (parts[0] + 1j * parts[1]) * jnp.abs(anchor)
+    probe = random_signals(0, 0, anchor.shape, True) * jnp.abs(anchor)
 
     def marks(rows: Array) -> Array:
         return operator.adjoint(rows.conj()).conj() / unit

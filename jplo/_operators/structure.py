@@ -20,6 +20,8 @@ from jplo._operators.base import Dense, Operator
 from jplo._operators.symmetries import Symmetries
 
 _PROBES = 16
+_DENSE_BELOW = 2**21
+"""With at most this many entries, the explicit matrix is the better form."""
 
 
 @functools.singledispatch
@@ -70,34 +72,22 @@ def symmetries_of(operator: Operator) -> Symmetries:
     return Symmetries()
 
 
-@functools.singledispatch
-def dense_below(operator: Operator) -> float:
-    """With at most this many entries, the explicit matrix is the better form."""
-    return 2**21
-
-
 def is_matrix(operator: Operator) -> bool:
-    """Whether the solver works on A as an explicit matrix."""
-    return operator.shape[0] * operator.shape[1] <= dense_below(operator)
+    """Whether the solver works on A as an explicit matrix. A kind may set its `dense_below`."""
+    return math.prod(operator.shape) <= getattr(operator, "dense_below", _DENSE_BELOW)
 
 
 @functools.singledispatch
-def frames_of(operator: Operator) -> tuple[int, ...] | None:
-    """The shape of b as a stack of detector frames, if A knows it."""
-    return None
-
-
-@functools.singledispatch
-def image_shape_of(operator: Operator) -> tuple[int, ...] | None:
-    """The shape that x had before it was flattened, if A knows it."""
-    return None
+def picture_shapes(operator: Operator) -> tuple[tuple[int, ...] | None, tuple[int, ...] | None]:
+    """The shapes of b, as a stack of detector frames, and of x, if A is a transform of pictures."""
+    return None, None
 
 
 def _probe_power(apply: Callable[[Array], Array], weights: Array) -> Array:
     spread = jnp.sqrt(lax.stop_gradient(weights))
 
     def power(index: Array) -> Array:
-        is_positive = uniform(jnp.uint32(0), index, weights.shape) > 0
+        is_positive = uniform(0, index, weights.shape) > 0
         return abs2(apply(jnp.where(is_positive, spread, -spread)))
 
     estimate = lax.map(power, jnp.arange(_PROBES)).mean(0)
@@ -123,6 +113,10 @@ class Scaled(Operator):
         is_complex = jnp.issubdtype(self.operator.dtype, jnp.complexfloating)
         return field_dtype(self.rows.dtype, is_complex)
 
+    @property
+    def dense_below(self) -> float:
+        return getattr(self.operator, "dense_below", _DENSE_BELOW)
+
     def apply(self, x: Array) -> Array:
         return self.rows * self.operator.apply(self.columns * x)
 
@@ -144,11 +138,6 @@ def _(self: Scaled, weights: Array) -> Array:
 def _(self: Scaled, indices: Array) -> Array | None:
     inner = columns_of(self.operator, indices)
     return None if inner is None else self.rows[:, None] * inner * self.columns[indices]
-
-
-@dense_below.register
-def _(self: Scaled) -> float:
-    return dense_below(self.operator)
 
 
 @first_rows.register
@@ -180,11 +169,6 @@ def _(self: Dense, indices: Array) -> Array:
 @intensities_of.register
 def _(self: Dense, signals: Array) -> Array:
     return squared_products(signals, self.matrix.T)
-
-
-@dense_below.register
-def _(self: Dense) -> float:
-    return math.inf
 
 
 @first_rows.register

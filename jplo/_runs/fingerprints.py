@@ -42,7 +42,7 @@ def own_draws(plan: Plan) -> dict[str, tuple[Draw, tuple[int, ...]]]:
     if isinstance(ensemble, Sampler):
 
         def fields(key: Array, m: int) -> Array:
-            probe = uniform(jnp.uint32(1), jnp.int32(0), (layout.d,))
+            probe = uniform(1, 0, (layout.d,))
             return ensemble.draw(key, m, layout.d, layout.is_complex).apply(probe)
 
         found["ensemble"] = fields, plan.m
@@ -98,7 +98,7 @@ def digests_of_method(method: Method, plan: Plan, m: int, k: int) -> list[str]:
     group = Group((own_height(m, recipe.ensemble, layout.d),))
 
     def problem() -> Any:
-        drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
+        drawn = draw(key, recipe, cell, group, layout)
         data = as_data(drawn, cell, recipe, layout, k, method)
         # The digest counts the problem's leaves, and those of format 2 did not include these.
         return with_fields(

@@ -13,7 +13,7 @@ from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import phase, unit_of
 from jplo._operators.base import Dense, Operator
-from jplo._operators.structure import image_shape_of, symmetries_of
+from jplo._operators.structure import picture_shapes, symmetries_of
 from jplo._solve.inputs.convert import to_matrix_or_operator
 
 
@@ -44,7 +44,7 @@ def align(estimate: ArrayLike, truth: ArrayLike, A: Any) -> Array:
     """
     A = to_matrix_or_operator(A)
     A, d = A if isinstance(A, Operator) else inexact_array(A), A.shape[-1]
-    image = image_shape_of(A) or (d,)
+    image = picture_shapes(A)[1] or (d,)
 
     def flat(signal: Array, name: str) -> Array:
         for shape in image, (math.prod(image),):

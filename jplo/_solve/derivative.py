@@ -21,7 +21,7 @@ from jplo._methods.protocol import Estimate
 from jplo._solve.answer import signal_of
 from jplo._solve.driver import Found
 from jplo._solve.fit.likelihood import BEST_CONDITIONED, STATED, likelihood, on_inliers
-from jplo._solve.judge.report import Report, report
+from jplo._solve.judge.report import REPORTED, report
 from jplo._solve.prepare.rescale import following
 
 T = TypeVar("T")
@@ -34,8 +34,8 @@ def differentiate(given: Data, found: Found, result: Estimate | Solution) -> Est
     """
     if isinstance(result, Estimate):
         return result._replace(x=_moving(given, found, jnp.array(True), result.x))
-    numbers = Report(*(getattr(result, name) for name in Report._fields))
-    return with_fields(result, **_moving(given, found, result.success, numbers)._asdict())
+    numbers = {name: getattr(result, name) for name in REPORTED}
+    return with_fields(result, **_moving(given, found, result.success, numbers))
 
 
 @jax.custom_jvp
@@ -50,14 +50,14 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     # Exact data were fitted with even rows, but once perturbed they follow the stated model.
     model = jnp.where(fitted.model == BEST_CONDITIONED, STATED, fitted.model)
 
-    def numbers_at(given: Data) -> Array | Report:
+    def numbers_at(given: Data) -> Array | dict[str, Array]:
         problem = on_inliers(following(known, given), fitted.inliers)
         support, loss = support_of(problem, fitted.fit.x), likelihood(problem, model)
         theta = _stationary(support, loss, support.pack(*fitted.fit[:2]), may_move)
         fit = Fit(*support.unpack(theta), support.fields(theta)[0])
         return (
             report(fitted, support, theta, fit)[0]
-            if isinstance(numbers, Report)
+            if isinstance(numbers, dict)
             else signal_of(problem, fit.x)
         )
 

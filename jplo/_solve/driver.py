@@ -19,7 +19,6 @@ from jplo._methods.protocol import Estimate, Method
 from jplo._solve import stages
 from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.inputs.seed import Seed
-from jplo._solve.judge.residual import ResidualTests
 
 T = TypeVar("T")
 Found = tuple[ScaledProblem, Fitted]
@@ -54,7 +53,7 @@ def find(
     search: stages.Search = stages.search,
 ) -> T:
     """Prepare the problem, search, and make any final fit; `then` gets the problem and that fit."""
-    problem = stages.prepare(data, stages.Scaling(scaling_of(method)))
+    problem = stages.prepared(data, scaling_of(method))
 
     def finish(problem: ScaledProblem, searched: Fitted) -> T:
         if not refines(method):
@@ -96,7 +95,7 @@ def _balanced(
     """Both in the scaling of the final fit and the verdict."""
     if scaling_of(method) == "balanced":
         return problem, found
-    balanced = stages.prepare(data, stages.Scaling())
+    balanced = stages.prepared(data)
     return balanced, stages.rebalance(problem, balanced, found)
 
 
@@ -105,24 +104,21 @@ def _verdict(problem: ScaledProblem, data: Data, method: Method, found: Fitted) 
     own = None if refines(method) else stages.answer(problem, found.fit.x)
     problem, found = (problem, found) if own is None else _balanced(problem, data, method, found)
 
-    def examined() -> tuple[Fitted, ResidualTests]:
+    def examined() -> tuple[Fitted, Array]:
         if policy_of(method).restarts:
             return found, stages.examine(problem, found, None)
         rival = stages.cross_check(problem, found)
         if own is None:
-            return found, stages.examine(
-                problem, found._replace(contest=rival.contest), rival.fit.x
-            )
+            return found, stages.examine(problem, found._replace(contest=rival.contest), rival.fit)
         # The method's x stays as it is, so the fit is only a yardstick: the best one known.
         best = stages.final_fit(problem, rival)
         return best, stages.examine(problem, best, None)
 
-    best, tests = _unless(
-        found.is_final, (found, ResidualTests.unexamined(problem.m.dtype)), examined
-    )
+    unexamined: Any = np.zeros((), problem.m.dtype)
+    best, tolerable = _unless(found.is_final, (found, unexamined), examined)
     if own is None:
-        return stages.judge(problem, best, tests, None)
-    return with_fields(stages.judge(problem, best, tests, found.fit), x=own)
+        return stages.judge(problem, best, tolerable, None)
+    return with_fields(stages.judge(problem, best, tolerable, found.fit), x=own)
 
 
 def _holds(flag: Any) -> bool:

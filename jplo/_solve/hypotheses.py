@@ -128,11 +128,9 @@ def _wider_models(data: Data) -> Iterator[Hypothesis]:
     if not data.is_complex:
         advice = by_option("x looks complex.", 'field="complex"', "--field complex")
         yield Hypothesis(with_fields(data, is_complex=True, nonnegative=False), advice)
-    if data.k_is_given and data.k < d:
+    if not data.seeks_k and data.k < d:
         advice = Advice(f"x has more than {data.k} entries.", "Leave out k.", "Leave out --k.")
-        yield Hypothesis(
-            with_fields(data, k=np.int32(d), k_is_given=np.bool_(False), seeks_k=True), advice
-        )
+        yield Hypothesis(with_fields(data, k=np.int32(d), seeks_k=True), advice)
     if not data.background and not data.is_amplitude:
         advice = by_option("b fits with a constant offset.", "background=True", "--background")
         yield Hypothesis(with_fields(data, background=True), advice)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax import Array
 
 from jplo._compile.cached_jit import CachedJit
 from jplo._fitting.evidence import Contest
@@ -13,7 +12,7 @@ from jplo._fitting.support import capacity_of
 from jplo._foundations.data import Data
 from jplo._foundations.numerics import divide, finite_part
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import cast_floats, pytree, static, with_fields
+from jplo._foundations.pytree import Static, cast_floats, with_fields
 from jplo._methods.factored.method import Factored
 from jplo._methods.policy import policy_of, scaling_of
 from jplo._methods.protocol import Estimate, Method, result_of, run
@@ -33,17 +32,25 @@ Search = Callable[[ScaledProblem, Data | None, Method, Seed], Fitted]
 """The stage `search`, or a form of it that records its steps, or trims a sweep's padding."""
 
 
-@pytree
-class Scaling:
-    """A method's `scaling`, as an argument of a program."""
-
-    name: str = static("balanced")
+def prepared(data: Data, scaling: str = "balanced") -> ScaledProblem:
+    """The problem without bad values or units, and with its rows and columns evened out."""
+    problem = prepare(data, Static(scaling))
+    if isinstance(A := problem.operator, Blocked) and A.matrix is None:
+        return with_fields(problem, operator=with_fields(A, matrix=data.operator.to_dense()))
+    return problem
 
 
 @CachedJit
-def prepare(data: Data, scaling: Scaling) -> ScaledProblem:
-    """Replace bad values, take out the units, and even out the rows and columns."""
-    return rescale(data, scaling.name)
+def prepare(data: Data, scaling: Static) -> ScaledProblem:
+    """The stage behind `prepared`. It omits the caller's large matrix, which XLA would copy."""
+    problem, given = rescale(data, scaling.value), data.operator
+    if (
+        isinstance(A := problem.operator, Blocked)
+        and isinstance(given, Dense)
+        and A.matrix is given.matrix
+    ):
+        return with_fields(problem, operator=with_fields(A, matrix=None))
+    return problem
 
 
 def as_posed(
@@ -98,12 +105,7 @@ def cross_check(problem: ScaledProblem, found: Fitted) -> Fitted:
     return as_found(problem, method, estimate._replace(iterations=found.iterations))
 
 
-@CachedJit
-def answer(problem: ScaledProblem, x: Array) -> Array:
-    """x in the caller's units."""
-    return signal_of(problem, x)
-
-
 final_fit = CachedJit(fitting.final_fit)
+answer = CachedJit(signal_of)
 examine = CachedJit(residual.examine)
 judge = CachedJit(status.judge, has_loops=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 
-from jplo._fitting.support import capacity_for, is_factored
+from jplo._fitting.support import capacity_of, is_factored
 from jplo._foundations.data import Data
 from jplo._foundations.pytree import with_fields
 from jplo._imaging.auto import for_operator
@@ -18,7 +18,7 @@ def choices_by_shape(method: Method, shapes: Data, largest_k: int) -> Hashable:
     The method is asked at `largest_k`, since a looser bound on k must not change its answers.
     """
     (m, d), has_matrix = shapes.operator.shape, is_matrix(shapes.operator)
-    is_direct = has_matrix and is_factored(m, capacity_for(shapes.max_k, d), d, shapes.is_complex)
+    is_direct = has_matrix and is_factored(m, capacity_of(shapes), d, shapes.is_complex)
     method = for_operator(method, widest := with_fields(shapes, max_k=largest_k))
     own = type(method), policy_of(method).choices(widest)
     return has_matrix, is_large(shapes.operator), is_direct and refines(method), own

@@ -42,11 +42,11 @@ class Layout:
 
     d: int = static()
     is_complex: bool = static()
-    tell_k: bool = static()
-    tell_noise: bool = static()
-    lanes: int | None = static()
+    tell_k: bool = static(True)
+    tell_noise: bool = static(True)
+    lanes: int | None = static(None)
     """None leaves them to the device, which on a cluster is the worker's."""
-    devices: tuple[Any, ...] = static()
+    devices: tuple[Any, ...] = static(())
     groups: tuple[Group, ...] = static(())
     """They depend on the method: see `with_groups`."""
 

@@ -74,7 +74,6 @@ def as_data(
         measurements=jnp.sqrt(trial.b) if is_amplitude else trial.b,
         weights=counts.astype(trial.b.dtype) * (drawn.gain if is_poisson else 1),
         k=jnp.minimum(cell.k, cell.m) if layout.tell_k else jnp.int32(max_k),
-        k_is_given=jnp.array(layout.tell_k),
         noise=trial.noise * (layout.tell_noise and not is_poisson),
         noise_is_given=jnp.array(layout.tell_noise),
         start=None,
@@ -131,7 +130,7 @@ class _Trials(NamedTuple):
 
     def solve(self, cell: Cell) -> Outcome:
         key, recipe, method, layout, group, _ = self
-        drawn = draw(key, recipe, cell, group, layout.d, layout.is_complex)
+        drawn = draw(key, recipe, cell, group, layout)
         data = as_data(drawn, cell, recipe, layout, group.max_k, method)
 
         def score(problem: ScaledProblem, fitted: Fitted) -> Outcome:

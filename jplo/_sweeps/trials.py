@@ -15,12 +15,12 @@ from jplo._foundations.batching import one_by_one
 from jplo._foundations.control import switch
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2, divide, norm
-from jplo._foundations.pytree import cast_floats, pytree, static
+from jplo._foundations.pytree import cast_floats
 from jplo._operators.base import Dense, Operator
 from jplo._solve.inputs.convert import as_key, whole_number
 from jplo._solve.inputs.seed import Seed
 from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal
-from jplo._sweeps.layout import Group
+from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.noise import poisson_quantile, with_outliers
 from jplo._sweeps.recipe import Recipe, make_recipe
 from jplo._sweeps.signals import draw_signal
@@ -84,9 +84,9 @@ class Drawn(NamedTuple):
     """Under Poisson noise, the counts for each unit of intensity."""
 
 
-def draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_complex: bool) -> Drawn:
+def draw(key: Array, recipe: Recipe, cell: Cell, group: Group, layout: Layout) -> Drawn:
     """One trial. Call it under `usual_randomness`."""
-    work = functools.partial(_draw, group=group, d=d, is_complex=is_complex)
+    work = functools.partial(_draw, group=group, d=layout.d, is_complex=layout.is_complex)
     # Other generators draw a whole batch from its first key. On explicit axes, `vmap` would raise.
     is_explicit = any(
         jax.typeof(n).sharding.mesh.explicit_axes for n in (key, *jax.tree.leaves(cell))
@@ -122,26 +122,14 @@ def _draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_compl
     return Drawn(Trial(operator, b.astype(real), x, deviation.astype(real), method_key), gain)
 
 
-@pytree
-class _Shape:
-    m: int = static()
-    d: int = static()
-    is_complex: bool = static()
-
-    @property
-    def problem_size(self) -> int:
-        return self.m * self.d
-
-
 @CachedJit
 @usual_randomness()
-def _draw_exactly(seed: Seed, recipe: Recipe, cell: Cell, shape: _Shape) -> Trial:
-    m = shape.m
-    trial, _ = draw(seed.key(), recipe, cell._replace(m=m), Group((m,)), shape.d, shape.is_complex)
+def _draw_exactly(seed: Seed, recipe: Recipe, cell: Cell, layout: Layout) -> Trial:
+    (m,) = layout.groups[0].heights
+    trial, _ = draw(seed.key(), recipe, cell._replace(m=m), layout.groups[0], layout)
     trial = trial._replace(key=Seed.of(trial.key))
-    operator: Operator = trial.A
-    if isinstance(operator, Dense) or operator.shape[0] != m:
-        return trial._replace(A=operator.to_dense()[:m], b=trial.b[:m])
+    if isinstance(trial.A, Dense) or trial.A.shape[0] != m:
+        return trial._replace(A=trial.A.to_dense()[:m], b=trial.b[:m])
     return trial
 
 
@@ -175,7 +163,7 @@ def draw_trial(
         d, [m], each_k, is_complex, ensemble=ensemble, signal=signal, noise=noise, outliers=outliers
     )
     seed, cell = Seed.of(as_key(key)), Cell(m, k, snr_db, trial)
-    drawn = _draw_exactly(seed, recipe, cell, _Shape(m, d, is_complex))
+    drawn = _draw_exactly(seed, recipe, cell, Layout(d, is_complex, groups=(Group((m,)),)))
     return drawn._replace(key=drawn.key.key())
 
 

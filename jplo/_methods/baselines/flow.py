@@ -16,7 +16,7 @@ from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import abs2, divide, norm, sqrt, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import keep_first
-from jplo._foundations.pytree import check_options, option, pytree
+from jplo._foundations.pytree import Options, option, pytree
 from jplo._methods.policy import Policy
 from jplo._methods.protocol import Estimate
 
@@ -59,7 +59,7 @@ def keep_k(problem: ScaledProblem, x: Array) -> Array:
 
 
 @pytree
-class Flow(abc.ABC):
+class Flow(Options, abc.ABC):
     """What the baselines share. Each states its step, and how its start differs."""
 
     max_iterations: int | Array = option(1000, int)
@@ -68,9 +68,6 @@ class Flow(abc.ABC):
     scaling: ClassVar[str] = "units"
     has_light_steps: ClassVar[bool] = True
     policy: ClassVar[Policy] = Policy()
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     def _start_columns(self, problem: ScaledProblem, matrix: Array) -> tuple[Array, Array]:
         """S, padded, and which of it counts."""

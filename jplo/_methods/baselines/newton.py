@@ -8,14 +8,13 @@ by a few conjugate gradients. W u = (|z|² − b)·u + 2·Re(z̄·u)·z is the H
 by the field. For real data that is the authors' (3z² − b)·u; for complex data it is our extension.
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.control import select, while_loop
-from jplo._foundations.numerics import abs2, divide, norm, phase
+from jplo._fitting.support import conjugate_gradient
+from jplo._foundations.numerics import abs2, norm, phase
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import option, pytree
 from jplo._methods.baselines.columns import field_on, largest
@@ -26,38 +25,6 @@ from jplo._methods.baselines.flow import (
 )
 
 _MOST_STEPS, _RESIDUAL = 20, 1e-4
-
-
-class _Solve(NamedTuple):
-    p: Array
-    residual: Array
-    direction: Array
-    best: Array
-    least: Array
-    """The norm of the best one's residual."""
-    steps: Any
-    goes_on: Any
-
-
-def _conjugate_gradients(times: Callable[[Array], Array], right: Array, most: Array) -> Array:
-    """The iterate of least residual, zero included. It gives up on a curvature of at most zero."""
-
-    def step(old: _Solve) -> _Solve:
-        bent, size = times(old.direction), abs2(old.residual).sum()
-        curvature = jnp.vdot(old.direction, bent).real
-        length = (curvature > 0) * divide(size, curvature)
-        p, residual = old.p + length * old.direction, old.residual - length * bent
-        direction, left = (
-            residual + divide(abs2(residual).sum(), size) * old.direction,
-            norm(residual),
-        )
-        best, least = select(left < old.least, (p, left), (old.best, old.least))
-        goes_on = (curvature > 0) & (left > _RESIDUAL * norm(right)) & (old.steps + 1 < most)
-        return _Solve(p, residual, direction, best, least, old.steps + 1, goes_on)
-
-    zero = jnp.zeros_like(right)
-    first = _Solve(zero, right, right, zero, norm(right), 0, True)
-    return while_loop(lambda now: now.goes_on, step, first).best
 
 
 @pytree
@@ -75,6 +42,7 @@ class Newton(Pursuit):
     step_size: float | Array = option(0.95, positive=True)
 
     name: ClassVar[str] = "newton"
+    revision: ClassVar[int] = 2
 
     def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         z = field_on(largest(problem, state.x), state.x)
@@ -86,7 +54,9 @@ class Newton(Pursuit):
 
         right = T.adjoint(bent(z - field_on(T, state.x)) - misfit * z)
         most = jnp.minimum((1 + problem.is_complex) * problem.k, _MOST_STEPS)
-        p = _conjugate_gradients(lambda v: T.adjoint(bent(T.apply(v))), right, most)
+        p = conjugate_gradient(
+            lambda v: T.adjoint(bent(T.apply(v))), right, jnp.ones_like(problem.m), _RESIDUAL, most
+        )
         return T.whole(T.part_of(state.x) + p), None
 
     def _has_converged(self, old: FlowState, x: Array, memory: Any) -> Array:

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jplo._fitting.evidence import ampleness
 from jplo._foundations.hashing import uniform
-from jplo._foundations.metrics import largest_unique_sparsity, unique_count
+from jplo._foundations.metrics import largest_sought_sparsity, unique_count
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import check_options, option, pytree, with_fields
+from jplo._foundations.pytree import option, pytree, with_fields
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.tuning import Tuning
 from jplo._methods.policy import Policy
@@ -23,7 +23,7 @@ def _with_unique_k(problem: ScaledProblem) -> ScaledProblem:
     """Where an unknown k may be dense, this search still aims at what m makes unique."""
     if not problem.may_be_dense:
         return problem
-    most = largest_unique_sparsity(problem.m.astype(jnp.int32), problem.d, problem.is_complex)
+    most = largest_sought_sparsity(problem.m.astype(jnp.int32), problem.d, problem.is_complex)
     return with_fields(problem, k=jnp.minimum(problem.k, most))
 
 
@@ -61,7 +61,6 @@ class Factored(Search):
         steps: the steps of a descent.
     """
 
-    effort: float | Array = option(1.0, positive=True)
     rank: int | None = option(None, int, positive=True, is_static=True)
     starts: int | None = option(None, int, positive=True, is_static=True)
     steps: int | Array | None = option(None, int, positive=True)
@@ -70,9 +69,6 @@ class Factored(Search):
     revision: ClassVar[int] = 3
     policy: ClassVar[Policy] = Search.policy._replace(dense_from=math.inf)
     _tuning: ClassVar[Tuning] = Tuning()
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         problem = _with_unique_k(problem)

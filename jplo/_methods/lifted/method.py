@@ -1,6 +1,6 @@
 """The paper's model and steps, on a working set of columns."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,11 +8,11 @@ from jax import Array
 from jplo._fitting.evidence import Best
 from jplo._foundations.control import unless
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import cast_floats, check_options, option, pytree, static
+from jplo._foundations.pytree import Options, cast_floats, option, pytree, static
 from jplo._methods.lifted.details import details_of
 from jplo._methods.lifted.lifted_map import check_memory, fits_in_memory
-from jplo._methods.lifted.round import Round, Settings, run_round
-from jplo._methods.lifted.schedule import Plan, Progress, Tuning, after_round, widths
+from jplo._methods.lifted.round import Plan, Round, run_round
+from jplo._methods.lifted.schedule import Progress, Tuning, after_round, widths
 from jplo._methods.lifted.steps import objective, paper_rank_weight, paper_sparsity_weight
 from jplo._methods.lifted.working_set import WorkingSet, appeal_of, prices_of, prior_of
 from jplo._methods.policy import Policy
@@ -28,12 +28,11 @@ class LiftedState(NamedTuple):
     progress: Progress
     prior: Array
     best: Best | None
-    weights: tuple[Any, Any]
-    """μ, and the last λ."""
+    plan: Plan
 
 
 @pytree
-class Lifted:
+class Lifted(Options):
     """Sparse PhaseLiftOff on a working set of columns, so that nothing of size d × d is needed.
 
     The working set is the few columns of A on which X = x x* may be nonzero. There it takes the
@@ -71,7 +70,7 @@ class Lifted:
     revision: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
-        check_options(self)
+        super().__post_init__()
         if isinstance(self.relaxation, float) and self.relaxation >= 2:
             raise ValueError(f"Lifted: relaxation must be below 2, not {self.relaxation}.")
 
@@ -128,21 +127,23 @@ class Lifted:
     def _by_k(self, problem: ScaledProblem, rule: tuple[float, float]) -> Array:
         return jnp.maximum(rule[0], rule[1] * problem.k * problem.k_is_given) * self._unit(problem)
 
-    def _weights(self, problem: ScaledProblem) -> tuple[Any, Any]:
-        """μ, and the last λ."""
-        unit, rough = self._unit(problem), self._by_k(problem, self._tuning.first_rank_weight)
-        lam: Any = rough if self.refine else paper_rank_weight(unit, problem.k)
-        mu = unit if self.sparsity_weight is None else self.sparsity_weight
-        lam = lam if self.rank_weight is None else self.rank_weight
-        return cast_floats((mu, lam), problem.m.dtype)
-
     def _plan(self, problem: ScaledProblem) -> Plan:
-        by, lam = self._tuning, self._weights(problem)[1]
-        first = self._by_k(problem, by.first_penalty)
-        last = jnp.minimum(by.last_penalty * self._unit(problem), by.most_penalty)
-        delta = (first, jnp.maximum(first, last)) if self.penalty is None else (self.penalty,) * 2
-        budget = by.budget if self.max_iterations is None else self.max_iterations
-        plan = Plan(lam, delta, self._widths(problem)[1], budget, self.admm_iterations)
+        by, unit = self._tuning, self._unit(problem)
+        rough, first = (
+            self._by_k(problem, rule) for rule in (by.first_rank_weight, by.first_penalty)
+        )
+        lam = rough if self.refine else paper_rank_weight(unit, problem.k)
+        last = jnp.maximum(first, jnp.minimum(by.last_penalty * unit, by.most_penalty))
+        plan = Plan(
+            sparsity_weight=unit if self.sparsity_weight is None else self.sparsity_weight,
+            rank_weight=lam if self.rank_weight is None else self.rank_weight,
+            penalties=(first, last) if self.penalty is None else (self.penalty,) * 2,
+            width=self._widths(problem)[1],
+            budget=by.budget if self.max_iterations is None else self.max_iterations,
+            admm_iterations=self.admm_iterations,
+            relaxation=self.relaxation,
+            tolerance=self.tolerance,
+        )
         return cast_floats(plan, problem.m.dtype)
 
     def init(self, problem: ScaledProblem, key: Array) -> LiftedState:
@@ -153,26 +154,24 @@ class Lifted:
         if not self.refine:
             lam = jnp.minimum(self._by_k(problem, by.first_rank_weight), plan.rank_weight)
             progress = Progress.first(lam.astype(problem.m.dtype), width)
-            return LiftedState(working, progress, prior, None, self._weights(problem))
+            return LiftedState(working, progress, prior, None, plan)
         best = Best.none(problem)
         best = best if problem.start is None else best.challenged(problem, problem.start)
         first = working, Progress.first(plan.rank_weight, width)
-        return LiftedState(*cast_floats(first, jnp.float32), prior, best, self._weights(problem))
+        return LiftedState(*cast_floats(first, jnp.float32), prior, best, plan)
 
-    def _round(self, problem: ScaledProblem, working: WorkingSet, now: Progress) -> Round:
+    def _round(self, problem: ScaledProblem, state: LiftedState) -> Round:
         """On the fewest slots that hold the set."""
-        by, (*fewer, slots) = self._tuning, self._slots(problem)
+        (working, now, *_), by, (*fewer, slots) = state, self._tuning, self._slots(problem)
         count = jnp.where(now.closes, by.closing_iterations, by.round_iterations)
-        count *= now.rounds_at_once(by)
-        last = jnp.minimum(working.admm.iterations + count, self._plan(problem).budget)
-        settings = Settings(
-            *(problem.intensities, self._weights(problem)[0], now.rank_weight, self.relaxation),
-            *(self.admm_iterations, last, self.tolerance, None if self.refine else now.is_exact),
+        last = jnp.minimum(
+            working.admm.iterations + count * now.rounds_at_once(by), state.plan.budget
         )
-        settings = cast_floats(settings, now.price.dtype)
+        plan = state.plan._replace(rank_weight=now.rank_weight, budget=last)
 
         def on(count: int) -> Round:
-            return run_round(problem, working.resized(count), settings).resized(slots)
+            is_exact = None if self.refine else now.is_exact
+            return run_round(problem, working.resized(count), plan, is_exact).resized(slots)
 
         if not fewer:
             return on(slots)
@@ -181,9 +180,9 @@ class Lifted:
         return unless(is_narrow, narrow, lambda: on(slots))
 
     def step(self, problem: ScaledProblem, state: LiftedState) -> LiftedState:
-        (_, old, prior, best, (mu, _)), by, plan = state, self._tuning, self._plan(problem)
-        done = self._round(problem, state.working, old)
-        working = done.working
+        (_, old, prior, best, plan), by = state, self._tuning
+        done = self._round(problem, state)
+        working, mu = done.working, plan.sparsity_weight
         prices = prices_of(problem, working, done.factor, done.fields, mu, old.rank_weight)
         now = old._replace(price=prices.max().astype(old.price.dtype), has_settled=done.is_still)
         if best is None:
@@ -199,7 +198,7 @@ class Lifted:
         return state._replace(working=working, progress=now, best=best)
 
     def done(self, problem: ScaledProblem, state: LiftedState) -> Array:
-        by, budget, progress = self._tuning, self._plan(problem).budget, state.progress
+        by, budget, progress = self._tuning, state.plan.budget, state.progress
         ended = progress.has_settled & progress.keeps_columns(by)
         ended |= state.working.admm.iterations >= budget
         if state.best is None:
@@ -211,11 +210,11 @@ class Lifted:
         if state.best is not None:
             return Estimate(state.best.x, iterations)
         steps = iterations // self.admm_iterations
-        x, details = details_of(problem, *state[:2], steps, *state.weights)
+        x, details = details_of(problem, *state[:2], steps, *state.plan[:2])
         return Estimate(x, iterations, details)
 
     def _objective(self, problem: ScaledProblem, state: LiftedState) -> Array:
         A, X = cast_floats((state.working.matrix(problem), state.working.X), problem.m.dtype)
-        return objective(A, problem.intensities, X, *state.weights) * problem.intensity_unit**2
+        return objective(A, problem.intensities, X, *state.plan[:2]) * problem.intensity_unit**2
 
     policy: ClassVar[Policy] = Policy(objective=_objective)

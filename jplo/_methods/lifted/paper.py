@@ -7,7 +7,7 @@ from jax import Array
 
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import leading_factor
-from jplo._foundations.pytree import check_options, exportable, option, pytree, static
+from jplo._foundations.pytree import Options, exportable, option, pytree, static
 from jplo._methods.lifted.lifted_map import LiftedMap
 from jplo._methods.lifted.steps import (
     AdmmState,
@@ -54,7 +54,7 @@ def in_callers_units(problem: ScaledProblem, details: PaperDetails) -> PaperDeta
 
 
 @pytree
-class Paper:
+class Paper(Options):
     """Sparse PhaseLiftOff as in the paper: DCA, each step solved by ADMM from zero.
 
     Xia and Xu's model minimises ½‖diag(A X A*) − b‖² + λ(tr X − ‖X‖_F) + μ‖X‖₁ over X ⪰ 0. Their
@@ -85,9 +85,6 @@ class Paper:
     tolerance: float | Array = option(1e-5)
     rescale: bool = static(True)
     name: str = static("paper")
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     @property
     def scaling(self) -> str:

@@ -10,6 +10,7 @@ from jplo._foundations.control import fori_loop, unless, while_loop
 from jplo._foundations.numerics import abs2, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import project_near_span, project_with_basis
+from jplo._foundations.pytree import cast_floats
 from jplo._methods.lifted.lifted_map import FactoredForPenalty, solve_data_fit
 from jplo._methods.lifted.steps import AdmmState, admm_step_by, has_converged
 from jplo._methods.lifted.working_set import WorkingSet
@@ -18,19 +19,21 @@ _SETTLED_RESIDUAL = 10.0
 """In tolerances."""
 
 
-class Settings(NamedTuple):
-    """Of one round."""
+class Plan(NamedTuple):
+    """The options of one solve, with their defaults worked out."""
 
-    b: Array
     sparsity_weight: Any
     rank_weight: Any
-    relaxation: Any
+    """Where the schedule of λ ends."""
+    penalties: Any
+    """The least δ and the most."""
+    width: Any
+    """The most that the set grows to."""
+    budget: Any
     admm_iterations: Any
     """In a DCA step."""
-    last_iteration: Any
+    relaxation: Any
     tolerance: Any
-    is_exact: Array | None
-    """Whether the projection is, rather than of low rank. None if it never is."""
 
 
 class Round(NamedTuple):
@@ -67,25 +70,35 @@ def _project(matrix: Array, basis: Array, is_exact: Array | None) -> tuple[Array
     return cheap if is_exact is None else unless(~is_exact, cheap, exactly)
 
 
-def run_round(problem: ScaledProblem, working: WorkingSet, settings: Settings) -> Round:
-    """Each DCA step goes on from the last one's X and duals."""
-    b, mu, lam, relaxation, iterations, last, tolerance, is_exact = settings
+def run_round(
+    problem: ScaledProblem, working: WorkingSet, plan: Plan, is_exact: Array | None
+) -> Round:
+    """DCA steps at the plan's λ until its budget, each from the last one's X and duals.
+
+    `is_exact` says whether the projection is, rather than of low rank. None means never.
+    """
+    b, plan = cast_floats((problem.intensities, plan), working.misfit.dtype)
     lifted = FactoredForPenalty.of(
         working.matrix(problem), problem.is_complex, working.admm.penalty
     )
-    working, delta = working.with_new_columns(lifted, mu, lam), lifted.penalty
+    working, delta = (
+        working.with_new_columns(lifted, plan.sparsity_weight, plan.rank_weight),
+        lifted.penalty,
+    )
 
     def dca_step(old: tuple[Any, ...]) -> tuple[Any, ...]:
-        W = working.linear_term(old[0].X, lam)
+        W = working.linear_term(old[0].X, plan.rank_weight)
 
         def admm_step(_: Array, now: tuple[AdmmState, Array]) -> tuple[AdmmState, Array]:
             project = functools.partial(_project, basis=now[1], is_exact=is_exact)
-            return admm_step_by(project, lifted, b, W, mu, now[0], relaxation)
+            return admm_step_by(
+                project, lifted, b, W, plan.sparsity_weight, now[0], plan.relaxation
+            )
 
-        admm, basis = fori_loop(iterations, admm_step, old[:2])
+        admm, basis = fori_loop(plan.admm_iterations, admm_step, old[:2])
         # X can rest at zero while the duals build up, so ADMM must have settled too.
-        is_still = admm.residual <= _SETTLED_RESIDUAL * tolerance * jnp.maximum(delta, 1)
-        is_still &= has_converged(admm.X, old[0].X, tolerance)
+        is_still = admm.residual <= _SETTLED_RESIDUAL * plan.tolerance * jnp.maximum(delta, 1)
+        is_still &= has_converged(admm.X, old[0].X, plan.tolerance)
         X, Y1, Y2 = (abs2(new - last).sum() for new, last in zip(admm[:3], old[0][:3], strict=True))
         return admm, basis, sqrt(jnp.stack([X, (Y1 + Y2) / delta**2])), is_still
 
@@ -96,10 +109,12 @@ def run_round(problem: ScaledProblem, working: WorkingSet, settings: Settings) -
         False,
     )
     admm, basis, changes, is_still = while_loop(
-        lambda now: (now[0].iterations < last) & ~now[3], dca_step, first
+        lambda now: (now[0].iterations < plan.budget) & ~now[3], dca_step, first
     )
     X = admm.X
-    X1 = solve_data_fit(lifted, b, X - (working.linear_term(X, lam) + admm.fit_dual) / delta, delta)
+    X1 = solve_data_fit(
+        lifted, b, X - (working.linear_term(X, plan.rank_weight) + admm.fit_dual) / delta, delta
+    )
     working = working._replace(admm=admm, basis=basis, misfit=lifted.apply(X1) - b)
     factor = basis * sqrt((basis.conj() * (X @ basis)).real.sum(0))
     return Round(working, factor, factor.T @ lifted.matrix.T, changes, is_still)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jplo._foundations.numerics import abs2, norm
 from jplo._foundations.problem import ScaledProblem
-from jplo._methods.lifted.round import Round
+from jplo._methods.lifted.round import Plan, Round
 
 
 class Tuning(NamedTuple):
@@ -82,17 +82,6 @@ def widths(
     first = xp.where(first > by.whole_share * d, d, xp.maximum(first, 2 * by.rank + 2))
     most = xp.maximum(2 * first, xp.clip(by.width_per_root_row * m**0.5, *by.widest))
     return tuple(xp.minimum(width, d).astype(np.int32) for width in (first, most))
-
-
-class Plan(NamedTuple):
-    """Where the schedule of one solve ends."""
-
-    rank_weight: Any
-    penalties: Any
-    """The least δ and the most."""
-    width: Any
-    budget: Any
-    admm_iterations: Any
 
 
 class Progress(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import check_options, option, pytree
+from jplo._foundations.pytree import option, pytree
 from jplo._methods.message_passing.messages import Channel, Settings, pass_messages
 from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
 from jplo._methods.space import MatrixSpace, Space, runs_several_starts
@@ -79,16 +79,12 @@ class MessagePassing(Search):
         steps: the most steps of a start.
     """
 
-    effort: float | Array = option(1.0, positive=True)
     starts: int | None = option(None, int, positive=True, is_static=True)
     steps: int | Array | None = option(None, int, positive=True)
 
     name: ClassVar[str] = "message-passing"
     revision: ClassVar[int] = 2
     _tuning: ClassVar[Tuning] = Tuning()
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     def first_memory(self, problem: ScaledProblem) -> Array:
         """How many of its rounds have diverged."""

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jplo._fitting.evidence import EXACT_MISFIT, Contest, is_exact, misfit_of
 from jplo._fitting.losses import Loss, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, is_rounding, pursue
+from jplo._fitting.support import spare_columns
 from jplo._foundations.control import pinned, select, unless, while_loop
 from jplo._foundations.numerics import abs2, divide, finite_part, norm, rounding_level
 from jplo._foundations.problem import ScaledProblem
@@ -23,7 +24,7 @@ from jplo._solve.fit.likelihood import (
 )
 
 _LAST_PASS = 3
-"""It follows a trial of each noise model."""
+"""It follows a trial of each noise model. If x then fills k, one more pass tries a looser k."""
 
 
 _OUTLIER_DEVIATIONS = 4.5
@@ -60,6 +61,8 @@ class Fitted(NamedTuple):
     """If some rows may be outliers."""
     additive_odds: Array
     """The log odds, if positive, that the residuals do not grow with the intensity."""
+    looser: Fit
+    """The fit under a somewhat larger k, if k may be too small. Else `fit` again."""
     details: Any = None
 
 
@@ -75,7 +78,9 @@ def as_it_stands(
     is_final = is_rounding(misfit_of(problem, fit) ** 2) & is_clear & (fit.size <= problem.k)
     is_final &= not problem.robust and problem.background_shape is None
     model, inliers = jnp.int32(BEST_CONDITIONED), problem.used if problem.robust else None
-    return Fitted(fit, jnp.asarray(iterations, jnp.int32), contest, is_final, model, inliers, zero)
+    return Fitted(
+        fit, jnp.asarray(iterations, jnp.int32), contest, is_final, model, inliers, zero, fit
+    )
 
 
 def _inliers(problem: ScaledProblem, fit: Fit) -> Array:
@@ -111,12 +116,16 @@ def _without_copies(problem: ScaledProblem, exact: Fit) -> Fit:
     return select(misfit_of(problem, rest) < _UNSEEN * norm(exact.x - rest.x), rest, exact)
 
 
-def schedule_of(problem: ScaledProblem, misfit: Array, is_last: Any, prunes: Any) -> Schedule:
-    """For the pass that gives the answer, or for one that only compares, and ends sooner."""
-    is_rounded = misfit < problem.resolution
+def _schedule(problem: ScaledProblem, misfit: Array, number: Array) -> Schedule:
+    """A pass that only compares ends sooner than the one that gives the answer."""
+    is_last, prunes, is_rounded = (
+        number == _LAST_PASS,
+        number >= _LAST_PASS,
+        misfit < problem.resolution,
+    )
     explores = prunes & ~is_rounding(misfit**2) & ~is_rounded
     return Schedule(
-        k=problem.k,
+        k=problem.k + (number > _LAST_PASS) * spare_columns(problem.k),
         strictness=jnp.where(is_rounded, _ROUNDED_STRICTNESS, 1) * (prunes & ~problem.keeps_all),
         explore=explores * _EXPLORING_STEPS,
         settle=jnp.where(is_last, _FINAL_STEPS, _TRIAL_STEPS),
@@ -154,37 +163,32 @@ def final_fit(problem: ScaledProblem, searched: Fitted) -> Fitted:
             is_rounding(misfit**2), BEST_CONDITIONED, lax.argmin(preferred, 0, jnp.int32)
         )
 
-    def one_pass(state: tuple[Array, Array, Fit]) -> tuple[Array, Array, Fit]:
-        (number, scores, _), (size, rows) = pinned(state, (misfit, problem.row_sizes))
-        is_last = number == _LAST_PASS
-        loss = likelihood(
-            with_fields(problem, row_sizes=rows), jnp.where(is_last, chosen(scores), number)
+    def one_pass(state: tuple[Array, Array, Fit, Fit]) -> tuple[Array, Array, Fit, Fit]:
+        (number, scores, fit, _), (size, rows) = pinned(state, (misfit, problem.row_sizes))
+        model = jnp.where(number < _LAST_PASS, number, chosen(scores))
+        loss = likelihood(with_fields(problem, row_sizes=rows), model)
+        schedule = searched.contest.witness.schedule(
+            _schedule(problem, size, number), found, number == _LAST_PASS
         )
-        schedule = schedule_of(problem, size, is_last, prunes=is_last)
-        fit = pursue(
-            problem,
-            loss,
-            found,
-            searched.contest.witness.schedule(schedule, found, is_last),
-            careful=True,
-        )
-        score = _score(problem, loss, fit)
-        return (
-            number + 1,
-            jnp.where((jnp.arange(3) == number) & jnp.isfinite(score), score, scores),
-            fit,
-        )
+        new = pursue(problem, loss, found, schedule, careful=True)
+        score = _score(problem, loss, new)
+        scores = jnp.where((jnp.arange(3) == number) & jnp.isfinite(score), score, scores)
+        return number + 1, scores, select(number > _LAST_PASS, fit, new), new
+
+    def goes_on(state: tuple[Array, Array, Fit, Fit]) -> Array:
+        # The level of stated noise is a sharper test of k.
+        is_tight = (state[2].size >= problem.k) & (problem.k < problem.d) & ~problem.noise_is_given
+        return state[0] <= _LAST_PASS + is_tight
 
     first = jnp.where(compares, STATED, _LAST_PASS).astype(jnp.int32)
     unscored = jnp.array([0, jnp.inf, jnp.inf], misfit.dtype)
-    _, scores, fit = while_loop(
-        lambda state: state[0] <= _LAST_PASS, one_pass, (first, unscored, found)
-    )
+    _, scores, fit, looser = while_loop(goes_on, one_pass, (first, unscored, found, found))
     margin = scores[GROWS_WITH_INTENSITY] - scores[:GROWS_WITH_INTENSITY].min()
     return searched._replace(
         fit=jax.tree.map(finite_part, fit),
         model=chosen(scores),
         inliers=inliers,
+        looser=looser,
         additive_odds=jnp.where(
             compares & (margin > 0) & (not measured.is_amplitude), margin / 2, 0
         ),

@@ -11,12 +11,13 @@ from jplo._foundations.control import while_loop
 from jplo._foundations.data import Data
 from jplo._foundations.numerics import phase
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import pytree, static
+from jplo._foundations.pytree import pytree, static, with_fields
 from jplo._methods.policy import policy_of
-from jplo._methods.protocol import Method, is_finished, result_of
+from jplo._methods.protocol import Method, is_finished, name_of, result_of
 from jplo._solve.answer import residuals_of, signal_of
 from jplo._solve.driver import find
 from jplo._solve.fit.final_fit import Fitted
+from jplo._solve.history.record import History
 from jplo._solve.inputs.seed import Seed
 from jplo._solve.stages import as_found, as_posed
 
@@ -30,26 +31,21 @@ class Request:
     """Whether the method takes no step, so that its start can be timed."""
 
 
-class Row(NamedTuple):
-    """With a leading axis, all of them."""
-
-    x: Array
-    iterations: Array
-    residual: Array
-    objective: Array | None
-
-
 class _Course(NamedTuple):
     state: Any
     steps: Array
     is_over: Array
     stride: Array
-    rows: Row
+    rows: History
     """Row i is of step (i + 1)·stride."""
 
 
 def _follow(
-    method: Method, problem: ScaledProblem, key: Array, look: Callable[[Any], Row], asked: Request
+    method: Method,
+    problem: ScaledProblem,
+    key: Array,
+    look: Callable[[Any], History],
+    asked: Request,
 ) -> _Course:
     """Run the method to its end. Whenever the rows are full, every second one is dropped."""
 
@@ -80,18 +76,18 @@ def _follow(
     return while_loop(lambda now: ~now.is_over, fill_rows if asked.rows > 1 else step, first)
 
 
-def _row(problem: ScaledProblem, fitted: Fitted, objective: Array | None) -> Row:
+def _row(problem: ScaledProblem, fitted: Fitted, objective: Array | None) -> History:
     x, (residual, _) = fitted.fit.x * problem.signal_unit, residuals_of(problem, fitted.fit)
-    return Row(x, fitted.iterations, residual, objective)
+    return History(x, fitted.iterations, residual, objective)
 
 
-def record(data: Data, method: Method, seed: Seed, asked: Request) -> tuple[Row, Array]:
+def record(data: Data, method: Method, seed: Seed, asked: Request) -> tuple[History, Array]:
     """The rows of the search that gave the answer, ending in that answer; and its steps."""
 
     def search(problem: ScaledProblem, data: Data | None, method: Method, seed: Seed) -> Fitted:
         method, own = as_posed(problem, data, method)
 
-        def look(state: Any) -> tuple[Fitted, Row]:
+        def look(state: Any) -> tuple[Fitted, History]:
             found = as_found(problem, method, result_of(method, own, state))
             return found, _row(problem, found, policy_of(method).objective(method, own, state))
 
@@ -103,7 +99,7 @@ def record(data: Data, method: Method, seed: Seed, asked: Request) -> tuple[Row,
             details=(course._replace(state=None), last.objective),
         )
 
-    def with_answer(problem: ScaledProblem, fitted: Fitted) -> tuple[Row, Array]:
+    def with_answer(problem: ScaledProblem, fitted: Fitted) -> tuple[History, Array]:
         course, last = fitted.details[0], _row(problem, fitted, fitted.details[1])
         is_earlier = (jnp.arange(asked.rows) < (course.steps - 1) // course.stride) & (
             asked.rows > 1
@@ -113,8 +109,7 @@ def record(data: Data, method: Method, seed: Seed, asked: Request) -> tuple[Row,
         )
         # One phase for all rows, so that the course has no jumps.
         turned = rows.x * phase(last.x[jnp.argmax(jnp.abs(last.x))]).conj()
-        return rows._replace(
-            x=jnp.where(is_earlier[:, None], turned, signal_of(problem, fitted.fit.x))
-        ), course.steps
+        x = jnp.where(is_earlier[:, None], turned, signal_of(problem, fitted.fit.x))
+        return with_fields(rows, x=x, method=name_of(method)), course.steps
 
     return find(data, method, seed, with_answer, search)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.data import Data
-from jplo._foundations.metrics import is_complex_field, largest_unique_sparsity
+from jplo._foundations.metrics import is_complex_field, largest_sought_sparsity
 from jplo._operators.base import Dense
 from jplo._solve.inputs.convert import (
     as_array,
@@ -61,7 +61,7 @@ def _sparsity(k: Any, max_k: Any, sizes: _Sizes, is_complex: bool) -> tuple[Any,
     if k is None and max_k is not None:
         raise ValueError("max_k bounds a traced k. To bound the nonzeros, pass k itself.")
     if k is None:
-        most = largest_unique_sparsity(m, d, is_complex)
+        most = largest_sought_sparsity(m, d, is_complex)
         return np.int32(most), most
     limit = min(m, d) if max_k is None else min(whole_number(max_k, "max_k"), d)
     if has_one_each := problems is not None and np.ndim(k) == 1:
@@ -184,7 +184,6 @@ def gather(
         measurements=measurements,
         weights=counted,
         k=bound,
-        k_is_given=np.bool_(k is not None),  # type: ignore[arg-type]
         noise=level,
         noise_is_given=np.bool_(noise is not None),  # type: ignore[arg-type]
         start=start,

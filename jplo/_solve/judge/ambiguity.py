@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._fitting.pursuit import Fit
-from jplo._fitting.support import Support
+from jplo._fitting.support import Support, fetch
 from jplo._foundations.hashing import fixed_probes
-from jplo._foundations.linalg import squared_products
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._foundations.numerics import abs2, divide, fix_phase, norm, phase, sqrt
 from jplo._foundations.problem import ScaledProblem
@@ -58,19 +57,15 @@ def _has_free_sign(support: Support, columns: Array, fit: Fit) -> Array:
 
 
 def _has_parallel_column(support: Support, columns: Array, fit: Fit) -> Array:
-    """An entry can move to any column that is parallel to its own."""
-    operator = support.problem.operator
+    """An entry can move to any column that is parallel to its own.
+
+    Balanced, such columns meet any probe alike. Only the one that is most alike is fetched.
+    """
+    problem = support.problem
+    echoes = jnp.abs(problem.operator.adjoint(fixed_probes(1, len(columns), problem.m.dtype)[0]))
+    gaps = jnp.where(fit.x == 0, jnp.abs(echoes[support.indices, None] - echoes), jnp.inf)
+    nearest = lax.argmin(gaps, 1, jnp.uint32)
+    others = (fit.x[nearest] == 0) * fetch(problem, nearest)
     nearly = 1 - _PARALLEL_ROUNDINGS * jnp.finfo(columns.dtype).eps
-    if isinstance(operator, Blocked):
-        # Balanced, such columns meet any probe alike. Only the one that is most alike is fetched.
-        echoes = jnp.abs(operator.adjoint(fixed_probes(1, len(columns), operator.rows.dtype)[0]))
-        gaps = jnp.where(fit.x == 0, jnp.abs(echoes[support.indices, None] - echoes), jnp.inf)
-        nearest = lax.argmin(gaps, 1, jnp.uint32)
-        others = (fit.x[nearest] == 0) * operator.columns_at(nearest)
-        bounds = nearly * abs2(columns).sum(0) * abs2(others).sum(0)
-        return ((abs2((columns.conj() * others).sum(0)) > bounds) & support.active).any()
-    matrix = operator.to_dense()
-    energies = abs2(matrix).sum(0)
-    overlaps = squared_products(columns.conj().T, matrix)
-    bounds = nearly * energies[support.indices, None] * energies
-    return ((overlaps > bounds) & (fit.x == 0) & support.active[:, None]).any()
+    bounds = nearly * abs2(columns).sum(0) * abs2(others).sum(0)
+    return ((abs2((columns.conj() * others).sum(0)) > bounds) & support.active).any()

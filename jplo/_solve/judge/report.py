@@ -1,7 +1,5 @@
 """A fit as the numbers of a `Solution`, in the caller's units."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,29 +12,18 @@ from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.fit.likelihood import likelihood, stated_deviation
 from jplo._solve.judge.uncertainty import uncertainty
 
-
-class Report(NamedTuple):
-    """The fields of a `Solution` that have a derivative."""
-
-    x: Array
-    residual: Array
-    noise: Array
-    background: Array
-    standard_error: Array
+REPORTED = "x", "residual", "noise", "background", "standard_error"
+"""The fields of a `Solution` that have a derivative."""
 
 
-class Precision(NamedTuple):
-    """How well the data hold x in place."""
+def report(
+    fitted: Fitted, support: Support, theta: Array, answer: Fit
+) -> tuple[dict[str, Array], Array, Array]:
+    """The `answer`, with the errors of the fit at θ. They differ only for an unrefined method.
 
-    relative_deviation: Array
-    """The norm of the standard errors over that of x, at the noise level that the fit shows."""
-    shakiest: Array
-    """The largest ratio of an entry's standard error to its size."""
-    is_singular: Array
-
-
-def report(fitted: Fitted, support: Support, theta: Array, answer: Fit) -> tuple[Report, Precision]:
-    """The `answer`, with the errors of the fit at θ. They differ only for an unrefined method."""
+    After those fields come the norm of the standard errors over that of x, at the noise level
+    that the fit shows; and whether the fit is singular.
+    """
     problem, measured, witness = support.problem, support.problem.measured, fitted.contest.witness
     loss = likelihood(problem, fitted.model)
     spare, (z, offset) = freedom(problem, fitted.fit.size), support.fields(theta)
@@ -49,16 +36,15 @@ def report(fitted: Fitted, support: Support, theta: Array, answer: Fit) -> tuple
     errors = shown * deviations
     errors = jnp.where((witness.ridge > 0) & (abs2(errors) > abs2(x)), x, errors)
     relative = divide(*(norm(v * witness.unit(problem)) for v in (errors, x)))
-    shakiest = sqrt(divide(abs2(deviations), abs2(x)).max())
 
     residual, errors = residuals_of(problem, answer)
     unit = 1 if measured.is_decibel else measured.unit ** (0.5 if measured.is_amplitude else 1)
     is_lit = (problem.intensities > 0).any()
-    numbers = Report(
+    numbers = dict(
         x=signal_of(problem, answer.x),
         residual=residual,
         noise=sqrt((problem.used * measured.counts) @ errors**2 / spare) * unit,
         background=background_of(problem, answer),
         standard_error=jnp.where(is_lit, spread * deviations * problem.signal_unit, 0),
     )
-    return numbers, Precision(relative, shown * shakiest, is_singular)
+    return numbers, relative, is_singular

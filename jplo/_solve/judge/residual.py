@@ -1,31 +1,25 @@
-"""Whether an inexact fit deserves trust: it has no rival, and what it leaves is harmless noise."""
-
-from typing import Any, NamedTuple, cast
+"""How far an inexact fit deserves trust: it has no rival, and what it leaves is harmless noise."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jplo._fitting.evidence import (
     CONVINCING,
-    Contest,
     ampleness,
     evidence_of,
     misfit_of,
     noise_shows,
 )
-from jplo._fitting.pursuit import Fit, freedom, pursue
-from jplo._fitting.support import spare_columns
-from jplo._foundations.control import unless
+from jplo._fitting.pursuit import Fit, freedom
+from jplo._fitting.support import entry_information
 from jplo._foundations.metrics import relative_error
 from jplo._foundations.numerics import abs2, divide, rounding_level, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import with_fields
-from jplo._solve.fit.final_fit import Fitted, schedule_of
+from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers, stated_deviation
-from jplo._solve.judge.report import Precision
-from jplo._solve.judge.response import has_harmful_response
-from jplo._solve.judge.whiteness import structured_shares
+from jplo._solve.judge.response import has_harmful_response, row_weights
+from jplo._solve.judge.whiteness import structured_share
 
 # Stricter values refuse more right answers along with the wrong ones.
 _STATED_SLACK = 1.25
@@ -33,52 +27,19 @@ _STATED_DEVIATIONS = 5.0
 """By what factor, and how many of its own deviations, χ² may exceed a known noise's."""
 _SCARCITY_EVIDENCE = 70.0
 """The further evidence that a fit needs as m falls from ample to nothing."""
-_DOUBTFUL_ENTRY = 60.0
+_DOUBTFUL_ENTRY = 100.0
 """The χ² up to which an entry may stand in for missed ones. The doubt fades beyond it."""
-_LEAST_SPREAD = 1e-4
-"""Next to nothing: an inexact fit must explain how b varies, not just its mean."""
-_LEAST_EVIDENCE = 6.0
-"""However plainly the residual is additive noise."""
-_NEGATIVE_EXCESS = 3.0
-"""How much larger than the others the squared residuals of negative intensities may be."""
 _LEAST_LEAD = 3.0
 _LEAST_LEAD_PER_ROW = 0.5
 """Over a rival that is convincing itself. It is the log of the ratio of their misfits."""
-_RELAXED_GAIN = 10.0
-_RELAXED_MOVE = 0.25
-"""A looser k that gains or moves more than these shows that k was too small."""
-_OTHER_SEARCH_GAIN = 3.0
+_RIVALS_GAINS = 10.0, 3.0
+"""By what factor a looser k, or another search, must lower the misfit to show x to be wrong."""
+_LOOSER_MOVE = 0.25
+"""A looser k that moves x by a larger share shows that too."""
 _LARGEST_ERROR = 0.2
 """The relative error of x to expect, from noise and from light that x may lack."""
-_HARMFUL_MOVE = 0.12
-_DOMINANT_SHARE = 0.15
-_DOMINANT_MOVE = 0.05
-"""How far structure may move x. Measured data always show some, but it is a minor share."""
-_SECOND_MODE_SHARE = 0.6
-_SECOND_MODE_MISFIT = 2e-3
-"""A residual above this size is refused if that share of it is another signal's light."""
-
-
-class ResidualTests(NamedTuple):
-    """What is known of a fit's residual before the standard errors are."""
-
-    is_unrivalled: Array
-    """Whether the fit beats chance and every rival, within any stated noise."""
-    surplus: Array
-    """Its evidence beyond what is convincing."""
-    scarcity: Array
-    """From 0 to 1: with few rows, missed entries look like noise that grows with the intensity."""
-    unaccounted: Array
-    """The share of the residual beyond the noise that is stated, or is plain from b itself."""
-    structured_shares: Array
-    """Those that look like other signals' light, and like a change of gain."""
-    has_harmful_response: Array
-
-    @classmethod
-    def unexamined(cls, dtype: jnp.dtype) -> "ResidualTests":
-        """Of an exact fit."""
-        no, zero = cast(Any, (np.False_, np.zeros((), dtype)))
-        return cls(no, zero, zero, zero, zero + np.zeros(2, dtype), no)
+_HARMFUL_MOVE = 0.06
+"""How far other signals' light may move x. Measured data always show some."""
 
 
 def _is_within(deviance: Array, spare: Array, variance: Array) -> Array:
@@ -101,87 +62,64 @@ def _is_counting_noise(problem: ScaledProblem, fit: Fit) -> Array:
     return _is_within(deviance, freedom(problem, fit.size), count) & (not measured.is_amplitude)
 
 
-def _share_shown_by_negatives(problem: ScaledProblem, fit: Fit) -> Array:
-    """How much of the residual is additive noise, going by the negative intensities."""
-    squares = abs2(fit.predicted(problem) - problem.intensities)
-    is_negative = problem.intensities < 0
-    energy = (problem.used * squares).sum()
-    # Noise takes dim rows below zero. Negative values in bright rows have another cause.
-    usual = _NEGATIVE_EXCESS * energy * divide(is_negative.sum(), problem.m)
-    credit = jnp.minimum(divide(usual, (is_negative * squares).sum()), 1)
-    return credit * jnp.minimum(divide(problem.noise_norm**2, energy), 1)
-
-
-def _is_contested(problem: ScaledProblem, fit: Fit, contest: Contest, unaccounted: Array) -> Array:
-    """Whether a distant x fits nearly as well. Under a wrong model there are many."""
+def _stands_out(
+    problem: ScaledProblem, final: Fitted, other: Fit | None, unaccounted: Array
+) -> Array:
+    """Whether no other x that was met fits nearly as well. Under a wrong model many do."""
+    fit, contest = final.fit, final.contest
     per_row = _LEAST_LEAD_PER_ROW * unaccounted * (contest.runner_up > CONVINCING)
     needed = jnp.maximum(per_row * freedom(problem, fit.size), _LEAST_LEAD)
-    return contest.winner - contest.runner_up < needed
+    leads = contest.winner - contest.runner_up >= needed
+    for rival, gain in zip(filter(None, (final.looser, other)), _RIVALS_GAINS, strict=False):
+        leads &= misfit_of(problem, fit) <= gain * misfit_of(problem, rival)
+    return leads & (relative_error(final.looser.x, fit.x) <= _LOOSER_MOVE)
 
 
-def _is_outdone(problem: ScaledProblem, final: Fitted, other: Array | None) -> Array:
-    """Whether a looser k, or another search, does far better."""
-    fit, misfit = final.fit, misfit_of(problem, final.fit)
-
-    def gains_by_looser_k() -> Array:
-        schedule = schedule_of(problem, misfit, is_last=False, prunes=True)
-        schedule = final.contest.witness.schedule(schedule, fit, jnp.array(False))
-        schedule = schedule._replace(k=problem.k + spare_columns(problem.k))
-        relaxed = pursue(problem, likelihood(problem, final.model), fit, schedule, careful=True)
-        gains = misfit_of(problem, relaxed) < misfit / _RELAXED_GAIN
-        return gains | (relative_error(relaxed.x, fit.x) > _RELAXED_MOVE)
-
-    # The level of stated noise is a sharper test.
-    has_room = (fit.size < problem.k) | (problem.k == problem.d) | problem.noise_is_given
-    found = unless(has_room, jnp.array(False), gains_by_looser_k)
-    if other is None:
-        return found
-    return found | (misfit_of(problem, Fit.at(problem, other)) < misfit / _OTHER_SEARCH_GAIN)
-
-
-def examine(whole: ScaledProblem, final: Fitted, other: Array | None) -> ResidualTests:
-    """`other` is another search's x, where the method's own may be a local minimum."""
-    fit, contest, problem = final.fit, final.contest, on_inliers(whole, final.inliers)
-    stated = likelihood(problem, jnp.int32(STATED))
-    deviance, spare = stated.deviance(fit.predicted(problem)).sum(), freedom(problem, fit.size)
-    is_as_stated = _is_within(deviance, spare, stated_deviation(problem) ** 2)
-    is_known = problem.noise_is_given | _is_counting_noise(problem, fit)
-    unaccounted = ~is_known * (1 - _share_shown_by_negatives(problem, fit))
-    has_rival = _is_contested(problem, fit, contest, unaccounted) | _is_outdone(
-        problem, final, other
-    )
-
-    distinct = with_fields(problem, m=jnp.minimum(whole.m, problem.m))
-    scarcity = jnp.maximum(1 - ampleness(distinct, fit.size), 0)
-    scarcity *= ~(is_known | noise_shows(problem, misfit_of(problem, fit)))
-    evidence = evidence_of(distinct, fit, misfit_of(distinct, fit), _LEAST_SPREAD)
-    is_unrivalled = (evidence > _LEAST_EVIDENCE) & ~has_rival
-    return ResidualTests(
-        is_unrivalled=is_unrivalled & (is_as_stated | ~problem.noise_is_given),
-        surplus=evidence + final.additive_odds - CONVINCING,
-        scarcity=scarcity,
-        unaccounted=unaccounted,
-        structured_shares=structured_shares(problem, fit),
-        has_harmful_response=has_harmful_response(problem, fit, contest.witness.unit(problem)),
-    )
-
-
-def is_harmless(
-    problem: ScaledProblem, fit: Fit, tests: ResidualTests, precision: Precision
+def _beats_chance(
+    problem: ScaledProblem, final: Fitted, weakest: Array, shows_noise: Array
 ) -> Array:
-    """Whether the fit can be trusted, now that its standard errors are known."""
-    is_complete = problem.k_is_given & (fit.size == problem.k)
-    room = jnp.where(is_complete, jnp.minimum(_DOUBTFUL_ENTRY * precision.shakiest**2, 1), 1)
-    is_convincing = tests.surplus > _SCARCITY_EVIDENCE * tests.scarcity * room
+    """With few rows it must do so by more, since missed entries then look like noise.
 
-    deviation, misfit = precision.relative_deviation, misfit_of(problem, fit)
-    is_pinned = deviation + tests.unaccounted * misfit**2 < _LARGEST_ERROR
+    That doubt fades if x has all its k entries, and even the `weakest` has a large χ².
+    """
+    fit, evidence = final.fit, evidence_of(problem, final.fit, misfit_of(problem, final.fit))
+    scarcity = ~shows_noise * jnp.maximum(1 - ampleness(problem, fit.size), 0)
+    is_complete = problem.k_is_given & (fit.size == problem.k)
+    room = jnp.where(is_complete, jnp.minimum(_DOUBTFUL_ENTRY / weakest, 1), 1)
+    return evidence + final.additive_odds > CONVINCING + _SCARCITY_EVIDENCE * scarcity * room
+
+
+def examine(whole: ScaledProblem, final: Fitted, other: Fit | None) -> Array:
+    """The relative standard error below which an inexact fit is a success; 0 if it is none.
+
+    `other` is another search's fit, where the method's own may be a local minimum.
+    """
+    fit, problem = final.fit, on_inliers(whole, final.inliers)
+    predicted, misfit, spare = (
+        fit.predicted(problem),
+        misfit_of(problem, fit),
+        freedom(problem, fit.size),
+    )
+    deviance = likelihood(problem, jnp.int32(STATED)).deviance(predicted).sum()
+    is_sound = ~problem.noise_is_given | _is_within(deviance, spare, stated_deviation(problem) ** 2)
+
+    # Negative intensities show how much of the residual is additive noise.
+    is_known = problem.noise_is_given | _is_counting_noise(problem, fit)
+    energy = problem.used @ abs2(predicted - problem.intensities)
+    unaccounted = ~is_known * jnp.maximum(1 - divide(problem.noise_norm**2, energy), 0)
+    is_sound &= _stands_out(problem, final, other, unaccounted)
+
+    weights = row_weights(problem, fit)
+    strengths = jnp.where(
+        fit.x != 0, abs2(fit.x) * entry_information(problem, fit.z, weights), jnp.inf
+    )
+    weakest = strengths.min() * divide(
+        spare, abs2(weights * (predicted - problem.intensities)).sum()
+    )
+    distinct = with_fields(problem, m=jnp.minimum(whole.m, problem.m))
+    is_sound &= _beats_chance(distinct, final, weakest, is_known | noise_shows(problem, misfit))
+    is_sound &= ~has_harmful_response(problem, fit, weights, final.contest.witness.unit(problem))
+
     # Noise averages out over the rows, and a wrong model does not.
-    share, spare = tests.structured_shares.max(), freedom(problem, fit.size)
-    move = deviation * sqrt(share * divide(spare, problem.m - spare))
-    allowed = jnp.where(share > _DOMINANT_SHARE, _DOMINANT_MOVE, _HARMFUL_MOVE)
-    # Of two modes that are nearly alike, x is a blend that may be neither.
-    has_second_mode = tests.structured_shares[0] > _SECOND_MODE_SHARE
-    has_second_mode &= misfit > _SECOND_MODE_MISFIT
-    is_noise = (move < allowed) & ~tests.has_harmful_response & ~has_second_mode
-    return tests.is_unrivalled & is_convincing & is_pinned & is_noise
+    spread = sqrt(structured_share(problem, fit, weights) * divide(spare, problem.m - spare))
+    return is_sound * jnp.minimum(_LARGEST_ERROR - unaccounted * misfit**2, _HARMFUL_MOVE / spread)

@@ -11,8 +11,9 @@ from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import entry_information, solve_positive, support_of
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.problem import ScaledProblem
-from jplo._solve.judge.whiteness import DIM_FLOOR
 
+_DIM_FLOOR = 0.2
+"""In mean intensities. Lower gives dim rows, where stray light shows first, more say."""
 _CLIP = 2.0
 """In root mean squares. Without it, a few wild rows would set the variance."""
 _HIDDEN = 1e-6
@@ -29,16 +30,24 @@ _MISSING_LIGHT = 0.15
 """The squared norm, over x's own, of a second signal whose light would be that offset."""
 
 
-def has_harmful_response(problem: ScaledProblem, fit: Fit, unit: Array) -> Array:
+def _levels(problem: ScaledProblem, fit: Fit) -> Array:
+    """The intensity that the fit predicts for each row, over their mean."""
+    level = divide(abs2(fit.z), problem.row_sizes**2)
+    return level * divide(problem.m, level.sum())
+
+
+def row_weights(problem: ScaledProblem, fit: Fit) -> Array:
+    """The scales of the rows in the tests of a residual. They roughly suit any usual noise."""
+    return divide(lax.rsqrt(_levels(problem, fit) + _DIM_FLOOR), problem.row_sizes)
+
+
+def has_harmful_response(problem: ScaledProblem, fit: Fit, weights: Array, unit: Array) -> Array:
     """The score test of both, with variances that hold for noise of any size in each row.
 
-    A move of x is measured with its entries multiplied by `unit`.
+    The rows are scaled by `weights`. A move of x is measured with its entries multiplied by `unit`.
     """
     support, sizes = support_of(problem, fit.x), problem.row_sizes
-    theta = support.pack(fit.x, fit.background)
-    z, level = support.fields(theta)[0], divide(abs2(fit.z), sizes**2)
-    mean = divide(level.sum(), problem.used.sum(dtype=level.dtype))
-    weights = divide(lax.rsqrt(divide(level, mean) + DIM_FLOOR), sizes)
+    z, level = support.fields(support.pack(*fit[:2]))[0], _levels(problem, fit)
     information = entry_information(problem, z, weights)
 
     def beyond_x(change: Array) -> tuple[Array, Array]:
@@ -48,7 +57,7 @@ def has_harmful_response(problem: ScaledProblem, fit: Fit, unit: Array) -> Array
         imitated = weights * (2 * (z.conj() * fields).real + background)
         return change - imitated, support.unpack(step)[0] * unit
 
-    power_law = abs2(z) * jnp.log(jnp.where(level > 0, divide(level, mean), 1))
+    power_law = abs2(z) * jnp.log(jnp.where(level > 0, level, 1))
     changes = weights * jnp.stack(
         [problem.intensities - fit.predicted(problem), sizes**2, power_law]
     )

@@ -13,8 +13,7 @@ from jplo._foundations.solution import Solution, Status
 from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.fit.likelihood import likelihood, on_inliers
 from jplo._solve.judge.ambiguity import has_twin
-from jplo._solve.judge.report import Precision, report
-from jplo._solve.judge.residual import ResidualTests, is_harmless
+from jplo._solve.judge.report import report
 
 _PINNED = RECOVERY_ERROR / 10
 """The largest relative standard error of an exact answer."""
@@ -25,46 +24,47 @@ _UNREFINED_DEVIANCE = 3.0
 _EXACT, _NOISE_LEVEL, _AMBIGUOUS, _POOR_FIT, _NON_FINITE = map(int, Status)
 
 
-def judge(whole: ScaledProblem, fitted: Fitted, tests: ResidualTests, own: Fit | None) -> Solution:
-    """The fit's status and numbers. An unrefined method's `own` fit is the answer instead."""
-    problem, best = on_inliers(whole, fitted.inliers), fitted.fit
-    support = support_of(problem, best.x)
-    numbers, precision = report(fitted, support, support.pack(best.x, best.background), own or best)
-    precision = precision._replace(is_singular=precision.is_singular | has_twin(support, best))
-    status = _status_of_fit(problem, jnp.minimum(whole.m, problem.m), fitted, tests, precision)
+def judge(whole: ScaledProblem, fitted: Fitted, tolerable: Array, own: Fit | None) -> Solution:
+    """The fit's status and numbers. An unrefined method's `own` fit is the answer instead.
+
+    An inexact fit is a success if its relative standard error is below `tolerable`.
+    """
+    problem, fit = on_inliers(whole, fitted.inliers), fitted.fit
+    support = support_of(problem, fit.x)
+    numbers, deviation, is_singular = report(fitted, support, support.pack(*fit[:2]), own or fit)
+    distinct = with_fields(problem, m=jnp.minimum(whole.m, problem.m))
+    is_noise = fitted.contest.witness.trusts(problem, fit, deviation < tolerable)
+    status = _status_of_fit(
+        distinct, fit, deviation, is_noise, is_singular | has_twin(support, fit)
+    )
     status = status if own is None else _status_of_unrefined(problem, fitted, status, own)
     # Some answers need no fit: to no light, to all-zero b, and to bad input.
     is_lit, blank = (whole.intensities > 0).any(), jnp.where(whole.m < 2, _AMBIGUOUS, _EXACT)
     status = jnp.where(whole.measured.values.any(), jnp.where(is_lit, status, _POOR_FIT), blank)
     return Solution(
-        **numbers._asdict(),
+        **numbers,
         status=jnp.where(whole.measured.is_valid, status, _NON_FINITE).astype(jnp.int32),
         iterations=fitted.iterations,
-        k=jnp.where(is_lit, best.size, 0),
+        k=jnp.where(is_lit, fit.size, 0),
         details=None,
     )
 
 
 def _status_of_fit(
-    problem: ScaledProblem, rows: Array, fitted: Fitted, tests: ResidualTests, precision: Precision
+    problem: ScaledProblem, fit: Fit, deviation: Array, is_noise: Array, has_others: Array
 ) -> Array:
-    """For so many distinct `rows`."""
-    fit, distinct = fitted.fit, with_fields(problem, m=rows)
-    misfit = misfit_of(distinct, fit)
-    needed = unique_count(fit.size, problem.d, problem.is_complex)
-    is_enough = rows >= needed + (problem.background_shape is not None)
+    """For a problem whose m counts only distinct rows."""
+    misfit = misfit_of(problem, fit)
+    needed, needed_for_k = (
+        unique_count(k, problem.d, problem.is_complex) for k in (fit.size, problem.k)
+    )
+    is_enough = problem.m >= needed + (problem.background_shape is not None)
     fits_exactly = is_exact(problem, misfit)
-    is_pinned = precision.relative_deviation < max(_PINNED, problem.resolution)
-    is_pinned &= evidence_of(distinct, fit, misfit) > CONVINCING
-    is_noise = fitted.contest.witness.trusts(
-        problem, fit, is_harmless(problem, fit, tests, precision)
-    )
-
+    is_pinned = deviation < max(_PINNED, problem.resolution)
+    is_pinned &= evidence_of(problem, fit, misfit) > CONVINCING
     is_ambiguous = (~is_enough & (fit.size > 0)) | (fits_exactly & ~is_pinned)
-    is_hopeless = problem.k_is_given & (
-        rows < unique_count(problem.k, problem.d, problem.is_complex)
-    )
-    is_ambiguous |= jnp.where(fits_exactly | is_noise, precision.is_singular, is_hopeless)
+    is_hopeless = problem.k_is_given & (problem.m < needed_for_k)
+    is_ambiguous |= jnp.where(fits_exactly | is_noise, has_others, is_hopeless)
     status = jnp.where(fits_exactly, _EXACT, jnp.where(is_noise, _NOISE_LEVEL, _POOR_FIT))
     return jnp.where(is_ambiguous, _AMBIGUOUS, status)
 

@@ -1,10 +1,12 @@
 """Scales that even out A's rows and columns, and how much each row should count."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.batching import one_by_one
-from jplo._foundations.control import cond, fori_loop
+from jplo._foundations.control import fori_loop, unless
 from jplo._foundations.hashing import fixed_probes
 from jplo._foundations.numerics import divide, sqrt
 from jplo._operators.base import Operator
@@ -37,7 +39,7 @@ def evened_out(
         columns = divide(m, column_power(operator, scales[0]))
         return divide(d * used, row_power(operator, columns)), columns
 
-    def swept() -> tuple[Array, Array | None]:
+    def swept() -> tuple[Array, Any]:
         rows, columns = fori_loop(_SWEEPS, iterate, (first, jnp.ones(d, used.dtype)))
         return rows, _signatures(operator, columns)
 
@@ -47,7 +49,7 @@ def evened_out(
         is_even = (survey.power == 0) | (_EVEN_WITHIN * survey.power > survey.power.max())
         # The probe's power is about a hundredth of a row's mean power.
         echoes = 100 * probed**2 * first
-        rows, signatures = cond(is_even.all(), lambda: (first, echoes / (1 + echoes)), swept)
+        rows, signatures = unless(is_even.all(), (first, echoes / (1 + echoes)), swept)
     if signatures is None:
         return rows, used
     return rows, used / _count_equals(jnp.where(used > 0, signatures, 2))

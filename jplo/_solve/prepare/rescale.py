@@ -32,7 +32,7 @@ _NOISE_DISCOUNT = 4.0
 _AS_SURVEYED_WITHIN = 0.1
 """The mean change of the rows' weights up to which a survey's sums are not made again."""
 _AS_GIVEN = (
-    *("k_is_given", "noise_is_given", "max_k", "is_complex", "robust", "is_random", "resolution"),
+    *("noise_is_given", "max_k", "is_complex", "robust", "is_random", "resolution"),
     *("nonnegative", "support", "seeks_k", "may_be_dense"),
 )
 
@@ -81,7 +81,8 @@ def rescale(given: Data, scaling: str) -> ScaledProblem:
         intensities=gains * b,
         used=used,
         m=m,
-        k=jnp.where(data.k_is_given, data.k, jnp.minimum(data.k, most)),
+        k=jnp.minimum(data.k, most) if data.seeks_k else data.k,
+        k_is_given=jnp.array(not data.seeks_k),
         noise_norm=sqrt(((gains * deviations) ** 2).sum()),
         start=None if start is None else start + 0j if data.is_complex else start.real,
         row_sizes=sqrt(shares),
