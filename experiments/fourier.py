@@ -11,8 +11,10 @@ from scipy.ndimage import gaussian_filter
 import jplo
 from experiments.common import SEED, panels, publish, run_parts, save, timed
 from experiments.processes import in_words
-from jplo._imaging.frames import frame_of
-from jplo._imaging.reflect import Chains, Prior, reflect
+from jplo._imaging.frames import framed
+from jplo._imaging.reflect import Chains, reflect
+from jplo._solve.inputs.arguments import gather
+from jplo._solve.stages import prepared
 
 
 class Case(NamedTuple):
@@ -221,12 +223,15 @@ def speed() -> None:
 def _growth_at(n: int) -> list[float]:
     """Seconds for a step and for its two FFTs, and the bytes of a solve's working memory."""
     case = image(np.random.default_rng(SEED), n)
-    used, steps = case.options["weights"].ravel(), 100_000 // n
-    frame = frame_of(case.A, case.b.ravel() / case.b.mean(), used, False)
+    steps = 100_000 // n
+    data = gather(case.A, case.b, **case.options)
+    problem = framed(prepared(data), data)
     x, one = np.ones((1, n * n), np.float32), np.ones((1, 1), np.float32)
-    chains, prior = Chains(frame.forward(x), one, x, one, one), Prior(None, True, n * n * one)
-    run = jax.jit(lambda frame, chains: reflect(frame, prior, chains, np.float32(0.8), steps))
-    step = timed(lambda: run(frame, chains), repeats=6)[0] / steps
+    chains = Chains(problem.frame.forward(x), one, x, one, one)
+    run = jax.jit(
+        lambda problem, chains: reflect(problem, n * n * one, chains, np.float32(0.8), steps)
+    )
+    step = timed(lambda: run(problem, chains), repeats=6)[0] / steps
     pair = jax.jit(lambda z: jax.numpy.fft.irfft2(jax.numpy.fft.rfft2(z)))
     field = jax.numpy.asarray(case.b, np.float32)
     solve = jax.jit(lambda b: jplo.solve(case.A, b, **case.options).x)

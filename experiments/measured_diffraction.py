@@ -20,7 +20,7 @@ from jplo._plots.crystal import draw_peaks
 KEYS = [jax.random.key(seed) for seed in range(2040, 2050)]
 RIGHT, WRONG = 0.9, 0.75
 CRYSTALS = {"twin4.hkl": "twin4.res", "SH2185_Cu.cif": "SH2185_Cu.cif", "p21c.cif": "p21c.cif"}
-_STEPS_IN_THE_BOX, _STEPS_OF_A_START = 1600, 620
+_STEPS_IN_THE_BOX, _STEPS_OF_A_START = 1600, 600
 
 
 class Measured(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jplo._files.budget import Budget
-from jplo._files.files import Hints, open_source
+from jplo._files.files import open_source
 from jplo._files.opening import STANDARD_INPUT
 from jplo._files.reading import GUESSED, NAMED, NEARLY_NAMED, Reading
 from jplo._files.sources import Source
@@ -144,7 +144,7 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
     def source(path: Path) -> Source:
         # --header and --index describe the first file alone. Its shape then settles the others.
         hints: Any = (decimal, header, index) if path == options.file else (decimal,)
-        return open_source(path, budget, Hints(*hints))
+        return open_source(path, budget, *hints)
 
     first, last = source(options.file), source(options.b_file or options.file)
     names = named_arrays(options)

@@ -32,14 +32,14 @@ def add_process_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def set_up_process(options: argparse.Namespace) -> None:
     """Call it before any array is made."""
     jax.config.update("jax_enable_x64", options.precision == "float64")
-    cores = _available_cores() if options.cores is None else whole_number(options.cores, "--cores")
+    cores = (
+        disk_cache.available_cores()
+        if options.cores is None
+        else whole_number(options.cores, "--cores")
+    )
     with contextlib.suppress(RuntimeError):  # A program that calls `main` may have devices already.
         jax.config.update("jax_num_cpu_devices", cores)
     # JAX factors matrices with SciPy's BLAS, whose own threads would fight the devices.

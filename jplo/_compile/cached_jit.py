@@ -4,14 +4,13 @@ import functools
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
 import jax
 
 from jplo._compile.programs import PROGRAMS, Program, shapes_of, signature_of
 from jplo._foundations.control import standard_numerics
-
-T = TypeVar("T")
+from jplo._foundations.pytree import T
 
 _route: ContextVar[Callable[..., Any] | None] = ContextVar("route", default=None)
 """Within `in_stages`, how each `CachedJit` is called."""

@@ -55,6 +55,11 @@ def _processor() -> str:
     return platform.node() + platform.processor()
 
 
+def available_cores() -> int:
+    """How many this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _environment() -> tuple[Any, ...]:
     """All that shapes a program, beyond its function and its arguments."""
     settings = sorted(
@@ -64,8 +69,7 @@ def _environment() -> tuple[Any, ...]:
     )
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
     devices = [(d.device_kind, d.client.platform_version) for d in jax.local_devices()]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    hardware = platform.system(), platform.machine(), _processor(), cores, devices
+    hardware = platform.system(), platform.machine(), _processor(), available_cores(), devices
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     return _SOURCE, versions, settings, flags, hardware
 

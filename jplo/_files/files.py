@@ -1,27 +1,27 @@
 """Opening a user's file as a source of arrays."""
 
+import os
+import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO
 
 from jplo._files.budget import Budget
 from jplo._files.formats.recognise import variables_of
-from jplo._files.opening import made_seekable, open_raw
+from jplo._files.opening import STANDARD_INPUT, made_seekable
 from jplo._files.sources import Source, Variables, naming_the_file
 from jplo._files.text.source import Columns
 from jplo._files.text.table import read_table
 
 
-class Hints(NamedTuple):
-    """What the user has said of a text file. None leaves it to the content."""
-
-    decimal: str | None = None
-    has_header: bool | None = None
-    has_index: bool | None = None
-
-
-def open_source(path: Path, budget: Budget, hints: Hints | None = None) -> Source:
-    """Its format is told by its content."""
-    stream, (decimal, has_header, has_index) = open_raw(path), hints or Hints()
+def open_source(
+    path: Path,
+    budget: Budget,
+    decimal: str | None = None,
+    has_header: bool | None = None,
+    has_index: bool | None = None,
+) -> Source:
+    """Its format is told by its content. So is whatever the user has not said of a text file."""
+    stream: BinaryIO = open(os.dup(sys.stdin.fileno()) if path == STANDARD_INPUT else path, "rb")  # noqa: SIM115
     try:
         with naming_the_file(path):
             stream = made_seekable(stream, budget)

@@ -4,7 +4,6 @@ import bz2
 import gzip
 import lzma
 import os
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -34,11 +33,6 @@ def head_of(stream: BinaryIO, size: int = 4096) -> bytes:
     head = stream.read(size)
     stream.seek(0)
     return head
-
-
-def open_raw(path: Path) -> BinaryIO:
-    """The input as it is."""
-    return open(os.dup(sys.stdin.fileno()) if path == STANDARD_INPUT else path, "rb")
 
 
 def made_seekable(stream: BinaryIO, budget: Budget) -> BinaryIO:

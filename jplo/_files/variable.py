@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jplo._files.parts import complex_from, fields_of_pair
-
-T = TypeVar("T")
+from jplo._foundations.pytree import T
 
 _BYTES_OF_A_NONZERO = 40
 """Its value and its place, as stored and then as the solver holds them."""

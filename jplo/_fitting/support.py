@@ -1,7 +1,7 @@
 """The problem restricted to a support: its real unknowns, Jacobian and normal equations."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -148,9 +148,8 @@ class Support(NamedTuple):
 
     def slopes(self, z: Array, sensitivity: Array) -> Array:
         """(diag(sensitivity)·J)ᵀ as a matrix: the layout in which XLA multiplies it fastest."""
-        assert self.columns is not None
         shape = self.problem.background_shape
-        values = 2 * sensitivity * z * self.columns.T.conj()
+        values = 2 * sensitivity * z * cast(Array, self.columns).T.conj()
         background = sensitivity if shape is None else sensitivity * shape
         return jnp.where(self.free[:, None], self._join(values, background), 0)
 

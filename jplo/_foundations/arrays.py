@@ -102,3 +102,10 @@ def inexact_array(values: Any) -> Array:
 def is_concrete_array(value: Any) -> bool:
     """Whether it is an array whose numbers can be read: no tracer, and no placeholder."""
     return isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """`value` as a plain bool, if it is one of Python's or NumPy's."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jplo._foundations.pytree import T
+
 P = ParamSpec("P")
-T = TypeVar("T")
-U = TypeVar("U")
 
 
 def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
@@ -58,7 +58,7 @@ def unless(is_done: Any, done: T, more: Callable[[], T]) -> T:
     return while_loop(lambda c: ~c[0], lambda _: (jnp.array(True), more()), (is_done, done))[1]
 
 
-def pinned(state: T, constants: U) -> tuple[T, U]:
+def pinned(state: T, constants: Any) -> tuple[T, Any]:
     """A loop's state and its constants, which XLA must now treat as changing in each turn.
 
     Else it moves each expression in the constants out of the loop, into a kernel of its own.

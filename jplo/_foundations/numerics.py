@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+TINY = 1e-20
+"""Added to a square in single precision, so that its root can be divided by."""
 _LARGEST_COMPARISON = 1024
 """Up to here, comparing all pairs in one kernel beats the several that a scatter takes."""
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jplo._foundations.data import Data
 from jplo._foundations.hashing import uniform
-from jplo._foundations.numerics import abs2, divide, finite_part, norm, sqrt, times_real
+from jplo._foundations.numerics import TINY, abs2, divide, finite_part, norm, sqrt, times_real
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, field_dtype, pytree, static, unchecked
 from jplo._imaging.consensus import amplitude_error
@@ -21,7 +21,6 @@ from jplo._operators.base import Operator
 _OFF_DIAGONAL = 0.05
 """The most that A* A may differ from its diagonal."""
 _EQUAL_WITHIN = 1e-4
-_TINY = 1e-30
 
 
 @pytree
@@ -40,7 +39,7 @@ class Frame:
 
     def toward_data(self, z: Array) -> Array:
         """z, with the measured amplitudes in the rows that count."""
-        factor = self.amplitudes * lax.rsqrt(abs2(z) + _TINY)
+        factor = self.amplitudes * lax.rsqrt(abs2(z) + TINY)
         return times_real(z, jnp.where(self.used, factor, 1))
 
     def forward(self, x: Array) -> Array:
@@ -89,6 +88,11 @@ class Framed(ScaledProblem):
 
     frame: Frame = field()
     frame_unit: Array = field()
+
+    def within(self, x: Array, outline: Array | None) -> Array:
+        """x without the entries outside any outline, and the negative ones if x ≥ 0."""
+        x = jnp.maximum(x, 0) if self.nonnegative else x
+        return x if outline is None else jnp.where(outline, x, 0)
 
     def to_frame(self, x: Array) -> Array:
         """The problem's x, as its frame takes it."""

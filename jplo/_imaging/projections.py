@@ -12,7 +12,7 @@ from jplo._foundations.hashing import random_signals
 from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.pytree import field_dtype, option, pytree, with_fields
 from jplo._imaging.frames import Framed, framed
-from jplo._imaging.reflect import Chains, Prior, reflect
+from jplo._imaging.reflect import Chains, reflect
 from jplo._imaging.sharpening import is_periodic, sharpening
 from jplo._methods.policy import Policy
 from jplo._methods.rounds import Proposal, Round, RoundsState, Search
@@ -131,7 +131,13 @@ class Projections(Search):
         steps = jnp.asarray(usual if self.steps is None else self.steps, jnp.int32)
         relaxation = jnp.where(is_sparse(problem), by.sparse_relaxation, by.dense_relaxation)
         relaxation = jnp.where(self._is_small(problem), by.small_relaxation, relaxation)
-        chains = reflect(frame, self._prior(problem, given), before, relaxation.astype("f4"), steps)
+        chains = reflect(
+            with_fields(problem, frame=frame),
+            self._sparsities(problem, len(before.z)),
+            before,
+            relaxation.astype("f4"),
+            steps,
+        )
 
         best = lax.argmin(chains.least_gap[:, 0], 0, jnp.uint32)
         gap, last_gap = chains.mean_gap[best, 0], before.mean_gap[best, 0]
@@ -177,12 +183,10 @@ class Projections(Search):
     def _is_small(self, problem: Framed) -> bool:
         return is_small(problem.frame.operator.shape[0], self._tuning)
 
-    def _prior(self, problem: Framed, given: Round) -> Prior:
-        count = len(given.memory.chains.z)
-        # If k is unknown, the chains try it from the bound down.
+    def _sparsities(self, problem: Framed, count: int) -> Array:
+        """Of so many chains. If k is unknown, they try it from the bound down."""
         guesses = jnp.ceil(problem.k * np.geomspace(1, 0.1, count, dtype=np.float32)[:, None])
-        k = jnp.where(problem.k_is_given, problem.k, guesses.astype(jnp.int32))
-        return Prior(problem.support, problem.nonnegative, k)
+        return jnp.where(problem.k_is_given, problem.k, guesses.astype(jnp.int32))
 
     def _started(self, problem: Framed, given: Round) -> Chains:
         """The first chain is nearly flat, as a weak object is. The others are random."""

@@ -6,20 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jplo._foundations.control import fori_loop
-from jplo._foundations.numerics import abs2
-from jplo._imaging.frames import Frame
+from jplo._foundations.numerics import TINY, abs2
+from jplo._imaging.frames import Framed
 
-_TINY = 1e-30
 _THRESHOLD_GAIN = 0.35
-
-
-class Prior(NamedTuple):
-    """What is known of x."""
-
-    support: Array | None
-    nonnegative: bool
-    k: Array
-    """For each chain, of shape (chains, 1)."""
 
 
 class Chains(NamedTuple):
@@ -32,25 +22,26 @@ class Chains(NamedTuple):
     mean_gap: Array
 
 
-def _project(frame: Frame, prior: Prior, z: Array, threshold: Array) -> tuple[Array, Array]:
-    """The x that the prior allows, and the next threshold. That is 6 times as fast as a sort."""
-    x = frame.back(z)
-    x = jnp.maximum(x, 0) if prior.nonnegative else x
-    x = x if prior.support is None else jnp.where(prior.support, x, 0)
-    sizes, d = abs2(x) * frame.power, x.shape[1]
-    is_kept = (sizes >= threshold) | (prior.k >= d)
-    excess = jnp.log((is_kept.sum(1, keepdims=True, dtype=jnp.float32) + 0.5) / prior.k)
+def _project(problem: Framed, k: Array, z: Array, threshold: Array) -> tuple[Array, Array]:
+    """The x that is allowed, and the next threshold. That is 6 times as fast as a sort."""
+    x = problem.within(problem.frame.back(z), problem.support)
+    sizes, d = abs2(x) * problem.frame.power, x.shape[1]
+    is_kept = (sizes >= threshold) | (k >= d)
+    excess = jnp.log((is_kept.sum(1, keepdims=True, dtype=jnp.float32) + 0.5) / k)
     factor = (1 + _THRESHOLD_GAIN * jnp.clip(excess, -1, 1)) ** 2
-    return jnp.where(is_kept, x, 0), jnp.clip(threshold * factor, _TINY, 1 / _TINY)
+    return jnp.where(is_kept, x, 0), jnp.clip(threshold * factor, TINY, 1 / TINY)
 
 
-def reflect(frame: Frame, prior: Prior, chains: Chains, relaxation: Array, steps: Array) -> Chains:
-    """z ← z + β·(moduli(2p − z) − p), where p is the prior's projection of z."""
+def reflect(problem: Framed, k: Array, chains: Chains, relaxation: Array, steps: Array) -> Chains:
+    """z ← z + β·(moduli(2p − z) − p), where p is z's projection on what is known of x.
+
+    That is the problem's support and sign, and each chain's k, of shape (chains, 1).
+    """
 
     def iterate(_: Array, now: Chains) -> Chains:
-        x, threshold = _project(frame, prior, now.z, now.threshold)
-        p = frame.forward(x)
-        z, fitting = frame.reflect(now.z, p, relaxation)
+        x, threshold = _project(problem, k, now.z, now.threshold)
+        p = problem.frame.forward(x)
+        z, fitting = problem.frame.reflect(now.z, p, relaxation)
         gap = abs2(fitting - p).sum(1, keepdims=True)
         return Chains(
             z=z,

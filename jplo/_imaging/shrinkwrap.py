@@ -4,7 +4,6 @@ Each round is one whole start, with its own threshold. The answer is the start t
 the fewest pixels, once two others have reached the same picture.
 """
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -26,16 +25,14 @@ from jplo._operators.structure import symmetries_of
 _THRESHOLDS = (0.62, 0.12)
 """Of the blurred modulus's own weighted mean, which one bright pixel moves less than its peak.
 Most starts take a high one. Lower keeps faint parts, and leaves room for wrong pictures."""
-_FIRST_BLURS = (1.5, 3.0)
-_LAST_BLUR = 1.0
-"""In pixels."""
+_BLURS = 2.25, 1.0
+"""In pixels: the first, and the last."""
 _AUTOCORRELATION_THRESHOLD = 0.04
 
 _UPDATES = 30
 _STEPS_BETWEEN = 20
 _STEPS_IN_FULL_BOX = 60
 _FULL_SHARE = 0.75
-_SETTLING_STEPS = 20
 _RELAXATION = 0.8
 _DAMPING = 0.05
 """A pull towards the data. Without it, noise keeps the picture from settling."""
@@ -78,47 +75,18 @@ def _blurred(image: Array, width: Array) -> Array:
     return image
 
 
-def _wave(frame: Frame, offsets: Any) -> Array:
-    """The field of one pixel, at these offsets from the middle of the box."""
-    shape = _shape(frame)
-    place = [n // 2 + offset for n, offset in zip(shape, offsets, strict=True)]
-    is_lit = jnp.arange(math.prod(shape)) == jnp.ravel_multi_index(place, shape, mode="clip")
-    return frame.forward(is_lit.astype(field_dtype(np.float32, frame.is_complex)))
-
-
-def _recentred(frame: Frame, z: Array, outline: Array) -> tuple[Array, Array]:
-    """The field and the outline, moved to the middle. At the box's edge they would be cut."""
-    shape = _shape(frame)
-    places = np.indices(shape, np.int32).reshape(len(shape), -1)
-    to_middle = (np.array(shape)[:, None] - 1) / 2 - places
-    inside = outline.astype(jnp.float32)
-    offsets = jnp.round(divide(to_middle.astype("f4") @ inside, inside.sum())).astype(jnp.int32)
-    # A lopsided outline must not be pushed out of the box.
-    lengths = np.array(shape, np.int32)[:, None]
-    before = jnp.where(outline, places, lengths).min(1)
-    after = jnp.where(outline, lengths - 1 - places, lengths).min(1)
-    offsets = jnp.clip(offsets, -before, after)
-    moved = jnp.roll(outline.reshape(shape), offsets, tuple(range(len(shape))))
-    return z * _wave(frame, offsets) * _wave(frame, [0] * len(shape)).conj(), moved.ravel()
-
-
-def _within(problem: Framed, frame: Frame, z: Array, outline: Array) -> Array:
-    x = frame.back(z)
-    return jnp.where(outline, jnp.maximum(x, 0) if problem.nonnegative else x, 0)
-
-
 def _first_state(
     problem: Framed, frame: Frame, given: Round, is_narrow: Array
 ) -> tuple[Array, Array]:
     """Random phases within the support or the box; if it `is_narrow`, the autocorrelation."""
     if (outline := problem.support) is None:
-        middle = _wave(frame, [0] * len(_shape(frame)))
-        echoes = jnp.abs(frame.back(frame.used * frame.amplitudes**2 * middle))
+        middle = np.ravel_multi_index(tuple(n // 2 for n in _shape(frame)), _shape(frame))
+        wave = frame.forward((jnp.arange(problem.d) == middle).astype(given.memory.pictures.dtype))
+        echoes = jnp.abs(frame.back(frame.used * frame.amplitudes**2 * wave))
         outline = echoes >= is_narrow * _AUTOCORRELATION_THRESHOLD * echoes.max()
     z = frame.forward(
         outline * random_signals(given.seed, given.number, (problem.d,), problem.is_complex)
     )
-    z *= divide(norm(frame.used * frame.amplitudes), norm(z))
     return frame.used * frame.toward_data(z), outline
 
 
@@ -129,38 +97,31 @@ def _fills_its_box(problem: Framed, starts: Starts) -> Array:
 
 def _one_start(problem: Framed, frame: Frame, given: Round) -> tuple[Array, Array]:
     """The picture, and the steps taken."""
-    u, v = spread_evenly(given.number)
+    u, _ = spread_evenly(given.number)
     # Where there is no outline to find, plain reflections do better, but need longer.
     shrinks = ~_fills_its_box(problem, given.memory) | (given.number % 4 == 3)
     threshold = shrinks * (_THRESHOLDS[0] + (_THRESHOLDS[1] - _THRESHOLDS[0]) * u**2)
     damping = shrinks * jnp.float32(_DAMPING)
     steps = jnp.where(shrinks, _STEPS_BETWEEN, _STEPS_IN_FULL_BOX).astype(jnp.int32)
-    first_blur = _FIRST_BLURS[0] + (_FIRST_BLURS[1] - _FIRST_BLURS[0]) * v
 
     def reflect_and_shrink(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         outline = state[1]
 
         def step(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-            p = frame.forward(_within(problem, frame, both[0], outline))
+            p = frame.forward(problem.within(frame.back(both[0]), outline))
             return frame.reflect(both[0], p, _RELAXATION, damping)
 
         z, fitting = fori_loop(steps, step, (state[0], state[0]))
         progress = count.astype(jnp.float32) / (_UPDATES - 1)
         modulus = sqrt(abs2(frame.back(fitting))).reshape(_shape(frame))
-        level = _blurred(modulus, first_blur + (_LAST_BLUR - first_blur) * progress).ravel()
+        level = _blurred(modulus, _BLURS[0] + (_BLURS[1] - _BLURS[0]) * progress).ravel()
         outline = level >= threshold * divide(level @ level, level.sum())
-        if problem.support is None:
-            return _recentred(frame, z, outline)
-        return z, outline & problem.support
+        return z, outline if problem.support is None else outline & problem.support
 
     first = _first_state(problem, frame, given, shrinks & (given.number % 4 != 2))
     z, outline = fori_loop(_UPDATES, reflect_and_shrink, first)
 
-    def settle(_: Array, x: Array) -> Array:
-        return _within(problem, frame, frame.toward_data(frame.forward(x)), outline)
-
-    x = fori_loop(_SETTLING_STEPS, settle, _within(problem, frame, z, outline))
-    return x, _UPDATES * steps + _SETTLING_STEPS
+    return problem.within(frame.back(z), outline), _UPDATES * steps
 
 
 def _score(x: Array, error: Array) -> Array:
@@ -170,25 +131,13 @@ def _score(x: Array, error: Array) -> Array:
 
 def _correlations(frame: Frame, x: Array, others: Array) -> Array:
     """Of the moduli, at the best shift and twin, over twice the area that the larger covers."""
-    shape = _shape(frame)
-    grid, axes = [2 * n if n > 1 else 1 for n in shape], tuple(range(len(shape)))
-
-    def described(picture: Array) -> tuple[Array, Array, Array]:
-        modulus = sqrt(abs2(picture))
-        modulus *= divide(1, norm(modulus))
-        spectrum = jnp.fft.rfftn(modulus.reshape(shape), grid, axes)
-        return spectrum, modulus.sum(), (picture != 0).sum(dtype=jnp.float32)
-
-    own, own_sum, own_size = described(x)
+    A, own = frame.operator, jnp.abs(x) * divide(1, norm(x))
 
     def correlation(other: Array) -> Array:
-        spectrum, total, size = described(other)
-        overlap = jnp.fft.irfftn(
-            own * jnp.stack([spectrum.conj(), spectrum]), grid, range(-len(grid), 0)
-        )
-        area = jnp.minimum(2 * jnp.maximum(size, own_size), 2 * len(x))
-        spreads = (1 - own_sum**2 / area) * (1 - total**2 / area)
-        return divide(overlap.max() - own_sum * total / area, sqrt(spreads))
+        moved = symmetries_of(A).nearest(A, jnp.abs(other) * divide(1, norm(other)), own)
+        size = jnp.maximum(*((picture != 0).sum(dtype=jnp.float32) for picture in (x, other)))
+        means = jnp.stack([own.sum(), moved.sum()]) * divide(1, sqrt(2 * size))
+        return divide(own @ moved - means.prod(), sqrt((1 - means**2).prod()))
 
     return lax.map(correlation, others)
 

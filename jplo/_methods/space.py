@@ -147,14 +147,13 @@ class _Mean(NamedTuple):
     unit: Array
     """Of the columns of [A₀, u]."""
 
-    def split_off(self, matrix: Array) -> Array:
-        """From rows of A and a column of zeros, those of [A₀, u]."""
-        return (matrix - jnp.outer(self.u, jnp.append(self.v.conj(), -1))) * self.unit
-
 
 def _extended(matrix: Array, mean: _Mean | None) -> Array:
+    """From rows of A, those of [A₀, u]."""
     matrix = jnp.pad(matrix, ((0, 0), (0, 1)))
-    return matrix if mean is None else mean.split_off(matrix)
+    if mean is None:
+        return matrix
+    return (matrix - jnp.outer(mean.u, jnp.append(mean.v.conj(), -1))) * mean.unit
 
 
 def _block_in_parts(block: Array, own: tuple[Array, Any], shared: tuple[Array, Any]) -> Any:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jplo._foundations.control import fori_loop, standard_numerics, unless
-from jplo._foundations.numerics import abs2, divide, top_indices
+from jplo._foundations.control import fori_loop, unless
+from jplo._foundations.numerics import abs2, divide, times_real, top_indices
 from jplo._foundations.pytree import pytree
 from jplo._operators.base import Operator
 from jplo._operators.structure import (
@@ -47,7 +47,6 @@ def is_large(operator: Operator) -> bool:
     return is_matrix(operator) and (d >= _LEAST_COLUMNS or m * d >= _LEAST_ENTRIES)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def in_blocks(function: OnBlock, matrix: Array, of_rows: Any, shared: Any) -> tuple[Any, Any]:
     """`function(matrix, of_rows, shared)`, in one pass. Rows with values of 0 must add nothing."""
     m, d = matrix.shape
@@ -72,20 +71,10 @@ def in_blocks(function: OnBlock, matrix: Array, of_rows: Any, shared: Any) -> tu
     return fori_loop(count, add_block, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
 
 
-@in_blocks.defjvp
-@standard_numerics
-def _(function: OnBlock, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    # In reverse, each turn of the loop would add up a whole matrix.
-    return jax.jvp(function, primals, tangents)
-
-
 def scaled_rows(block: Array, rows: Array) -> Array:
     """diag(rows) · block. A row whose scale is 0 may hold anything, NaN too."""
     kept, rows = jnp.where(rows[:, None] != 0, block, 0), rows[:, None]
-    # A real factor would be made complex, at twice the work.
-    return (
-        lax.complex(rows * kept.real, rows * kept.imag) if jnp.iscomplexobj(kept) else rows * kept
-    )
+    return times_real(kept, rows)
 
 
 def _times(product: Callable[[Array], Array], matrix: Array, vector: Array) -> Array:
@@ -93,23 +82,6 @@ def _times(product: Callable[[Array], Array], matrix: Array, vector: Array) -> A
     if jnp.iscomplexobj(vector) and not jnp.iscomplexobj(matrix):
         return lax.complex(product(vector.real), product(vector.imag))
     return product(vector)
-
-
-@jax.custom_jvp
-def _apply(matrix: Array, rows: Array, x: Array) -> Array:
-    return jnp.where(rows != 0, rows * _times(lambda v: jnp.inner(v, matrix), matrix, x), 0)
-
-
-@_apply.defjvp
-@standard_numerics
-def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
-    def plainly(matrix: Array, rows: Array, x: Array) -> Array:
-        # In reverse, the NaN of a row that is left out would reach x. The rows' scales go on last,
-        # since under `vmap` they would make a copy of a shared matrix for each problem.
-        fields = jnp.inner(x, jnp.where(jnp.isfinite(matrix), matrix, 0))
-        return rows * jnp.where(rows != 0, fields, 0)
-
-    return jax.jvp(plainly, primals, tangents)
 
 
 def _transpose(block: Array, own: tuple[Array, Array], _: None) -> tuple[None, Array]:
@@ -126,7 +98,7 @@ def _column_power(block: Array, own: tuple[Array, Array], _: None) -> tuple[None
 
 @pytree
 class Blocked(Operator):
-    """diag(rows) · matrix · diag(columns), for real scales."""
+    """diag(rows) · matrix · diag(columns), for real scales. It is not for differentiating."""
 
     matrix: Array
     rows: Array
@@ -143,7 +115,8 @@ class Blocked(Operator):
         return self.matrix.dtype
 
     def apply(self, x: Array) -> Array:
-        return _apply(self.matrix, self.rows, self.columns * x)
+        fields = _times(lambda v: jnp.inner(v, self.matrix), self.matrix, self.columns * x)
+        return jnp.where(self.rows != 0, self.rows * fields, 0)
 
     def adjoint(self, y: Array) -> Array:
         matrix, rows, y = self.matrix, self.rows, y.conj()

@@ -4,11 +4,10 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jplo._foundations.arrays import inexact_array
+from jplo._foundations.arrays import as_flag, inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2, divide
 from jplo._foundations.pytree import field_dtype, pytree, static
@@ -43,15 +42,13 @@ class CodedDiffraction(Operator):
     dense_below: ClassVar[float] = 2**14  # FFTs beat the matrix from about here on.
 
     def __init__(self, masks: ArrayLike, centred: bool = False) -> None:
-        if not isinstance(centred, bool | np.bool_):
-            raise TypeError(f"centred must be True or False, not {centred!r}.")
         masks = inexact_array(masks)
         if masks.ndim < 2 or masks.size == 0:
             raise ValueError(
                 f"masks must have shape (L, *signal_shape), not {masks.shape}. "
                 "For one mask, pass mask[None]."
             )
-        vars(self).update(masks=masks, centred=bool(centred))
+        vars(self).update(masks=masks, centred=as_flag(centred, "centred"))
 
     @property
     def shape(self) -> tuple[int, int]:

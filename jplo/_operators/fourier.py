@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jplo._foundations.arrays import is_traced
+from jplo._foundations.arrays import as_flag, is_traced
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2
 from jplo._foundations.pytree import pytree, static, with_fields
@@ -85,9 +85,9 @@ class Fourier(Operator):
                 f"The detector's shape {detector} must have as many axes as the signal's {signal}, "
                 "and be at least as long in each."
             )
-        if not isinstance(centred, bool | np.bool_):
-            raise TypeError(f"centred must be True or False, not {centred!r}.")
-        vars(self).update(signal_shape=signal, detector_shape=detector, centred=bool(centred))
+        vars(self).update(
+            signal_shape=signal, detector_shape=detector, centred=as_flag(centred, "centred")
+        )
         if centre is not None:
             vars(self).update(centred=False, centre=_as_centre(centre, detector))
 

@@ -107,7 +107,7 @@ def _curves(
     ax: Any,
     against: str | None,
     summarise: _Summary,
-    needs_time: bool = False,
+    **y_axis: Any,
 ) -> Any:
     """One curve, with its band, for each method and each value of the other settings."""
     keyed, is_cost = with_keys(results, SweepResult), against == "seconds"
@@ -131,7 +131,7 @@ def _curves(
     ax.set_xlabel(_SECONDS if is_cost else AXES[along])
     ax.grid(alpha=0.25)
     if not count:
-        is_timed = is_cost or needs_time
+        is_timed = is_cost or y_axis["ylabel"] == _SECONDS
         say_empty(ax, "no trial has a recorded time." if is_timed else "no trial has finished.")
     elif is_cost:
         use_log_x(ax)
@@ -142,6 +142,8 @@ def _curves(
         ax.set_xticks([], minor=True)
     elif along != "snr_db":
         use_whole_ticks(ax.xaxis)
+    ax.set(**y_axis if count else y_axis | {"yscale": "linear"})
+    add_legend(ax)
     return ax
 
 
@@ -166,10 +168,9 @@ def success_curves(
     def summarise(result: SweepResult) -> Sequence[Any]:
         return result.success_rate_at(tolerance), *result.success_interval(tolerance=tolerance)
 
-    ax = _curves(results, ax, against, summarise)
-    ax.set(ylabel=success_label(tolerance), ylim=(-0.03, 1.03))
-    add_legend(ax)
-    return ax
+    return _curves(
+        results, ax, against, summarise, ylabel=success_label(tolerance), ylim=(-0.03, 1.03)
+    )
 
 
 def accuracy_of(result: SweepResult) -> tuple[np.ndarray, ...]:
@@ -184,19 +185,11 @@ def accuracy_curves(
     results: Several[SweepResult], ax: Any = None, *, against: str | None = None
 ) -> Any:
     """The mean of −20·log₁₀(error), with its 95% interval. Arguments are as in `success_curves`."""
-    ax = _curves(results, ax, against, accuracy_of)
-    ax.set_ylabel(ACCURACY)
-    add_legend(ax)
-    return ax
+    return _curves(results, ax, against, accuracy_of, ylabel=ACCURACY)
 
 
 def time_curves(
     results: Several[SweepResult], ax: Any = None, *, against: str | None = None
 ) -> Any:
     """A trial's mean time, failures included. Arguments are as in `success_curves`."""
-    ax = _curves(results, ax, against, lambda result: [_seconds(result)] * 3, needs_time=True)
-    ax.set_ylabel(_SECONDS)
-    if any(len(line.get_ydata()) for line in ax.get_lines()):
-        ax.set_yscale("log")
-    add_legend(ax)
-    return ax
+    return _curves(results, ax, against, lambda r: [_seconds(r)] * 3, ylabel=_SECONDS, yscale="log")

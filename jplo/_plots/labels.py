@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
+from jplo._foundations.pytree import T
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.result import SweepResult, revisions_in
 from jplo._sweeps.summary import setting
 
-T = TypeVar("T")
 Several: TypeAlias = T | Iterable[T] | Mapping[Any, T | Iterable[T]]
 
 AXES = {"m": "measurements m", "k": "nonzeros k", "snr_db": "measurement SNR (dB)", "d": "length d"}

@@ -2,12 +2,13 @@
 
 import functools
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jplo._compile.cached_jit import CachedJit, is_concrete
+from jplo._compile.cached_jit import is_concrete
 from jplo._methods.protocol import Method, revision_of
 from jplo._runs.versions import library_versions
 from jplo._solve.devices import collect, free_to_move
@@ -45,9 +46,6 @@ class Solved(NamedTuple):
     """Of the process that solved it."""
 
 
-_solve_table = CachedJit(solve_table)
-
-
 def _table_of(program: Program, trials: np.ndarray) -> tuple[np.ndarray, tuple[Any, ...]]:
     """The trials in order and padded, so that all sizes share one program; and its arguments."""
     padding = np.zeros(LARGEST_CHUNK - len(trials), TRIAL)
@@ -70,16 +68,16 @@ def check_program(program: Program, runs_here: bool) -> None:
     """
     arguments = _table_of(program, np.empty(0, TRIAL))[1] + (np.int32(0),)
     if runs_here and is_concrete(arguments):
-        _solve_table.program(*arguments)
+        solve_table.program(*arguments)
     else:
-        jax.eval_shape(_solve_table.traced, *arguments)
+        jax.eval_shape(solve_table.traced, *arguments)
 
 
 def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
     """Solve up to `LARGEST_CHUNK` trials."""
     began = time.perf_counter()
     table, arguments = _table_of(program, trials)
-    timed = functools.partial(_solve_table.timed, *arguments)
+    timed = functools.partial(solve_table.timed, *arguments)
     dealt, seconds = with_own_seconds(timed, len(trials), len(program.layout.devices))
     outcome = collect(dealt, np.arange(LARGEST_CHUNK), program.layout.devices)
     columns = {name: table[name] for name in TRIAL_COLUMNS} | jax.device_get(outcome)._asdict()
@@ -118,3 +116,9 @@ class Chunker:
         growth = min(aim / max(solved.seconds, 1e-6), 8)
         self._least = max(self._least, solved.lanes)
         self._size = max(int(len(solved.records) * growth), self._least)
+
+
+def solve_here(program: Program, chunker: Chunker) -> Iterator[Solved]:
+    """Each chunk's outcome, from this process."""
+    while chunker:
+        yield solve_chunk(program, chunker.take())

@@ -99,7 +99,7 @@ def digests_of_method(method: Method, plan: Plan, m: int, k: int) -> list[str]:
 
     def problem() -> Any:
         drawn = draw(key, recipe, cell, group, layout)
-        data = as_data(drawn, cell, recipe, layout, k, method)
+        data = as_data(*drawn, cell, recipe, layout, k, method)
         # The digest counts the problem's leaves, and those of format 2 did not include these.
         return with_fields(
             as_posed(rescale(data, scaling_of(method)), data, method)[1], measured=None

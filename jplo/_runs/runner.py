@@ -2,24 +2,19 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jplo._methods.protocol import Method, revision_of
-from jplo._runs.chunks import Chunker, Program, Solved, program_of, solve_chunk
+from jplo._runs.chunks import Chunker, program_of, solve_here
 from jplo._runs.cluster import solve_on_cluster
 from jplo._runs.manifest import settings_of
 from jplo._runs.store import Store
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import grid_trials, is_among, to_result
 from jplo._sweeps.result import SweepResult
-
-
-def _solve_here(program: Program, chunker: Chunker) -> Iterator[Solved]:
-    while chunker:
-        yield solve_chunk(program, chunker.take())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,10 +44,11 @@ class Runner:
         chunker = Chunker(self.missing(trials), self.chunk_size, least)
         if chunker:
             self._warn_of_other_revisions()
-        if self.client is None:
-            chunks = _solve_here(program, chunker)
-        else:
-            chunks = solve_on_cluster(self.client, program, chunker)
+        chunks = (
+            solve_here(program, chunker)
+            if self.client is None
+            else solve_on_cluster(self.client, program, chunker)
+        )
         for solved in chunks:
             self.store.add(self.label, solved.records, solved.versions)
             chunker.observe(solved)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jplo._foundations.control import standard_numerics, varying
 from jplo._foundations.data import Data
 from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import abs2, divide, finite_part
-from jplo._foundations.pytree import with_fields
+from jplo._foundations.pytree import T, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Estimate
 from jplo._solve.answer import signal_of
@@ -23,8 +23,6 @@ from jplo._solve.driver import Found
 from jplo._solve.fit.likelihood import BEST_CONDITIONED, STATED, likelihood, on_inliers
 from jplo._solve.judge.report import REPORTED, report
 from jplo._solve.prepare.rescale import following
-
-T = TypeVar("T")
 
 
 def differentiate(given: Data, found: Found, result: Estimate | Solution) -> Estimate | Solution:

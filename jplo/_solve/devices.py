@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jplo._foundations.pytree import T
 from jplo._solve.inputs.convert import whole_number
-
-T = TypeVar("T")
 
 
 def _home() -> Any:

@@ -1,7 +1,7 @@
 """The way of the data through the stages: `estimate`, and `solve`, which adds the verdict."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import unless
 from jplo._foundations.data import Data
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import with_fields
+from jplo._foundations.pytree import T, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.policy import policy_of, refines, scaling_of
 from jplo._methods.protocol import Estimate, Method
@@ -20,7 +20,6 @@ from jplo._solve import stages
 from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.inputs.seed import Seed
 
-T = TypeVar("T")
 Found = tuple[ScaledProblem, Fitted]
 """A problem without its operator, and its fit: what a derivative or a message starts from."""
 

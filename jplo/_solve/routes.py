@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
@@ -10,6 +10,7 @@ from jplo._compile.cached_jit import in_stages, is_concrete
 from jplo._foundations.batching import without_derivative
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.data import Data
+from jplo._foundations.pytree import T
 from jplo._methods.policy import refines
 from jplo._methods.protocol import Method, name_of
 from jplo._solve.derivative import differentiate, refuse_derivative
@@ -18,7 +19,6 @@ from jplo._solve.driver import Found
 from jplo._solve.inputs.padding import with_rounded_m
 from jplo._solve.inputs.seed import Seed
 
-T = TypeVar("T")
 Driver = Callable[[Data, Method, Seed], tuple[T, Found]]
 """`driver.estimate` or `driver.solve`."""
 

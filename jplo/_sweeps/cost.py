@@ -6,12 +6,11 @@ nothing, shows what drawing, rescaling and scoring take.
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-T = TypeVar("T")
-
+from jplo._foundations.pytree import T
 
 _DRY_SHARE = 1 / 8
 _LEAST_DRY_TRIALS = 8

@@ -15,11 +15,11 @@ from jplo._foundations.arrays import is_traced
 from jplo._foundations.metrics import is_complex_field
 from jplo._methods.protocol import Method
 from jplo._solve.devices import choose_devices
-from jplo._solve.inputs.convert import as_key, whole_number
+from jplo._solve.inputs.convert import as_key, check_sparsity, whole_number
 from jplo._sweeps.ensembles import RandomMasks
 from jplo._sweeps.layout import Layout, own_height, with_groups
 from jplo._sweeps.recipe import Recipe, make_recipe
-from jplo._sweeps.trials import check_snr, check_sparsity
+from jplo._sweeps.trials import check_snr
 
 _BYTES_PER_TRIAL = 200
 _COPIES_OF_A = 8

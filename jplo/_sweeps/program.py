@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jplo._compile.cached_jit import CachedJit
 from jplo._foundations.batching import for_each, take
 from jplo._foundations.control import unless
 from jplo._foundations.data import Data
@@ -31,7 +32,7 @@ from jplo._sweeps.ensembles import Gaussian, is_random
 from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.recipe import Recipe
 from jplo._sweeps.threefry import usual_randomness
-from jplo._sweeps.trials import Cell, Drawn, draw
+from jplo._sweeps.trials import Cell, Trial, draw
 
 
 class Outcome(NamedTuple):
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     iterations: Any
 
 
+@CachedJit
 @usual_randomness()
 def solve_table(
     seed: Seed, recipe: Recipe, method: Method, table: Cell, layout: Layout, dry_trials: Any
@@ -58,10 +60,15 @@ def solve_table(
 
 
 def as_data(
-    drawn: Drawn, cell: Cell, recipe: Recipe, layout: Layout, max_k: int, method: Method
+    trial: Trial,
+    gain: Array,
+    cell: Cell,
+    recipe: Recipe,
+    layout: Layout,
+    max_k: int,
+    method: Method,
 ) -> Data:
     """What the method is told of a trial."""
-    trial = drawn.trial
     operator, counts = trial.A, jnp.arange(len(trial.b)) < cell.m
     if isinstance(operator, Dense) and not isinstance(recipe.ensemble, Gaussian):
         # A frame would keep the padding, as it keeps the rows behind a beamstop.
@@ -72,7 +79,7 @@ def as_data(
     return Data(
         operator=operator,
         measurements=jnp.sqrt(trial.b) if is_amplitude else trial.b,
-        weights=counts.astype(trial.b.dtype) * (drawn.gain if is_poisson else 1),
+        weights=counts.astype(trial.b.dtype) * (gain if is_poisson else 1),
         k=jnp.minimum(cell.k, cell.m) if layout.tell_k else jnp.int32(max_k),
         noise=trial.noise * (layout.tell_noise and not is_poisson),
         noise_is_given=jnp.array(layout.tell_noise),
@@ -130,12 +137,12 @@ class _Trials(NamedTuple):
 
     def solve(self, cell: Cell) -> Outcome:
         key, recipe, method, layout, group, _ = self
-        drawn = draw(key, recipe, cell, group, layout)
-        data = as_data(drawn, cell, recipe, layout, group.max_k, method)
+        trial, gain = draw(key, recipe, cell, group, layout)
+        data = as_data(trial, gain, cell, recipe, layout, group.max_k, method)
 
         def score(problem: ScaledProblem, fitted: Fitted) -> Outcome:
             # The true x is only used here, to score the answer. No method is handed it.
-            x, truth = fitted.fit.x * problem.signal_unit, drawn.trial.x
+            x, truth = fitted.fit.x * problem.signal_unit, trial.x
             if not is_random(recipe.ensemble):
                 x = problem.measured.symmetries.nearest(data.operator, x, truth)
             return Outcome(
@@ -143,7 +150,7 @@ class _Trials(NamedTuple):
             )
 
         search = functools.partial(self.search, cell)
-        return find(data, for_operator(method, data), Seed.of(drawn.trial.key), score, search)
+        return find(data, for_operator(method, data), Seed.of(trial.key), score, search)
 
     def search(
         self, cell: Cell, problem: ScaledProblem, data: Data | None, method: Method, seed: Seed

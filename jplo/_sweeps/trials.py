@@ -17,7 +17,7 @@ from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import cast_floats
 from jplo._operators.base import Dense, Operator
-from jplo._solve.inputs.convert import as_key, whole_number
+from jplo._solve.inputs.convert import as_key, check_sparsity, whole_number
 from jplo._solve.inputs.seed import Seed
 from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal
 from jplo._sweeps.layout import Group, Layout
@@ -76,16 +76,13 @@ def _draw_operator(
     return switch((jnp.array(group.exact_m) < m).sum(), padded, len(group.exact_m))
 
 
-class Drawn(NamedTuple):
-    """A trial padded to its group's height. The first m rows count."""
+def draw(
+    key: Array, recipe: Recipe, cell: Cell, group: Group, layout: Layout
+) -> tuple[Trial, Array]:
+    """One trial padded to its group's height, and any counts for each unit of its intensities.
 
-    trial: Trial
-    gain: Array
-    """Under Poisson noise, the counts for each unit of intensity."""
-
-
-def draw(key: Array, recipe: Recipe, cell: Cell, group: Group, layout: Layout) -> Drawn:
-    """One trial. Call it under `usual_randomness`."""
+    Its first m rows count. Call it under `usual_randomness`.
+    """
     work = functools.partial(_draw, group=group, d=layout.d, is_complex=layout.is_complex)
     # Other generators draw a whole batch from its first key. On explicit axes, `vmap` would raise.
     is_explicit = any(
@@ -94,7 +91,9 @@ def draw(key: Array, recipe: Recipe, cell: Cell, group: Group, layout: Layout) -
     return (work if is_threefry(key) and not is_explicit else one_by_one(work))(key, recipe, cell)
 
 
-def _draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_complex: bool) -> Drawn:
+def _draw(
+    key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_complex: bool
+) -> tuple[Trial, Array]:
     numbers = jnp.stack([jnp.asarray(n).astype(jnp.uint32) for n in (cell.m, cell.k, cell.trial)])
     matrix_key, support_key, values_key, noise_key, method_key = fold_in_and_split(key, numbers, 5)
     real = jax.dtypes.canonicalize_dtype(float)
@@ -119,7 +118,7 @@ def _draw(key: Array, recipe: Recipe, cell: Cell, group: Group, d: int, is_compl
     if recipe.outliers is not None:
         outlier_key = jax.random.fold_in(noise_key, np.uint32(2**32 - 1))  # No row has that number.
         b = with_outliers(outlier_key, b, clean.max(), cell.m, recipe.outliers)
-    return Drawn(Trial(operator, b.astype(real), x, deviation.astype(real), method_key), gain)
+    return Trial(operator, b.astype(real), x, deviation.astype(real), method_key), gain
 
 
 @CachedJit
@@ -165,14 +164,6 @@ def draw_trial(
     seed, cell = Seed.of(as_key(key)), Cell(m, k, snr_db, trial)
     drawn = _draw_exactly(seed, recipe, cell, Layout(d, is_complex, groups=(Group((m,)),)))
     return drawn._replace(key=drawn.key.key())
-
-
-def check_sparsity(k: Any, d: int) -> int:
-    """k as an int from 1 to d."""
-    k = whole_number(k, "k")
-    if k > d:
-        raise ValueError(f"k = {k} exceeds d = {d}: x cannot have more nonzeros than entries.")
-    return k
 
 
 def check_snr(snr_db: Any) -> float:

@@ -128,7 +128,7 @@ class Flow(Options, abc.ABC):
 
 @pytree
 class Pursuit(Flow):
-    """A baseline that works on a few columns, from the spectral start of all rows, weighed by b."""
+    """A baseline whose spectral start takes all rows, weighed by b."""
 
     def _start_weights(self, problem: ScaledProblem, matrix: Array, columns: Array) -> Array:
         return problem.intensities

@@ -9,7 +9,6 @@ curves choose among up to 50 by the true x, and so lie higher.
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +21,7 @@ from jplo._methods.baselines.flow import (
     back_project,
     marginals_of,
 )
+from jplo._methods.space import from_parts
 
 _ALPHA, _MOST_STEPS = (1e-3, 1e-4), (100_000, 9_999)
 """For real x, and for complex."""
@@ -39,11 +39,6 @@ def _parts(x: Array) -> Array:
     return jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x[None]
 
 
-def _signal(u: Array, v: Array) -> Array:
-    parts = u**2 - v**2
-    return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
-
-
 @pytree
 class Hwf(Flow):
     """Hadamard Wirtinger flow, by Wu and Rebeschini. It needs no k.
@@ -58,7 +53,6 @@ class Hwf(Flow):
     """
 
     max_iterations: int | Array | None = option(None, int)  # type: ignore[assignment]
-    tolerance: float | Array = option(1e-7)
     step_size: float | Array = option(0.1, positive=True)
 
     name: ClassVar[str] = "hwf"
@@ -70,14 +64,14 @@ class Hwf(Flow):
             x = problem.to_field(jnp.arange(problem.d) == brightest) / 3**0.5
         u, v = (jnp.sqrt(jnp.maximum(sign * _parts(x), alpha**2)) for sign in (1, -1))
         memory = _Memory(u, v, jnp.ones_like(problem.m))
-        return FlowState(_signal(u, v), memory, jnp.int32(0), jnp.array(False))
+        return FlowState(from_parts(u**2 - v**2), memory, jnp.int32(0), jnp.array(False))
 
     def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         z = problem.operator.apply(state.x)
         misfit = abs2(z) - problem.intensities
         r = 2 * self.step_size * _parts(back_project(problem, misfit * z))
         u, v = state.memory.u * (1 - r), state.memory.v * (1 + r)
-        return _signal(u, v), _Memory(u, v, abs2(misfit).sum() / (4 * problem.m))
+        return from_parts(u**2 - v**2), _Memory(u, v, abs2(misfit).sum() / (4 * problem.m))
 
     def _has_converged(self, old: FlowState, x: Array, memory: _Memory) -> Array:
         is_tested = ((old.iterations + 1) % _TESTED_EVERY == 0) & (not jnp.iscomplexobj(x))

@@ -12,11 +12,17 @@ from jplo._foundations.numerics import abs2, norm, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.proximal import soft_threshold
 from jplo._foundations.pytree import option, pytree
-from jplo._methods.baselines.flow import Flow, FlowState, back_project, marginals_of, mean_intensity
+from jplo._methods.baselines.flow import (
+    FlowState,
+    Pursuit,
+    back_project,
+    marginals_of,
+    mean_intensity,
+)
 
 
 @pytree
-class Thwf(Flow):
+class Thwf(Pursuit):
     """Thresholded Wirtinger flow, by Cai, Li and Ma, with a third party's constants. It needs no k.
 
     Args:
@@ -36,9 +42,6 @@ class Thwf(Flow):
         margin = 1.5 * jnp.sqrt(jnp.log(problem.m * problem.d) / problem.m)
         count = (marginals > (1 + margin) * mean_intensity(problem)).sum()
         return top_indices(marginals, min(problem.d, 256)), jnp.maximum(count, 1)
-
-    def _start_weights(self, problem: ScaledProblem, matrix: Array, columns: Array) -> Array:
-        return problem.intensities
 
     def _move(self, problem: ScaledProblem, state: FlowState) -> tuple[Array, Any]:
         z = problem.operator.apply(state.x)

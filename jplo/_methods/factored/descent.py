@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._foundations.control import fori_loop
+from jplo._foundations.numerics import TINY
 from jplo._methods.factored.tuning import DescentTuning
 from jplo._methods.space import Space
-
-_TINY = 1e-20
 
 
 class Descent(NamedTuple):
@@ -47,7 +46,7 @@ def _row_energy(v: Array) -> Array:
 
 def _energy(v: Array) -> Array:
     """Each start's, as (starts, 1, 1), and never zero."""
-    return _row_energy(v).sum(-1, keepdims=True) + _TINY
+    return _row_energy(v).sum(-1, keepdims=True) + TINY
 
 
 def descend(
@@ -72,7 +71,7 @@ def descend(
         length = jnp.minimum(by.m * old.moved / bent, tuning.length_growth * old.length)
         length = jnp.minimum(length, tuning.longest)
 
-        inverse = lax.rsqrt(_row_energy(image) + _TINY)
+        inverse = lax.rsqrt(_row_energy(image) + TINY)
         pull = 1 - amplitudes * inverse
         if robust:
             pull = jnp.clip(pull, -bound * inverse, bound * inverse)
@@ -81,7 +80,7 @@ def descend(
         moved_to = decay * old.probe - length / by.m * space.adjoint(image * pull)
 
         moved_to = moved_to if by.lowest is None else jnp.maximum(moved_to, by.lowest)
-        row = jnp.sqrt(_row_energy(moved_to) + _TINY)
+        row = jnp.sqrt(_row_energy(moved_to) + TINY)
         threshold = length * by.sparsity_weight * by.softness
         shrink = jnp.maximum(1 - threshold / (row * (by.softness + t * row)), 0)
         shrunk = shrink * moved_to

@@ -164,9 +164,7 @@ class Lifted(Options):
         """On the fewest slots that hold the set."""
         (working, now, *_), by, (*fewer, slots) = state, self._tuning, self._slots(problem)
         count = jnp.where(now.closes, by.closing_iterations, by.round_iterations)
-        last = jnp.minimum(
-            working.admm.iterations + count * now.rounds_at_once(by), state.plan.budget
-        )
+        last = jnp.minimum(working.admm.iterations + count, state.plan.budget)
         plan = state.plan._replace(rank_weight=now.rank_weight, budget=last)
 
         def on(count: int) -> Round:

@@ -23,8 +23,6 @@ class Tuning(NamedTuple):
     round_iterations: int = 4
     closing_iterations: int = 12
     """The search gains from frequent swaps. Later, they only cost factorisations."""
-    steady_rounds: int = 3
-    """So many are run as one where neither the columns nor δ would change between them."""
     rank: int = 3
 
     # A narrow set finds the support more often, and converges faster: its rate goes as m/w².
@@ -34,8 +32,6 @@ class Tuning(NamedTuple):
     unknowns_per_row: float = 3.0
     """The least, of X on the set. With fewer, a missing column leaves a misfit that no X explains.
     The duals then grow far beyond μ, and take thousands of iterations to come back."""
-    whole_share: float = 0.7
-    """Of d. A set that would be wider takes all columns."""
     rows_per_entry: float = 2.2
     """Times log d. An unknown k is taken to be what m such rows recover with ease."""
     width_per_root_row: float = 10.0
@@ -79,7 +75,7 @@ def widths(
     k = xp.where(k_is_given, k, xp.clip(m / (by.rows_per_entry * math.log(d + 1)), 1, k))
     first = by.width_per_entry * k + by.spare_columns * xp.log(d / k)
     first = xp.maximum(first, (by.unknowns_per_row * m * (1 if is_complex else 2)) ** 0.5)
-    first = xp.where(first > by.whole_share * d, d, xp.maximum(first, 2 * by.rank + 2))
+    first = xp.maximum(first, 2 * by.rank + 2)
     most = xp.maximum(2 * first, xp.clip(by.width_per_root_row * m**0.5, *by.widest))
     return tuple(xp.minimum(width, d).astype(np.int32) for width in (first, most))
 
@@ -97,18 +93,12 @@ class Progress(NamedTuple):
     """The highest outside the set."""
     has_settled: Array
     """Whether the steps leave X as it is, on its columns. Unrefined, only exact ones can say."""
-    is_steady: Array
-    """Whether the columns and δ are likely to stay as they are."""
 
     @classmethod
     def first(cls, rank_weight: Array, width: Array) -> "Progress":
         """Before any round."""
         no = jnp.array(False)
-        return cls(rank_weight, width, jnp.int32(0), no, no, jnp.zeros_like(rank_weight), no, no)
-
-    def rounds_at_once(self, by: Tuning) -> Array:
-        """How many the next one stands for."""
-        return jnp.where(self.is_steady, by.steady_rounds, 1)
+        return cls(rank_weight, width, jnp.int32(0), no, no, jnp.zeros_like(rank_weight), no)
 
     def keeps_columns(self, by: Tuning) -> Array:
         """Whether none is priced in, or the set is too small and cannot grow."""
@@ -135,8 +125,7 @@ def after_round(
     is_close = fits & (size > by.rank_one * jnp.trace(admm.X).real)
     is_calm = done.changes[0] < by.calm * plan.admm_iterations * size
     closes = is_close | is_calm | (admm.iterations > by.late * plan.budget)
-    growth = by.rank_weight_growth ** now.rounds_at_once(by)
-    lam = jnp.where(fits | ~is_crowded, growth * now.rank_weight, now.rank_weight)
+    lam = jnp.where(fits | ~is_crowded, by.rank_weight_growth * now.rank_weight, now.rank_weight)
     lam = jnp.where(closes, plan.rank_weight, jnp.minimum(lam, plan.rank_weight))
 
     crowded_rounds = now.crowded_rounds + (closes & is_crowded)
@@ -148,6 +137,4 @@ def after_round(
     fills_rank = is_calm & is_last & (values[0] > by.empty_eigenvalue * values[-1])
     is_exact = (is_still | fills_rank | now.is_exact) & new.keeps_columns(by)
     new = new._replace(is_exact=is_exact, has_settled=is_still & now.is_exact)
-    delta = _next_penalty(by, plan, done, lam, closes & is_last)
-    keeps_all = (new.width == problem.d) | closes & new.keeps_columns(by)
-    return new._replace(is_steady=keeps_all & (~closes | (delta == admm.penalty))), delta
+    return new, _next_penalty(by, plan, done, lam, closes & is_last)

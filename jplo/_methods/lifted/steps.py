@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +14,8 @@ from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import fori_loop, standard_numerics, while_loop
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.proximal import project_low_rank_psd, project_psd, soft_threshold
+from jplo._foundations.pytree import T
 from jplo._methods.lifted.lifted_map import AnyLiftedMap, LiftedMap, lift, solve_data_fit
-
-T = TypeVar("T")
 
 
 class AdmmState(NamedTuple):

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jplo._foundations.control import while_loop
+from jplo._foundations.numerics import TINY
 from jplo._methods.space import Space
 
-_TINY = 1e-20
 _LEAST_ENERGY, _MOST_ENERGY = 0.4, 1e4
 """Of x, where the truth has 1. Below, a small variance is a collapse; above, a start diverged."""
 
@@ -93,8 +93,8 @@ def _mean_cosine(y: Array, parts: int) -> Array:
 def _from_rows(p: Array, variance: Array, channel: Channel) -> tuple[Array, Array]:
     """s and τ: how the amplitudes pull on the predicted fields p, and how stiffly."""
     a, total, parts = channel.amplitudes, variance + channel.noise, p.shape[1]
-    inverse = lax.rsqrt(_energy(p) + _TINY)
-    cosine = _mean_cosine(parts * a / (inverse * total * (channel.powers + _TINY)), parts)
+    inverse = lax.rsqrt(_energy(p) + TINY)
+    cosine = _mean_cosine(parts * a / (inverse * total * (channel.powers + TINY)), parts)
     unresolved = (a**2 * (1 - cosine**2)).sum(-1, keepdims=True) / (channel.m * total)
     return variance / total * (a * cosine * inverse - 1) * p, variance / total * (1 - unresolved)
 
@@ -136,7 +136,7 @@ def pass_messages(space: Space, channel: Channel, x: Array, by: Settings) -> Bel
         s, tau = damped(old.correction, s, rate), damped(old.curvature, tau, rate)
         slow_x, step = damped(old.slow_x, old.x), 1 / (channel.m * jnp.maximum(tau, by.floor))
         # A real x takes only half of a complex field's error.
-        v = old.variance * step * space.parts_in / space.parts_out + _TINY
+        v = old.variance * step * space.parts_in / space.parts_out + TINY
         x, variances, chance = from_prior(slow_x + step * space.adjoint(s), v, old.density, d)
         variance = damped(old.variance, variances.sum(-1, keepdims=True))
         density = damped(old.density, chance.mean(-1, keepdims=True), by.learning_rate)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jplo._foundations.arrays import is_traced
+from jplo._foundations.arrays import as_flag, is_traced
 from jplo._foundations.data import Data
 from jplo._foundations.metrics import is_complex_field, largest_sought_sparsity
 from jplo._operators.base import Dense
@@ -15,6 +15,7 @@ from jplo._solve.inputs.convert import (
     as_array,
     as_operator,
     as_real,
+    check_sparsity,
     resolution_of,
     to_matrix_or_operator,
     to_numbers,
@@ -71,10 +72,8 @@ def _sparsity(k: Any, max_k: Any, sizes: _Sizes, is_complex: bool) -> tuple[Any,
             raise ValueError(f"k must be one integer, not {k.dtype} of shape {k.shape}.")
         # A k beyond the caller's own bound is a bad value, as one below 1 is.
         return jnp.where(max_k is None or k <= max_k, k, 0).astype(jnp.int32), limit
-    bounds = [whole_number(one, "k") for one in (k if has_one_each else [k])]
-    if (most := max(bounds)) > d:
-        raise ValueError(f"k = {most} exceeds d = {d}, the length of x. Lower k, or pass k=None.")
-    if max_k is not None and most > limit:
+    bounds = [check_sparsity(one, d) for one in (k if has_one_each else [k])]
+    if (most := max(bounds)) > limit and max_k is not None:
         raise ValueError(f"k = {most} exceeds max_k = {max_k}. Raise max_k, or leave it out.")
     return np.array(bounds if has_one_each else most, np.int32), most
 
@@ -143,14 +142,7 @@ def gather(
     is_complex = is_complex if field is None else is_complex_field(field)
     if measured not in ("intensity", "amplitude", "db"):
         raise ValueError(f'measured must be "intensity", "amplitude" or "db", not {measured!r}.')
-    for name, flag in (
-        ("robust", robust),
-        ("background", background),
-        ("nonnegative", nonnegative),
-    ):
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r}.")
-    if nonnegative and field == "complex":
+    if as_flag(nonnegative, "nonnegative") and field == "complex":
         raise ValueError('A non-negative x is real. Leave out field="complex".')
     is_complex &= not nonnegative
 
@@ -175,7 +167,7 @@ def gather(
     for mask in masks:
         counted = (jnp if is_traced(counted) else np).where(mask, 0, counted)
     working = float(np.finfo(np.result_type(operator.dtype, measurements.dtype)).eps)
-    resolution = resolution_of(A, b, operator)
+    resolution = max(resolution_of(part.dtype) for part in (A, b, operator))
     if start is not None:
         start = sizes.vector(as_array(start, "start"), "start", sizes.d)
     bound, max_k = _sparsity(k, max_k, sizes, is_complex)
@@ -195,8 +187,8 @@ def gather(
         is_decibel=measured == "db",
         is_poisson=is_poisson,
         resolution=resolution if resolution > working else 0.0,
-        robust=bool(robust),
-        background=bool(background),
+        robust=as_flag(robust, "robust"),
+        background=as_flag(background, "background"),
         nonnegative=bool(nonnegative),
         support=None if support is None else _support(support, sizes),
     )

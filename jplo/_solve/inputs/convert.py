@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jplo._foundations.arrays import filled, is_traced, sparse_entries, to_array
+from jplo._foundations.identity import is_key
 from jplo._foundations.pytree import unchecked
 from jplo._operators.base import Dense, Operator
 from jplo._operators.linear_operator import CalledBack, to_matrix
@@ -19,15 +20,10 @@ _LARGEST_MATRIX = 2**24
 """A sparse matrix or a LinearOperator of at most this many entries is made dense."""
 
 
-def resolution_of(*values: Any) -> float:
-    """The largest relative rounding error of these arrays or operators, as they were given."""
-    return max([_resolution(getattr(value, "dtype", None)) for value in values], default=0.0)
-
-
 @functools.cache
-def _resolution(dtype: Any) -> float:
-    is_rounded = dtype is not None and jnp.issubdtype(dtype, jnp.inexact)
-    return float(jnp.finfo(dtype).eps) / 2 if is_rounded else 0.0
+def resolution_of(dtype: Any) -> float:
+    """The largest relative error of rounding to this dtype. Whole numbers have none."""
+    return float(jnp.finfo(dtype).eps) / 2 if jnp.issubdtype(dtype, jnp.inexact) else 0.0
 
 
 def to_numbers(value: Any, name: str) -> Any:
@@ -54,7 +50,7 @@ def as_array(value: Any, name: str, may_stay_wide: bool = False) -> Any:
     With `may_stay_wide`, doubles are left to be rounded on their way to the device.
     """
     array = filled(to_numbers(value, name))
-    if not _resolution(array.dtype):
+    if not resolution_of(array.dtype):
         return array.astype(jax.dtypes.canonicalize_dtype(float))
     is_complex = array.dtype.kind == "c"
     single, double = (np.complex64, np.complex128) if is_complex else (np.float32, np.float64)
@@ -122,11 +118,17 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return number
 
 
+def check_sparsity(k: Any, d: int) -> int:
+    """k as an int from 1 to d."""
+    if (k := whole_number(k, "k")) > d:
+        raise ValueError(f"k = {k} exceeds d = {d}: x cannot have more nonzeros than entries.")
+    return k
+
+
 def as_key(key: Any) -> jax.Array:
     """A typed JAX key from a key of either style."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+    if is_key(key) and key.shape == ():
         return key
-    if dtype == np.uint32 and shape == (2,):
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key, impl="threefry2x32")
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")

@@ -17,8 +17,8 @@ from jplo._foundations.numerics import (
 )
 from jplo._foundations.problem import Measured, ScaledProblem
 from jplo._foundations.pytree import cast_floats, with_fields
-from jplo._operators.base import Operator
-from jplo._operators.blocked import Survey, survey_of
+from jplo._operators.base import Dense, Operator
+from jplo._operators.blocked import Blocked, Survey, survey_of
 from jplo._operators.structure import Scaled, column_power, row_power, scaled, symmetries_of
 from jplo._solve.prepare.balance import evened_out, trust_in
 from jplo._solve.prepare.check import check
@@ -108,7 +108,10 @@ def following(problem: ScaledProblem, given: Data) -> ScaledProblem:
         is_valid=known.is_valid,
         symmetries=known.symmetries,
     )
-    A = scaled(data.operator, ones / A_unit, jnp.ones_like(problem.signal_unit))
+    if isinstance(A := data.operator, Blocked):
+        # In reverse, each block would add up a whole matrix, and a row's NaN would reach x.
+        A = Scaled(Dense(finite_part(A.matrix)), A.rows, A.columns)
+    A = scaled(A, ones / A_unit, jnp.ones_like(problem.signal_unit))
     columns = problem.signal_unit * (A_unit / jnp.sqrt(known.unit))
     gains = known.gains * _ratio(row_power(A, columns**2))
     gains *= _ratio(gains @ jnp.maximum(measured.intensities, 0))
