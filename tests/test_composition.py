@@ -58,7 +58,7 @@ def test_vmap_over_penalties():
     A, b, x = problem()
 
     def solve(mu):
-        return jplo.solve(A, b, K, jplo.Lifted(sparsity_weight=mu, refine=False)).x
+        return jplo.estimate(A, b, K, jplo.Lifted(sparsity_weight=mu, refine=False)).x
 
     errors = [error(z, x) for z in jax.vmap(solve)(jnp.array([0.02, 0.2]))]
     assert errors[1] / errors[0] == pytest.approx(10, rel=0.2)
@@ -68,10 +68,9 @@ def test_vmap_over_penalties():
 def value_and_gradient(inputs, direction, noise=None):
     def value(inputs):
         A, b, weights = inputs
-        solution = jplo.solve(A, b, K, noise=noise, weights=weights)
-        return jnp.vdot(direction, solution.x).real, solution
+        return jnp.vdot(direction, jplo.estimate(A, b, K, noise=noise, weights=weights).x).real
 
-    return jax.value_and_grad(value, has_aux=True)(inputs)
+    return jax.value_and_grad(value)(inputs)
 
 
 @pytest.mark.parametrize(
@@ -85,15 +84,14 @@ def test_gradient_matches_finite_differences(is_complex, kind):
     if kind in ("counts", "poisson"):
         b = rng.poisson(300 * b) + 0.5
     inputs, direction = (A, b, rng.uniform(0.5, 2, M)), gaussian(rng, D, is_complex)
-    evaluate = functools.partial(
-        value_and_gradient, direction=direction, noise="poisson" if kind == "poisson" else None
-    )
-    (_, solution), gradients = evaluate(inputs)
-    assert solution.success
+    noise = "poisson" if kind == "poisson" else None
+    evaluate = functools.partial(value_and_gradient, direction=direction, noise=noise)
+    _, gradients = evaluate(inputs)
+    assert jplo.solve(A, b, K, noise=noise, weights=inputs[2]).success
     for index, gradient in enumerate(gradients):
         change = gaussian(rng, gradient.shape, np.iscomplexobj(gradient))
         ahead, behind = (
-            evaluate(tuple(a + h * change if i == index else a for i, a in enumerate(inputs)))[0][0]
+            evaluate(tuple(a + h * change if i == index else a for i, a in enumerate(inputs)))[0]
             for h in (1e-5, -1e-5)
         )
         slope = float(np.sum(gradient * change).real)

@@ -117,7 +117,7 @@ def test_max_k_cannot_be_traced():
         jax.eval_shape(lambda k: jplo.estimate(*problem()[:2], k, max_k=k), K)
 
 
-@pytest.mark.parametrize("door, ceiling", [(jplo.estimate, 330), (jplo.solve, 740)])
+@pytest.mark.parametrize("door, ceiling", [(jplo.estimate, 330), (jplo.solve, 670)])
 def test_the_traced_programs_stay_under_their_ceilings_of_kernels(door, ceiling):
     """Unlike time, this count is not noisy."""
     A, b, x = problem(m=100, d=50, k=5)

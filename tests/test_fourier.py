@@ -90,8 +90,8 @@ def test_the_final_fit_keeps_to_the_sign_and_the_support():
     x[:6], x[15] = (1, 0.8, 0.6, 0.5, 0.4, -0.03), 0.02
     b = (A @ x) ** 2 + 0.1 * rng.standard_normal(len(A))
 
-    def solve(b):
-        return jplo.solve(A, b, D, noise=0.3, nonnegative=True, support=support)
+    def solve(b, door=jplo.solve):
+        return door(A, b, D, noise=0.3, nonnegative=True, support=support)
 
     def by_scipy(b, free):
         tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-14)
@@ -103,7 +103,7 @@ def test_the_final_fit_keeps_to_the_sign_and_the_support():
     assert free[:5].all() and not free[5] and not solution.standard_error[~free].any()
     np.testing.assert_allclose(solution.x[free], by_scipy(b, free), atol=1e-7)
     change = rng.standard_normal(len(b))
-    slope = jax.jvp(lambda b: solve(b).x, (b,), (change,))[1]
+    slope = jax.jvp(lambda b: solve(b, jplo.estimate).x, (b,), (change,))[1]
     expected = (by_scipy(b + 1e-4 * change, free) - by_scipy(b - 1e-4 * change, free)) / 2e-4
     np.testing.assert_allclose(slope[free], expected, atol=1e-4)
     assert not slope[~free].any()

@@ -126,4 +126,4 @@ def test_stray_counts_cost_a_poisson_fit_little(flip):
     chances = (abs(A @ x) ** 2).reshape(9, 4) @ np.kron(read, read)
     for seed in range(20):
         counts = np.random.default_rng(seed).poisson(2000 * chances)
-        assert jplo.fidelity(jplo.solve(A, counts, noise="poisson").x, x) > 0.99, seed
+        assert jplo.fidelity(jplo.estimate(A, counts, noise="poisson").x, x) > 0.99, seed

@@ -164,7 +164,7 @@ def test_a_method_may_hold_a_function_or_a_network(tmp_path):
     layers = equinox.nn.MLP(D, D, 4, 1, key=jax.random.key(0)), equinox.nn.Dropout(inference=True)
     network = equinox.nn.Sequential(layers)
     for denoise in network, jnp.cumsum, lambda v: v / 2:
-        found = jplo.solve(A, B, K, Denoised(denoise)).details
+        found = jplo.estimate(A, B, K, Denoised(denoise)).details
         np.testing.assert_allclose(found, denoise(jnp.ones(D)))
     for _ in range(2):
         swept = jplo.sweep(

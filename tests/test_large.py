@@ -48,7 +48,7 @@ def test_blocks_agree_with_numpy_and_skip_rows_that_are_left_out(m, is_complex):
 
     expected = whole @ x, whole.conj().T @ y, whole[:, [7, 1]], whole, squares @ columns
     expected += b @ squares, squares.sum(1), scales @ squares, (scales**2 * b) @ squares
-    for ours, theirs in zip(answers(Blocked(A, rows, columns)), expected, strict=True):
+    for ours, theirs in zip(answers(Blocked(jplo.Dense(A), rows, columns)), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)
 
 
@@ -197,7 +197,7 @@ def test_derivatives_match_differences_beside_a_row_of_nan(k):
 
     def overlap(t):
         moved = A + t * changes[0], b + t * changes[1]
-        return jnp.abs(jplo.solve(*moved, k, noise=0.01, weights=weights, start=x).x @ x)
+        return jnp.abs(jplo.estimate(*moved, k, noise=0.01, weights=weights, start=x).x @ x)
 
     at = jax.jit(jax.value_and_grad(overlap))
     slope = float(at(1e-5)[0] - at(-1e-5)[0]) / 2e-5

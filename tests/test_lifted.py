@@ -54,7 +54,7 @@ def test_the_unrefined_answer_is_the_papers_from_cheap_steps(rank_weight):
     weights = {"sparsity_weight": 0.05, "rank_weight": rank_weight}
     cheap = jplo.Lifted(**weights, refine=False, rank=2, tolerance=1e-7, max_iterations=9000)
     slow = jplo.Paper(**weights, penalty=5.0, tolerance=1e-7)
-    ours, theirs = (jplo.solve(A, b, K, method, weights=used) for method in (cheap, slow))
+    ours, theirs = (jplo.estimate(A, b, K, method, weights=used) for method in (cheap, slow))
     assert (np.linalg.eigvalsh(theirs.details.X)[-3] > 1e-3) == (rank_weight == 0)
     assert error(ours.x, np.asarray(theirs.x)) < 1e-4
 
@@ -62,7 +62,9 @@ def test_the_unrefined_answer_is_the_papers_from_cheap_steps(rank_weight):
 def test_the_answer_is_stationary_in_the_whole_problem():
     """μ is large, so that the true x is far from stationary."""
     A, b, x = problem(m=M, d=D)
-    details = jplo.solve(A, b, K, jplo.Lifted(0.1, refine=False, tolerance=1e-7), noise=0.0).details
+    details = jplo.estimate(
+        A, b, K, jplo.Lifted(0.1, refine=False, tolerance=1e-7), noise=0.0
+    ).details
     assert details.converged and (details.columns >= 0).sum() < D / 2
     assert details.price == pytest.approx(prices_by_numpy(A, b, details).max(), abs=0.01)
     weights = details.sparsity_weight, details.rank_weight
@@ -75,7 +77,7 @@ def test_the_answer_is_stationary_in_the_whole_problem():
 def test_a_set_that_is_too_small_grows_or_is_reported():
     A, b, _ = problem(m=M, d=D, noise=0.05)
     grown, fixed = (
-        jplo.solve(A, b, K, jplo.Lifted(refine=False, columns=columns), noise=0.05).details
+        jplo.estimate(A, b, K, jplo.Lifted(refine=False, columns=columns), noise=0.05).details
         for columns in (None, 8)
     )
     assert grown.converged and (grown.columns >= 0).sum() > 2 * K + 12
@@ -122,7 +124,7 @@ def test_it_needs_only_products_with_an_operator():
     masks, x = np.exp(2j * np.pi * rng.random((4, 1024))), sparse_signal(rng, 1024, 6, True)
     A = jplo.Function(lambda x: jnp.fft.fft(masks * x).ravel(), 1024, dtype=complex)
     b, method = abs(np.fft.fft(masks * x)) ** 2, jplo.Lifted(refine=False, columns=16)
-    solution = jplo.solve(A, b, 6, method)
+    solution = jplo.estimate(A, b, 6, method)
     assert solution.details.converged and error(solution.x, x) < 1e-3
 
 

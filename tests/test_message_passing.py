@@ -21,7 +21,9 @@ def flat(seed, m=M, k=K, is_complex=False):
 
 
 def recovered(problems, *arguments, **options):
-    return sum(error(jplo.solve(A, b, *arguments, **options).x, x) < 1e-6 for A, b, x in problems)
+    return sum(
+        error(jplo.estimate(A, b, *arguments, **options).x, x) < 1e-6 for A, b, x in problems
+    )
 
 
 def test_the_mean_cosine_is_the_ratio_of_bessel_functions():

@@ -128,7 +128,7 @@ def test_a_descent_takes_as_many_steps_as_it_is_told(steps):
     space, start = OperatorSpace(jplo.Dense(A), 1, 1), x.reshape(1, 1, 1, D).astype("f4")
     by = Descent(np.float32(len(A)), np.int32(steps), *np.float32([0, 1, 0]))
     tuning = DescentTuning(momentum=0, longest=0.1)
-    found = descend(space, space.rows(np.sqrt(b)), start, by, False, tuning)
+    found = descend(space, np.sqrt(b).astype(np.float32), start, by, False, tuning)
     for _ in range(steps):
         x = x - 0.1 / len(A) * A.T @ (A @ x - np.sqrt(b) * np.sign(A @ x))
     np.testing.assert_allclose(found[0, 0], x, atol=1e-5)

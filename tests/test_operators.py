@@ -67,11 +67,17 @@ def test_matrix_free_recovery_and_its_derivative():
 
     @jax.jit
     def solve(masks, change):
-        return jax.jvp(lambda m: jplo.solve(jplo.CodedDiffraction(m), b, 8), (masks,), (change,))
+        return jax.jvp(lambda m: jplo.estimate(jplo.CodedDiffraction(m), b, 8), (masks,), (change,))
 
     change = gaussian(rng, masks.shape, True)
-    solution, tangent = solve(masks, change)
-    assert solution.status == jplo.Status.EXACT and error(solution.x, x) < 1e-9
+    (found, tangent), solution = (
+        solve(masks, change),
+        jplo.solve(jplo.CodedDiffraction(masks), b, 8),
+    )
+    assert (
+        solution.status == jplo.Status.EXACT
+        and max(error(z.x, x) for z in (found, solution)) < 1e-9
+    )
     ahead, behind = (solve(masks + h * change, change)[0].x for h in (1e-5, -1e-5))
     assert error(tangent.x, (ahead - behind) / 2e-5) < 1e-3
 
@@ -81,7 +87,7 @@ def test_sparsity_in_a_basis():
     A, coefficients = gaussian(rng, (M, D), False), sparse_signal(rng, D, 3, False)
     basis = jplo.Function(lambda c: jax.scipy.fft.idct(c, norm="ortho"), D)
     b = (A @ scipy.fft.idct(coefficients, norm="ortho")) ** 2
-    assert error(jplo.solve(A @ basis, b, 3).x, coefficients) < 1e-9
+    assert error(jplo.estimate(A @ basis, b, 3).x, coefficients) < 1e-9
 
 
 @pytest.mark.parametrize(

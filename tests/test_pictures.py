@@ -198,7 +198,7 @@ def test_a_weak_object_under_a_probe_stays_flat_where_it_is_dim():
     operator = jplo.Function(lambda x: jax.numpy.fft.fft2(probe * x[places]) / side, x.size)
     b = rng.poisson(abs(np.fft.fft2(probe * x[places]) / side) ** 2)
     light = np.bincount(places.ravel(), np.tile(abs(probe.ravel()) ** 2, 9), x.size)
-    found = np.asarray(jplo.solve(operator, b, x.size, start=np.ones(x.size)).x)
+    found = np.asarray(jplo.estimate(operator, b, x.size, start=np.ones(x.size)).x)
     is_lit, is_dim = light > 0.2 * light.max(), light < 1e-5 * light.max()
     assert jplo.relative_error(found[is_lit], x[is_lit]) < 0.1
     assert (light == 0).any() and np.allclose(abs(found[is_dim]), 1, atol=0.1)

@@ -62,7 +62,7 @@ def test_the_method_is_told_all_that_a_caller_of_solve_would_tell():
     for trial in range(3):
         A, b, x, noise, key = jplo.draw_trial(KEY, 20, 60, 3, 30.0, trial, **told)
         gain = np.full(60, np.mean((A @ x) ** 2) / noise**2)
-        alone = jplo.solve(
+        alone = jplo.estimate(
             A, b, 3, noise="poisson", weights=gain, key=key, nonnegative=True, robust=True
         )
         assert (x >= 0).all()

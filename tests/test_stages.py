@@ -114,7 +114,7 @@ def test_a_repeated_call_still_checks_its_values_and_settings():
 def test_an_input_placed_on_another_device_is_solved_there():
     A, b, x = problem()
     second = jax.devices()[1]
-    found = jplo.solve(A, jax.device_put(b, second), K).x
+    found = jplo.estimate(A, jax.device_put(b, second), K).x
     assert found.devices() == {second} and error(found, x) < 1e-10
 
 

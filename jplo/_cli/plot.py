@@ -1,12 +1,16 @@
 """`jplo plot`."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from jplo import plots
 from jplo._cli.terminal import say
-from jplo._files.figures import FIGURE_SUFFIXES, panels, run_figure, save_figure
+from jplo._files.figures import FIGURE_SUFFIXES, figure_of, save_figure
 from jplo._files.writing import check_destination
 from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._runs.store import load_run
@@ -46,6 +50,27 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--title", help="shown as typed")
 
 
+def _plots_of(results: Sequence[SweepResult], tolerance: float | None) -> list[Callable[..., Any]]:
+    """Heat maps if m and k both vary; else curves, of accuracy where there is noise.
+
+    With a `tolerance` they show success, whatever the noise.
+    """
+    m, k, snrs = (
+        np.unique(np.concatenate([getattr(r, n) for r in results])) for n in ("m", "k", "snr_db")
+    )
+    if len(m) > 1 and len(k) > 1:
+        return [
+            partial(plots.heat_map, r, snr_db=snr, tolerance=tolerance)
+            for r in results
+            for snr in r.snr_db
+        ]
+    success = partial(plots.success_curves, results, tolerance=tolerance or RECOVERY_ERROR)
+    if tolerance is not None or np.isinf(snrs).all():
+        return [success]
+    shows_both = snrs.max() >= 50 and len(m) * len(k) > 1
+    return [partial(plots.accuracy_curves, results), *[success] * int(shows_both)]
+
+
 def draw_run(
     results: Sequence[SweepResult],
     path: Path,
@@ -55,15 +80,21 @@ def draw_run(
     tolerance: float | None = None,
 ) -> None:
     """Draw the boundaries if there are any, else the trials, and say where."""
-    if boundaries:
-        figure, (ax,) = panels(1)
-        plots.boundary_curves(boundaries, ax)
-    elif by_cost:
-        figure, (ax,) = panels(1)
-        plots.success_curves(results, ax, against="seconds", tolerance=tolerance or RECOVERY_ERROR)
-    else:
-        figure = run_figure(results, tolerance)
-    save_figure(figure, path, title)
+    draws = (
+        [partial(plots.boundary_curves, boundaries)]
+        if boundaries
+        else _plots_of(results, tolerance)
+    )
+    if by_cost:
+        draws = [
+            partial(
+                plots.success_curves,
+                results,
+                against="seconds",
+                tolerance=tolerance or RECOVERY_ERROR,
+            )
+        ]
+    save_figure(figure_of(draws), path, title)
     say(f"Figure: {path}")
 
 

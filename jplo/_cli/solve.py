@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import operator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from jplo._cli.inputs import Stored, choose_arrays, named_arrays
 from jplo._cli.process import key_of_seed, saying_when_compiling, set_up_process
 from jplo._cli.terminal import say
 from jplo._diagnosis.diagnose import Review
-from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
+from jplo._files.figures import FIGURE_SUFFIXES, figure_of, panels, save_figure
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
 from jplo._foundations.solution import Solution, Status, review_of
 from jplo._operators.structure import picture_shapes
@@ -30,11 +31,11 @@ _TRIAL_EFFORT = 0.3
 
 
 def _plot(solutions: list[Solution], shape: tuple[int, ...] | None, path: Path) -> None:
-    figure, axes = panels(min(len(solutions), _MOST_PANELS))
-    for solution, ax in zip(solutions, axes, strict=False):
-        plots.signal(solution, ax, shape=shape)
+    draws = [partial(plots.signal, one, shape=shape) for one in solutions[:_MOST_PANELS]]
     is_cut = len(solutions) > _MOST_PANELS
-    save_figure(figure, path, f"The first {_MOST_PANELS} of {len(solutions)} problems" * is_cut)
+    save_figure(
+        figure_of(draws), path, f"The first {_MOST_PANELS} of {len(solutions)} problems" * is_cut
+    )
 
 
 def _settings(inputs: Inputs, options: argparse.Namespace) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any, Generic
 import jax
 
 from jplo._compile.programs import PROGRAMS, Program, shapes_of, signature_of
+from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.pytree import T
 
@@ -33,14 +34,10 @@ def is_concrete(arguments: Any) -> bool:
     config: Any = jax.config
     if is_tracing() or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
         return False
-    for leaf in jax.tree.leaves(arguments):
-        if isinstance(leaf, jax.core.Tracer):
-            return False
-        if getattr(leaf, "committed", False):
-            home = config.jax_default_device or jax.local_devices()[0]
-            if leaf.devices() != {home}:
-                return False
-    return jax.sharding.get_abstract_mesh().empty
+    leaves, home = jax.tree.leaves(arguments), config.jax_default_device or jax.local_devices()[0]
+    placed = (leaf.devices() for leaf in leaves if getattr(leaf, "committed", False))
+    is_plain = not is_traced(leaves) and all(devices == {home} for devices in placed)
+    return is_plain and jax.sharding.get_abstract_mesh().empty
 
 
 class CachedJit(Generic[T]):

@@ -1,12 +1,13 @@
-"""A CIF's reflections and crystal, as SHELX's files would give them."""
+"""A CIF's reflections and crystal, as SHELX's files would give them. It is imported late."""
 
 import re
 from typing import Any
 
+import gemmi
 import numpy as np
+from gemmi import cif
 
 from jplo._crystals.shelx import CENTRINGS, Instructions, read_instructions, read_reflections
-from jplo._foundations.extras import import_extra
 
 _REFLECTIONS = "_shelx_hkl_file", "_iucr_refine_reflections_details"
 _INSTRUCTIONS = "_shelx_res_file", "_iucr_refine_instructions_details"
@@ -18,25 +19,22 @@ _CELL = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_
 
 
 def _text(block: Any, *tags: str) -> str:
-    cif = import_extra("gemmi", "crystals").cif
     return next(filter(None, (cif.as_string(block.find_value(tag) or "?") for tag in tags)), "")
 
 
 def _reflections(block: Any) -> np.ndarray | None:
     if text := _text(block, *_REFLECTIONS):
         return read_reflections(text)
-    as_number = import_extra("gemmi", "crystals").cif.as_number
     for prefix, values in _LOOPS.items():
         if table := block.find(prefix, ["index_h", "index_k", "index_l", *values]):
-            rows = np.array([[as_number(word) for word in row] for row in table])
+            rows = np.array([[cif.as_number(word) for word in row] for row in table])
             return rows[np.isfinite(rows).all(1)]
     return None
 
 
 def _symmetry(block: Any) -> list[str]:
-    gemmi = import_extra("gemmi", "crystals")
     lists = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
-    listed = [gemmi.cif.as_string(text) for tag in lists for text in block.find_values(tag)]
+    listed = [cif.as_string(text) for tag in lists for text in block.find_values(tag)]
     name = _text(block, "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
     named: Any = gemmi.find_spacegroup_by_name(name) if name else None
     if not listed and named is None:
@@ -52,12 +50,11 @@ def _symmetry(block: Any) -> list[str]:
 
 def _as_instructions(block: Any) -> str:
     """For a CIF that embeds none."""
-    as_number = import_extra("gemmi", "crystals").cif.as_number
-    cell = [as_number(block.find_value(f"_cell_{name}") or "?") for name in _CELL]
-    wavelength = as_number(_text(block, "_diffrn_radiation_wavelength") or "?", 0.71073)
+    cell = [cif.as_number(block.find_value(f"_cell_{name}") or "?") for name in _CELL]
+    wavelength = cif.as_number(_text(block, "_diffrn_radiation_wavelength") or "?", 0.71073)
     lines = [f"CELL {wavelength} {' '.join(map(str, cell))}", *_symmetry(block)]
     formula = re.findall(r"([A-Z][a-z]?)([\d.]*)", _text(block, "_chemical_formula_sum"))
-    units = as_number(_text(block, "_cell_formula_units_Z") or "?", 0)
+    units = cif.as_number(_text(block, "_cell_formula_units_Z") or "?", 0)
     names, counts = zip(*formula or [("C", "0")], strict=True)
     totals = (f"{units * float(count or 1):g}" for count in counts)
     return "\n".join([*lines, f"SFAC {' '.join(names)}", f"UNIT {' '.join(totals)}"])
@@ -65,7 +62,7 @@ def _as_instructions(block: Any) -> str:
 
 def read_cif(text: str) -> tuple[Instructions, np.ndarray]:
     """The crystal and the reflections of the one block that has any."""
-    blocks = import_extra("gemmi", "crystals").cif.read_string(text)
+    blocks = cif.read_string(text)
     found = [(block, rows) for block in blocks if (rows := _reflections(block)) is not None]
     if not found:
         raise ValueError("it embeds no reflections. Give the .hkl file, with its .ins beside it")

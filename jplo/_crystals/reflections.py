@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jplo._crystals.cif import read_cif
 from jplo._crystals.shelx import Instructions, read_instructions, read_reflections
+from jplo._foundations.extras import import_extra
 
 _FINEST = 0.8
 """In Å. Finer data cost time, and are seldom needed to find atoms."""
@@ -118,6 +118,9 @@ def read_crystal(path: Path) -> tuple[Instructions, np.ndarray]:
     """The crystal, and h, k, l, the value and its σ of each measurement."""
     first, *second = files_of(path)
     if not second:
+        import_extra("gemmi", "crystals")
+        from jplo._crystals.cif import read_cif
+
         with _text_of(first) as text:
             return read_cif(text)
     with _text_of(second[0]) as text:

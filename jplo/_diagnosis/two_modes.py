@@ -1,6 +1,7 @@
 """Whether b is the sum of two signals' intensities, as from a mixed state or two wavelengths."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jplo._compile.cached_jit import CachedJit
@@ -32,7 +33,7 @@ def second_mode(given: Data, x: Array) -> Array:
     )
     starts = uniform(0, 0, (2, _STARTS, space.parts_in, space.length))
     settings = Descent(m, jnp.int32(_STEPS), _STRENGTH / jnp.sqrt(m), jnp.float32(_SOFTNESS), 0 * m)
-    amplitudes, starts = space.rows(problem.amplitudes), starts / space.length**0.5
+    amplitudes, starts = problem.amplitudes.astype(np.float32), starts / space.length**0.5
     pair = descend(space, amplitudes, starts, settings, False, DescentTuning(), modes=2)
     fields = from_parts(space.apply(pair))
     gram = jnp.inner(fields.conj(), fields)

@@ -2,17 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from jplo import plots
 from jplo._foundations.atomic import atomic_file
 from jplo._foundations.extras import import_extra
 from jplo._plots.axes import notes_of_emptiness
-from jplo._sweeps.result import SweepResult
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -38,28 +34,9 @@ def save_figure(figure: Any, path: Path, title: str | None = None) -> None:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
 
 
-def run_figure(results: Sequence[SweepResult], tolerance: float | None = None) -> Any:
-    """Heat maps if m and k both vary; else curves, of accuracy where there is noise.
-
-    With a `tolerance` it shows success, whatever the noise.
-    """
-    m, k, snrs = (
-        np.unique(np.concatenate([getattr(r, n) for r in results])) for n in ("m", "k", "snr_db")
-    )
-    if len(m) > 1 and len(k) > 1:
-        maps = [(result, snr) for result in results for snr in result.snr_db]
-        figure, axes = panels(len(maps))
-        for (result, snr), ax in zip(maps, axes, strict=True):
-            plots.heat_map(result, ax, snr_db=snr, tolerance=tolerance)
-        return figure
-    if tolerance is not None:
-        figure, (ax,) = panels(1)
-        plots.success_curves(results, ax, tolerance=tolerance)
-        return figure
-    draws: list[Any] = [plots.success_curves] if np.isinf(snrs).all() else [plots.accuracy_curves]
-    if np.isfinite(snrs).any() and snrs.max() >= 50 and len(m) * len(k) > 1:
-        draws.append(plots.success_curves)
+def figure_of(draws: Sequence[Callable[..., Any]]) -> Any:
+    """A figure with a panel for each function, which takes its axes as `ax`."""
     figure, axes = panels(len(draws))
     for draw, ax in zip(draws, axes, strict=True):
-        draw(results, ax)
+        draw(ax=ax)
     return figure

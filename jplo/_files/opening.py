@@ -46,3 +46,8 @@ def made_seekable(stream: BinaryIO, budget: Budget) -> BinaryIO:
             with stream, unpack(stream) as unpacked:
                 return _spooled(unpacked, budget)
     return stream
+
+
+def is_nameless(stream: BinaryIO) -> bool:
+    """Whether it is a pipe or an unpacked copy. Links to other files need a path."""
+    return isinstance(stream.name, int)

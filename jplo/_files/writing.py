@@ -11,10 +11,6 @@ from jplo._foundations.solution import Solution
 _FIELDS = ("x", "standard_error", "status", "success", "residual", "k", "noise", "background")
 
 
-def _write_npz(stream: BinaryIO, arrays: dict[str, Any]) -> None:
-    np.savez(stream, **arrays)
-
-
 def _write_mat(stream: BinaryIO, arrays: dict[str, Any]) -> None:
     import scipy.io
 
@@ -31,7 +27,11 @@ def _write_csv(stream: BinaryIO, arrays: dict[str, Any]) -> None:
     stream.write("".join(",".join(map(cell, row)) + "\n" for row in rows).encode())
 
 
-_WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
+_WRITERS = {
+    ".npz": lambda stream, arrays: np.savez(stream, **arrays),
+    ".mat": _write_mat,
+    ".csv": _write_csv,
+}
 ANSWER_SUFFIXES = tuple(_WRITERS)
 
 

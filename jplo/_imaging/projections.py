@@ -30,9 +30,7 @@ class Tuning(NamedTuple):
     # Refining a small problem costs only a few steps, and finds x long before the gap shows it.
     small_up_to: int = 256
     small_chains: int = 16
-    small_steps: int = 40
     small_relaxation: float = 0.7
-    small_rounds: int = 500
 
     steps: int = 50
     sparse_rounds: int = 400
@@ -111,14 +109,15 @@ class Projections(Search):
 
     def budget(self, problem: Framed, space: Space) -> Array:
         by = self._tuning
-        rounds = jnp.where(is_sparse(problem), by.sparse_rounds, by.dense_rounds)
-        rounds = jnp.where(self._is_small(problem), by.small_rounds, rounds)
+        rounds = jnp.where(
+            is_sparse(problem) | self._is_small(problem), by.sparse_rounds, by.dense_rounds
+        )
         return jnp.ceil(self.effort * rounds.astype(problem.m.dtype))
 
     def propose(self, problem: Framed, given: Round) -> Proposal:
         by, frame, old = self._tuning, problem.frame, given.memory
         age, budget = given.number, self.budget(problem, given.space)
-        usual: Any = by.small_steps if self._is_small(problem) else by.steps
+        usual: Any = by.steps
         if old.sharpening is not None:
             # Sharpening spoils a smooth x, so the later rounds start again without it.
             sharpened_rounds = is_sparse(problem) * jnp.ceil(by.sharpened_share * budget)

@@ -16,8 +16,8 @@ from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
-from jplo._operators.blocked import Blocked, in_blocks, scaled_rows
-from jplo._operators.structure import column_power, is_matrix
+from jplo._operators.blocked import Blocked, in_blocks
+from jplo._operators.structure import column_power, is_matrix, scaled_rows
 
 _TURN = np.array([[-1], [1]], np.float32)
 """Times the parts in reverse, it multiplies by i."""
@@ -40,7 +40,7 @@ class MatrixSpace:
     """A real block matrix. Its last column stands for any direction that dominated A."""
 
     matrix: Array
-    """(parts out, rows, parts in, length). Rows of zeros follow A's, to fill whole vectors."""
+    """(parts out, rows, parts in, length)."""
     transposed: Array
     unit: Array
     """Takes the search's columns back to the problem's."""
@@ -59,10 +59,6 @@ class MatrixSpace:
 
     def signal(self, v: Array) -> Array:
         return self.unit * from_parts(v)[:-1]
-
-    def rows(self, values: Array) -> Array:
-        """A real number for each measurement, as the searches take it."""
-        return jnp.pad(values.astype(jnp.float32), (0, self.matrix.shape[1] - len(values)))
 
 
 @pytree
@@ -85,9 +81,6 @@ class LargeSpace(MatrixSpace):
         if images.shape[-2] == 1:
             return images[..., 0, :]
         return (images[..., 0, :] - _TURN * images[..., ::-1, 1, :])[..., : self.parts_in, :]
-
-    def rows(self, values: Array) -> Array:
-        return values.astype(jnp.float32)
 
 
 def _product(matrix: Array, vectors: Array) -> Array:
@@ -117,13 +110,9 @@ class OperatorSpace:
     def signal(self, v: Array) -> Array:
         return from_parts(v)
 
-    def rows(self, values: Array) -> Array:
-        return values.astype(jnp.float32)
-
 
 Space = MatrixSpace | OperatorSpace
 
-_VECTOR_WIDTH = 8
 _POWER_ITERATIONS = 4
 _DOMINANT = 2.0
 """A squared singular value this many times a Gaussian matrix's largest is split off."""
@@ -170,7 +159,7 @@ def _as_space(problem: ScaledProblem, mean: _Mean | None) -> MatrixSpace:
         large, _ = in_blocks(_block_in_parts, operator.matrix, own, (operator.columns, mean))
         return LargeSpace(large, large.T, unit, *parts)
     matrix = _extended(operator.to_dense(), mean)
-    matrix = jnp.pad(matrix, ((0, -len(matrix) % _VECTOR_WIDTH), (0, 0)))
+
     signs = np.array([[0, -1], [1, 0]], np.float32)[: parts[1], : parts[0]]
 
     def blocks(matrix: Array, signs: np.ndarray) -> Array:

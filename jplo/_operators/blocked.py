@@ -5,9 +5,8 @@ products. A block of rows stays in the processor's cache, where several sums can
 """
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +14,17 @@ import numpy as np
 from jax import Array, lax
 
 from jplo._foundations.control import fori_loop, unless
-from jplo._foundations.numerics import abs2, divide, times_real, top_indices
+from jplo._foundations.numerics import abs2, divide, top_indices
 from jplo._foundations.pytree import pytree
 from jplo._operators.base import Operator
 from jplo._operators.structure import (
+    Scaled,
     column_power,
     columns_of,
-    first_rows,
     is_matrix,
     product_on_nonzeros,
     row_power,
-    scaled,
+    scaled_rows,
 )
 
 _LEAST_COLUMNS = 256
@@ -71,12 +70,6 @@ def in_blocks(function: OnBlock, matrix: Array, of_rows: Any, shared: Any) -> tu
     return fori_loop(count, add_block, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
 
 
-def scaled_rows(block: Array, rows: Array) -> Array:
-    """diag(rows) · block. A row whose scale is 0 may hold anything, NaN too."""
-    kept, rows = jnp.where(rows[:, None] != 0, block, 0), rows[:, None]
-    return times_real(kept, rows)
-
-
 def _times(product: Callable[[Array], Array], matrix: Array, vector: Array) -> Array:
     """A real matrix takes a complex vector in parts, or XLA would make a complex copy of it."""
     if jnp.iscomplexobj(vector) and not jnp.iscomplexobj(matrix):
@@ -97,22 +90,13 @@ def _column_power(block: Array, own: tuple[Array, Array], _: None) -> tuple[None
 
 
 @pytree
-class Blocked(Operator):
-    """diag(rows) · matrix · diag(columns), for real scales. It is not for differentiating."""
-
-    matrix: Array
-    rows: Array
-    columns: Array
-
-    dense_below: ClassVar[float] = math.inf
+class Blocked(Scaled):
+    """A scaled `Dense` operator whose left-out rows may hold NaN. It is never differentiated."""
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape[0], self.matrix.shape[1]
-
-    @property
-    def dtype(self) -> Any:
-        return self.matrix.dtype
+    def matrix(self) -> Array:
+        """The caller's own."""
+        return self.operator.to_dense()
 
     def apply(self, x: Array) -> Array:
         fields = _times(lambda v: jnp.inner(v, self.matrix), self.matrix, self.columns * x)
@@ -124,10 +108,6 @@ class Blocked(Operator):
         is_sound = jnp.isfinite(sums).all()  # Else a row that is left out holds NaN.
         sums = unless(is_sound, sums, lambda: in_blocks(_transpose, matrix, (rows, y.T), None)[1])
         return self.columns * sums.conj()
-
-    def columns_at(self, indices: Array) -> Array:
-        chosen = self.matrix.at[:, indices].get(mode="promise_in_bounds")
-        return scaled_rows(chosen, self.rows) * self.columns[indices]
 
     def to_dense(self) -> Array:
         return scaled_rows(self.matrix, self.rows) * self.columns
@@ -170,23 +150,10 @@ def _(self: Blocked, weights: Array) -> Array:
     return self.columns**2 * in_blocks(_column_power, self.matrix, (self.rows, weights.T), None)[1]
 
 
-@scaled.register
-def _(self: Blocked, rows: Array, columns: Array) -> Operator:
-    return Blocked(self.matrix, self.rows * rows, self.columns * columns)
-
-
-columns_of.register(Blocked, Blocked.columns_at)
-
-
 @product_on_nonzeros.register
 def _(self: Blocked, x: Array, most: int) -> Callable[[Array], Array]:
     if most > _GATHERED_SHARE * len(x):
         return self.apply
     indices = top_indices(x != 0, most)
-    columns = self.columns_at(indices)
+    columns = cast(Array, columns_of(self, indices))
     return lambda v: columns @ v[indices]
-
-
-@first_rows.register
-def _(self: Blocked, height: int) -> Operator:
-    return Blocked(self.matrix[:height], self.rows[:height], self.columns)

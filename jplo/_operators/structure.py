@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jplo._foundations.hashing import uniform
 from jplo._foundations.linalg import squared_products
-from jplo._foundations.numerics import abs2
-from jplo._foundations.pytree import field_dtype, pytree
+from jplo._foundations.numerics import abs2, times_real
+from jplo._foundations.pytree import field_dtype, pytree, with_fields
 from jplo._operators.base import Dense, Operator
 from jplo._operators.symmetries import Symmetries
 
@@ -83,6 +83,11 @@ def picture_shapes(operator: Operator) -> tuple[tuple[int, ...] | None, tuple[in
     return None, None
 
 
+def scaled_rows(block: Array, rows: Array) -> Array:
+    """diag(rows) · block. A row whose scale is 0 may hold anything, NaN too."""
+    return times_real(jnp.where(rows[:, None] != 0, block, 0), rows[:, None])
+
+
 def _probe_power(apply: Callable[[Array], Array], weights: Array) -> Array:
     spread = jnp.sqrt(lax.stop_gradient(weights))
 
@@ -137,12 +142,17 @@ def _(self: Scaled, weights: Array) -> Array:
 @columns_of.register
 def _(self: Scaled, indices: Array) -> Array | None:
     inner = columns_of(self.operator, indices)
-    return None if inner is None else self.rows[:, None] * inner * self.columns[indices]
+    return None if inner is None else scaled_rows(inner, self.rows) * self.columns[indices]
 
 
 @first_rows.register
 def _(self: Scaled, height: int) -> Operator:
-    return Scaled(first_rows(self.operator, height), self.rows[:height], self.columns)
+    return with_fields(self, operator=first_rows(self.operator, height), rows=self.rows[:height])
+
+
+@scaled.register
+def _(self: Scaled, rows: Array, columns: Array) -> Operator:
+    return with_fields(self, rows=self.rows * rows, columns=self.columns * columns)
 
 
 @row_power.register

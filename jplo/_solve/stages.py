@@ -35,8 +35,8 @@ Search = Callable[[ScaledProblem, Data | None, Method, Seed], Fitted]
 def prepared(data: Data, scaling: str = "balanced") -> ScaledProblem:
     """The problem without bad values or units, and with its rows and columns evened out."""
     problem = prepare(data, Static(scaling))
-    if isinstance(A := problem.operator, Blocked) and A.matrix is None:
-        return with_fields(problem, operator=with_fields(A, matrix=data.operator.to_dense()))
+    if isinstance(A := problem.operator, Blocked) and A.operator is None:
+        return with_fields(problem, operator=with_fields(A, operator=data.operator))
     return problem
 
 
@@ -49,7 +49,7 @@ def prepare(data: Data, scaling: Static) -> ScaledProblem:
         and isinstance(given, Dense)
         and A.matrix is given.matrix
     ):
-        return with_fields(problem, operator=with_fields(A, matrix=None))
+        return with_fields(problem, operator=with_fields(A, operator=None))
     return problem
 
 

@@ -10,7 +10,7 @@ from jplo._foundations.metrics import RECOVERY_ERROR
 from jplo._sweeps.plan import Plan
 from jplo._sweeps.records import TRIAL
 from jplo._sweeps.result import SweepResult, successes_at
-from jplo._sweeps.transition import Transition, fit_transition
+from jplo._sweeps.transition import fit_transition
 
 _SHARE_OF_GRID = 5
 _FITTED_ROUNDS = 4
@@ -52,7 +52,7 @@ class Boundary:
         return cls(np.asarray(result.k), *crossings, result, tolerance)
 
 
-def _fit_each_k(result: SweepResult, tolerance: float) -> list[Transition]:
+def _fit_each_k(result: SweepResult, tolerance: float) -> list[np.ndarray]:
     successes, trials = (
         np.asarray(a)[:, :, 0].T for a in (successes_at(result, tolerance), result.finished.sum(-1))
     )
@@ -72,9 +72,9 @@ def budget_per_k(plan: Plan) -> int:
     return budget
 
 
-def _allot(counts: np.ndarray, m: np.ndarray, fit: Transition, total: int, most: int) -> None:
+def _allot(counts: np.ndarray, m: np.ndarray, fit: np.ndarray, total: int, most: int) -> None:
     """Raise `counts` to `total`, in proportion to how much each m says about the two crossings."""
-    low, high = np.log(np.clip([fit.m50[0], fit.m90[2]], m.min(), m.max()))
+    low, high = np.log(np.clip([fit[0, 0], fit[1, 2]], m.min(), m.max()))
     reach = max(high - low, np.diff(np.log(m)).min())
     worth = 1 / (1 + ((np.log(m) - (0.6 * low + 0.4 * high)) / (0.7 * reach)) ** 4)
     for _ in range(total - counts.sum()):

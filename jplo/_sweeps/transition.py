@@ -5,19 +5,10 @@ be longer or shorter than the lower. A posterior on a grid gives the intervals, 
 fail or all succeed need no special care.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 _POWERS = np.array([0.15, 0.3, 0.6, 1.0, 3.0])
 _POINTS = 64
-
-
-class Transition(NamedTuple):
-    """The posterior median and 95% interval of each crossing, as (low, median, high)."""
-
-    m50: np.ndarray
-    m90: np.ndarray
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
@@ -26,8 +17,11 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, shares: list[float]) -> 
     return values.ravel()[order][np.searchsorted(cumulative / cumulative[-1], shares)]
 
 
-def fit_transition(m: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> Transition:
-    """Fit the crossings to `successes` out of `trials` at each m. They may lie outside the grid."""
+def fit_transition(m: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """The crossings of 50% and of 90%, from `successes` out of `trials` at each m.
+
+    Each is a row of its 95% interval's ends around its median. They may lie outside the grid.
+    """
     ran = trials > 0
     log_m, wins, losses = np.log(m[ran]), successes[ran], (trials - successes)[ran]
     low, high = np.log(m.min()) - 0.7, np.log(m.max()) + 0.7
@@ -47,4 +41,4 @@ def fit_transition(m: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> 
         weights = np.exp(likelihood - likelihood.max())
         low, high = _quantiles(middle, weights, [1e-4, 1 - 1e-4]) + [-spacing, spacing]
     shares = [0.025, 0.5, 0.975]
-    return Transition(*(np.exp(_quantiles(v, weights, shares)) for v in (middle, middle + width)))
+    return np.exp([_quantiles(v, weights, shares) for v in (middle, middle + width)])

@@ -13,6 +13,7 @@ import numpy as np
 
 from jplo._files.formats.conventions import Place, as_described, text_of
 from jplo._files.formats.matlab import NUMERIC_CLASSES
+from jplo._files.opening import is_nameless
 from jplo._files.parts import fields_of_pair
 from jplo._files.variable import Variable, or_unreadable
 from jplo._foundations.extras import import_extra
@@ -78,9 +79,9 @@ def _variable(node: Any, places: list[Place]) -> Variable:
     return Variable.sparse(shape, nonzeros, functools.partial(_matlab_sparse, node))
 
 
-def hdf5_variables(file: Path | BinaryIO) -> dict[str, Variable]:
+def hdf5_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     """Its datasets by their paths. All links to one dataset share one variable."""
-    root = import_extra("h5py", "hdf5").File(file, "r")
+    root = import_extra("h5py", "hdf5").File(stream if is_nameless(stream) else path, "r")
     with contextlib.suppress(ImportError):  # It only adds the compressions of fast detectors.
         import_extra("hdf5plugin", "hdf5")
     links = list(itertools.islice(_walk(root, "", (root,)), _MOST_NAMES))

@@ -1,5 +1,6 @@
 """Detector frames in FITS, PNG and BMP files. They need the extra `images`."""
 
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -19,7 +20,7 @@ def _counts(frame: Any) -> np.ndarray:
     return grey(colours)
 
 
-def picture_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
+def picture_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     """A PNG or BMP frame, or an animated PNG's stack. The stored numbers are taken as counts."""
     head = head_of(stream, 26)
     if head.startswith(b"\x89PNG") and head[24:25] == b"\x10" and head[25:] != b"\0":
@@ -37,7 +38,7 @@ def picture_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
     exif = import_extra("PIL.Image", "images").Exif()
     exif.load(picture.info.get("exif", b""))
     whole = stacked(frames) if len(frames) > 1 else frames[0]
-    return {stem: upright(whole, exif.get(ORIENTATION, 1))}
+    return {path.stem: upright(whole, exif.get(ORIENTATION, 1))}
 
 
 def _fits_variable(unit: Any) -> Variable:
@@ -55,7 +56,7 @@ def _fits_variable(unit: Any) -> Variable:
     return Variable.of(unit.shape, stored, load)._replace(marks_gaps=True)
 
 
-def fits_variables(stream: BinaryIO) -> dict[str, Variable]:
+def fits_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     """Each image, by the name of its extension. Those of one name and shape also form a stack."""
     by_name: dict[str, dict[int, Variable]] = {}
     units = import_extra("astropy.io.fits", "images").open(stream, memmap=False)

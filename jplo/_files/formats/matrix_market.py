@@ -1,5 +1,6 @@
 """Matrix Market files."""
 
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jplo._files.variable import Variable
 
 
-def matrix_market_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
+def matrix_market_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     """Its one matrix."""
     banner, line = stream.readline(1024).lower().split(), b"%"
     while line.startswith(b"%") or line.isspace():
@@ -22,6 +23,6 @@ def matrix_market_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
 
     if nonzeros:
         mirrored = 1 if b"general" in banner else 2
-        return {stem: Variable.sparse((rows, columns), mirrored * nonzeros[0], load)}
+        return {path.stem: Variable.sparse((rows, columns), mirrored * nonzeros[0], load)}
     dtype = np.dtype(complex if b"complex" in banner else float)
-    return {stem: Variable.of((rows, columns), dtype, load)}
+    return {path.stem: Variable.of((rows, columns), dtype, load)}

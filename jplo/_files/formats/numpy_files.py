@@ -4,6 +4,7 @@ import functools
 import math
 import zipfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import IO, Any, BinaryIO
 
 import numpy as np
@@ -19,17 +20,17 @@ def _from_header(stream: IO[bytes], load: Callable[[], Any]) -> Variable:
     return Variable.of(shape, dtype, load)
 
 
-def npy_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
+def npy_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     """Its one array."""
 
     def load() -> np.ndarray:
         stream.seek(0)
         return np.load(stream, allow_pickle=False)
 
-    return {stem: _from_header(stream, load)}
+    return {path.stem: _from_header(stream, load)}
 
 
-def npz_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
+def npz_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     """Its arrays, or the one matrix that `scipy.sparse.save_npz` put there."""
     archive, variables = zipfile.ZipFile(stream), {}
 
@@ -54,5 +55,7 @@ def npz_variables(stream: BinaryIO, stem: str) -> dict[str, Variable]:
         )
     if {"format", "shape", "data"} <= set(variables) and variables["shape"].shape == (2,):
         nonzeros = max(math.prod(part.shape) for part in variables.values())
-        return {stem: Variable.sparse(tuple(load("shape.npy").tolist()), nonzeros, load_sparse)}
+        return {
+            path.stem: Variable.sparse(tuple(load("shape.npy").tolist()), nonzeros, load_sparse)
+        }
     return variables

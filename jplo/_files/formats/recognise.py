@@ -1,6 +1,7 @@
 """Telling a file's format by its content."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,7 +16,15 @@ from jplo._files.formats.tiff import tiff_variables
 from jplo._files.opening import head_of
 from jplo._files.variable import Variable
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SIGNATURES: dict[bytes, Callable[[BinaryIO, Path], dict[str, Variable]]] = {
+    rb"\x93NUMPY": npy_variables,
+    rb"PK(\x03\x04|\x05\x06)": npz_variables,
+    rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n": hdf5_variables,
+    rb"II[*+]\0|MM\0[*+]": tiff_variables,
+    rb"\x89PNG|BM.{13}\0\0\0": picture_variables,
+    rb"SIMPLE  =": fits_variables,
+    rb"(?i)%%matrixmarket": matrix_market_variables,
+}
 _OCTAVE = re.compile(rb"^[#%] name: .*\n[#%] type: ", re.MULTILINE)
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _BY_FABIO = "Convert it with FabIO: numpy.save(name, fabio.open(file).data)"
@@ -41,25 +50,13 @@ _UNSUPPORTED_TEXT: dict[bytes | tuple[bytes, ...], str] = {
 
 def variables_of(stream: BinaryIO, path: Path, budget: Budget) -> dict[str, Variable] | None:
     """What the file declares, or None if it must be a table in text."""
-    head, suffix, stem = head_of(stream), path.suffix.lower(), path.stem
-    if not head:
+    if not (head := head_of(stream)):
         raise ValueError("it is empty")
-    # Links to other files need its path. A pipe or an unpacked copy has none.
-    file = stream if isinstance(stream.name, int) else path
-    if head.startswith(b"\x93NUMPY"):
-        return npy_variables(stream, stem)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return npz_variables(stream, stem)
-    if any(head[n:].startswith(_HDF5) for n in (0, 512, 1024, 2048)) or suffix in (".h5", ".hdf5"):
-        return hdf5_variables(file)
-    if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return tiff_variables(file, stem)
-    if head.startswith(b"\x89PNG") or head.startswith(b"BM") and head[15:18] == bytes(3):
-        return picture_variables(stream, stem)
-    if head.startswith(b"SIMPLE  ="):
-        return fits_variables(stream)
-    if head[:14].lower() == b"%%matrixmarket":
-        return matrix_market_variables(stream, stem)
+    for signature, read in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            return read(stream, path)
+    if path.suffix.lower() in (".h5", ".hdf5"):
+        return hdf5_variables(stream, path)
     # A table may begin with any word, such as PAR1, but it has no control characters.
     unsupported = _UNSUPPORTED_TEXT | (_UNSUPPORTED if _BINARY.search(head) else {})
     for magic, advice in unsupported.items():

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jplo._files.formats.frames import ORIENTATION, are_alike, grey, stacked, upright
+from jplo._files.opening import is_nameless
 from jplo._files.variable import Variable
 from jplo._foundations.extras import import_extra
 
@@ -62,15 +63,15 @@ def _variable(series: Any) -> Variable:
     return _calibrated(frames, page)._replace(doubts=_doubts(page))
 
 
-def tiff_variables(file: Path | BinaryIO, stem: str) -> dict[str, Variable]:
+def tiff_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     """Its pages as one stack, or each series by itself if they differ. Previews are left out."""
     logging.getLogger("tifffile").addHandler(logging.NullHandler())
     # Without a name of its own, tifffile would ask the stream, which a pipe cannot answer.
-    name = None if isinstance(file, Path) else stem
+    file, name = (stream, path.stem) if is_nameless(stream) else (path, None)
     every = import_extra("tifffile", "images").TiffFile(file, name=name).series
     series = [one for one in every if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
     frames = [_variable(one) for one in series or every]
     if are_alike(frames):
-        return {stem: stacked(frames)}
-    names = [f"series{n + 1}" for n in range(len(frames))] if len(frames) > 1 else [stem]
+        return {path.stem: stacked(frames)}
+    names = [f"series{n + 1}" for n in range(len(frames))] if len(frames) > 1 else [path.stem]
     return dict(zip(names, frames, strict=True))

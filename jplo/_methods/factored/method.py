@@ -79,7 +79,7 @@ class Factored(Search):
             is_entry = np.arange(given.space.length) < problem.d
             settings = settings._replace(lowest=jnp.where(is_entry, 0, -np.inf).astype("f4"))
         starts = self._starts(problem, given)
-        amplitudes = given.space.rows(problem.amplitudes)
+        amplitudes = problem.amplitudes.astype(jnp.float32)
         found = descend(
             given.space, amplitudes, starts, settings, problem.robust, self._tuning.descent
         )

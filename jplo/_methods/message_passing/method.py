@@ -10,7 +10,7 @@ from jax import Array, lax
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import option, pytree
+from jplo._foundations.pytree import cast_floats, option, pytree
 from jplo._methods.message_passing.messages import Channel, Settings, pass_messages
 from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
 from jplo._methods.space import MatrixSpace, Space, runs_several_starts
@@ -113,7 +113,7 @@ class MessagePassing(Search):
         starts = uniform(~given.seed, given.number, (count, space.parts_in, space.length))
         starts *= by.start_norm * math.sqrt(3 * count / starts.size)
         settings = self._settings(problem, given, count)
-        beliefs = pass_messages(space, self._channel(problem, space, settings), starts, settings)
+        beliefs = pass_messages(space, self._channel(problem, settings), starts, settings)
 
         best = lax.argmin(beliefs.doubt.ravel(), 0, jnp.uint32)
         x = space.signal(jnp.where(beliefs.chance[best] > by.least_chance, beliefs.x[best], 0))
@@ -127,13 +127,14 @@ class MessagePassing(Search):
     def _is_crowded(self, problem: ScaledProblem, size: Array) -> Array:
         return (1 + problem.is_complex) * size > self._tuning.crowded_share * problem.m
 
-    def _channel(self, problem: ScaledProblem, space: Space, settings: Settings) -> Channel:
+    def _channel(self, problem: ScaledProblem, settings: Settings) -> Channel:
         by, is_crowded = self._tuning, self._is_crowded(problem, settings.density * problem.d)
         least = jnp.where(is_crowded, by.crowded_least_noise, by.least_noise)
         # An intensity's error of σ is one of about σ/2 in a field of size 1.
         noise = least + problem.noise_norm**2 / (4 * problem.m)
-        rows = space.rows(problem.amplitudes), space.rows(problem.row_sizes**2)
-        return Channel(*rows, problem.m.astype(jnp.float32), noise.astype(jnp.float32))
+        return cast_floats(
+            Channel(problem.amplitudes, problem.row_sizes**2, problem.m, noise), jnp.float32
+        )
 
     def _settings(self, problem: ScaledProblem, given: Round, count: int) -> Settings:
         by = self._tuning

@@ -35,9 +35,9 @@ _STATED_PREFERENCE = 12.0
 """In −2 log likelihood, by how much another noise model must beat constant variance."""
 _ROUNDED_STRICTNESS = 10.0
 """Where only the rounding of A or b is left, no entry may owe its place to chance."""
-_EXPLORING_STEPS = 8
+_TRIAL_STEPS = 8
+"""Of exploring, and of a pass that only compares."""
 _FINAL_STEPS = 60
-_TRIAL_STEPS = 6
 _TRIAL_GAIN = 1e-4
 _TRIAL_STEP = 1e-3
 _LEAST_EXACT_ENTRY = 100.0
@@ -127,7 +127,7 @@ def _schedule(problem: ScaledProblem, misfit: Array, number: Array) -> Schedule:
     return Schedule(
         k=problem.k + (number > _LAST_PASS) * spare_columns(problem.k),
         strictness=jnp.where(is_rounded, _ROUNDED_STRICTNESS, 1) * (prunes & ~problem.keeps_all),
-        explore=explores * _EXPLORING_STEPS,
+        explore=explores * _TRIAL_STEPS,
         settle=jnp.where(is_last, _FINAL_STEPS, _TRIAL_STEPS),
         # Near the minimum rounding can raise the loss a little, and the step is still right.
         least_gain=jnp.where(is_last, -1e-3, _TRIAL_GAIN),

@@ -81,23 +81,22 @@ def with_rounded_m(data: Data, method: Method) -> Data:
     if height == m and not is_large(operator):
         return data
 
-    def padded(array: Any, axis: int) -> np.ndarray:
-        shape = list(array.shape)
-        shape[axis] = height - m
-        return np.concatenate([array, np.zeros(shape, array.dtype)], axis)
-
     rows = {name: getattr(data, name) for name in ("measurements", "weights", "noise")}
-    rows = {name: padded(row, -1) for name, row in rows.items() if row.shape[-1:] == (m,)}
-    matrix = _on_device(operator, height) if is_large(operator) else padded(operator.matrix, -2)
+    rows = {
+        name: _padded(row, -1, height, row.dtype)
+        for name, row in rows.items()
+        if row.shape[-1:] == (m,)
+    }
+    matrix = _padded(operator.matrix, -2, height, operator.dtype)
+    matrix = jax.device_put(matrix) if is_large(operator) else matrix
     return with_fields(data, **rows, operator=unchecked(Dense, matrix=matrix))
 
 
-def _on_device(operator: Dense, height: int) -> jax.Array:
-    """One copy converts the matrix, adds rows of zeros to it, and aligns it."""
-    (m, d), dtype = operator.shape, operator.dtype
-    shape = (*operator.matrix.shape[:-2], height, d)
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    matrix = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
-    matrix[..., :m, :], matrix[..., m:, :] = operator.matrix, 0
-    return jax.device_put(matrix)
+def _padded(array: Any, axis: int, height: int, dtype: np.dtype) -> Any:
+    """One copy converts the array, adds zeros along an axis, and aligns it."""
+    shape = (*array.shape[:axis], height, *array.shape[axis:][1:])
+    memory = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    padded = np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    rows, m = padded.swapaxes(0, axis), array.shape[axis]
+    rows[:m], rows[m:] = np.asarray(array).swapaxes(0, axis), 0
+    return padded

@@ -11,19 +11,16 @@ from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import entry_information, solve_positive, support_of
 from jplo._foundations.numerics import abs2, divide, norm, sqrt
 from jplo._foundations.problem import ScaledProblem
+from jplo._solve.judge.whiteness import without_wild
 
 _DIM_FLOOR = 0.2
 """In mean intensities. Lower gives dim rows, where stray light shows first, more say."""
-_CLIP = 2.0
-"""In root mean squares. Without it, a few wild rows would set the variance."""
 _HIDDEN = 1e-6
 """Of a shape's energy. Where x imitates all but this share, nothing can be told."""
 _SIGNIFICANT = 12.0
 """χ² with two degrees of freedom, which noise reaches once in 400."""
 _HARMFUL_MOVE = 0.2
-_DOMINANT_SHARE = 0.6
-_DOMINANT_MOVE = 0.05
-"""How far x may move, relative to its norm. Less, if the residual is hardly noise at all."""
+"""How far x may move, relative to its norm."""
 _SIGNIFICANT_OFFSET = 2.0
 """In standard deviations."""
 _MISSING_LIGHT = 0.15
@@ -65,17 +62,16 @@ def has_harmful_response(problem: ScaledProblem, fit: Fit, weights: Array, unit:
     residuals, shapes = rests[0], rests[1:]
     shapes *= abs2(shapes).sum(1, keepdims=True) > _HIDDEN * abs2(changes[1:]).sum(1, keepdims=True)
 
-    bound = _CLIP * sqrt(divide(abs2(residuals).sum(), problem.m))
-    clipped = shapes * jnp.clip(residuals, -bound, bound)
+    clipped = shapes * without_wild(residuals)
     scores, variance = clipped.sum(1), jnp.inner(clipped, clipped)
     overlaps, gram = shapes @ residuals, jnp.inner(shapes, shapes)
     amounts = solve_positive(gram, overlaps)
-    share = divide(amounts @ overlaps, abs2(residuals).sum())
+
     move = divide(norm(amounts @ moves[1:]), norm(fit.x * unit))
-    allowed = jnp.where(share > _DOMINANT_SHARE, _DOMINANT_MOVE, _HARMFUL_MOVE)
+
     # The further x would move, the less surprise it takes.
     needed = _SIGNIFICANT * jnp.minimum(divide(_HARMFUL_MOVE, move), 1)
-    moves_far = (scores @ solve_positive(variance, scores) > needed) & (move > allowed)
+    moves_far = (scores @ solve_positive(variance, scores) > needed) & (move > _HARMFUL_MOVE)
     # Beside an x that A favours, as it does a mean, a second signal as large adds little light.
     lacks_light = overlaps[0] > _MISSING_LIGHT * gram[0, 0] * abs2(fit.x).sum()
     return moves_far | lacks_light & (scores[0] > _SIGNIFICANT_OFFSET * sqrt(variance[0, 0]))

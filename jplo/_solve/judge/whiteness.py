@@ -20,7 +20,7 @@ _SHAPES = 40
 _MOST_ROWS = 4096
 """A sample of this many rows shows any structure that is large enough to matter."""
 _CLIP = 1.5
-"""In root mean squares. Without it, a few wild rows would set the variance."""
+"""In root mean squares."""
 _RIDGE = 1e-3
 _SIGNIFICANT = 4.0
 """In standard deviations. Noise gets there about once in a hundred, with a slight share."""
@@ -38,6 +38,12 @@ def _other_signals(problem: ScaledProblem, x: Array, rows: np.ndarray | slice) -
     return lax.map(intensities, jnp.arange(_SHAPES), batch_size=at_once)
 
 
+def without_wild(residuals: Array) -> Array:
+    """Clipped, so that a few wild rows do not set the variance of a test."""
+    bound = _CLIP * sqrt(divide(abs2(residuals).sum(), (residuals != 0).sum()))
+    return jnp.clip(residuals, -bound, bound)
+
+
 def _test(shapes: Array, residuals: Array) -> tuple[Array, Array]:
     """The surprise in standard deviations, and the share of the energy beyond chance."""
     shapes *= divide(1, sqrt(abs2(shapes).sum(1, keepdims=True)))
@@ -48,8 +54,7 @@ def _test(shapes: Array, residuals: Array) -> tuple[Array, Array]:
     def off_diagonal(r: Array) -> Array:
         return (shapes @ r) @ (duals @ r) - leverages @ r**2
 
-    bound = _CLIP * sqrt(divide(abs2(residuals).sum(), (residuals != 0).sum()))
-    clipped = jnp.clip(residuals, -bound, bound)
+    clipped = without_wild(residuals)
     spread = jnp.inner(shapes * clipped**2, duals)
     variance = 2 * ((spread * spread.T).sum() - abs2(leverages * clipped**2).sum())
     return (

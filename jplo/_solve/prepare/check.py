@@ -48,7 +48,7 @@ def check(given: Data) -> tuple[Data, Array, Array]:
             (counts & jnp.isfinite(probed)).astype(dtype),
             jnp.ones(operator.shape[1], dtype),
         )
-        operator = Blocked(operator.matrix, rows, columns)
+        operator = Blocked(operator, rows, columns)
         operator = operator if is_large(operator) else Dense(operator.to_dense())
     if data.support is not None:  # A zero column is never chosen, so every stage honours it.
         operator = scaled(operator, jnp.ones_like(b), data.support.astype(dtype))
