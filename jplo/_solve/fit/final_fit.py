@@ -29,8 +29,8 @@ _LAST_PASS = 3
 
 _OUTLIER_DEVIATIONS = 4.5
 """Lower leaves out more sound rows along with the wild ones."""
-_SLIGHT_MISFIT = 2e-3
-"""Below this the model is left alone, so that x is a smooth function of nearly exact data."""
+SLIGHT_MISFIT = 2e-3
+"""Below this no other model is tried, so that x is a smooth function of nearly exact data."""
 _STATED_PREFERENCE = 12.0
 """In −2 log likelihood, by how much another noise model must beat constant variance."""
 _ROUNDED_STRICTNESS = 10.0
@@ -155,7 +155,7 @@ def final_fit(problem: ScaledProblem, searched: Fitted) -> Fitted:
     if measured.symmetries.hides_faint_copies:
         is_kept = ~is_exact(problem, misfit) | problem.keeps_all
         found = unless(is_kept, found, lambda: _without_copies(problem, found))
-    compares = (~problem.noise_is_given | measured.is_poisson) & (misfit > _SLIGHT_MISFIT)
+    compares = (~problem.noise_is_given | measured.is_poisson) & (misfit > SLIGHT_MISFIT)
 
     def chosen(scores: Array) -> Array:
         preferred = scores - _STATED_PREFERENCE * (jnp.arange(3) == STATED)

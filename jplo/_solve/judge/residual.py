@@ -16,7 +16,7 @@ from jplo._foundations.metrics import relative_error
 from jplo._foundations.numerics import abs2, divide, rounding_level, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import with_fields
-from jplo._solve.fit.final_fit import Fitted
+from jplo._solve.fit.final_fit import SLIGHT_MISFIT, Fitted
 from jplo._solve.fit.likelihood import STATED, likelihood, on_inliers, stated_deviation
 from jplo._solve.judge.response import has_harmful_response, row_weights
 from jplo._solve.judge.whiteness import structured_share
@@ -40,6 +40,8 @@ _LARGEST_ERROR = 0.2
 """The relative error of x to expect, from noise and from light that x may lack."""
 _HARMFUL_MOVE = 0.06
 """How far other signals' light may move x. Measured data always show some."""
+_SECOND_MODE_SHARE = 0.6
+"""It may not make up more of a residual than this."""
 
 
 def _is_within(deviance: Array, spare: Array, variance: Array) -> Array:
@@ -120,6 +122,9 @@ def examine(whole: ScaledProblem, final: Fitted, other: Fit | None) -> Array:
     is_sound &= _beats_chance(distinct, final, weakest, is_known | noise_shows(problem, misfit))
     is_sound &= ~has_harmful_response(problem, fit, weights, final.contest.witness.unit(problem))
 
+    # Of two modes that are nearly alike, x is a blend that may be neither.
+    share = structured_share(problem, fit, weights)
+    is_sound &= (share < _SECOND_MODE_SHARE) | (misfit < SLIGHT_MISFIT)
     # Noise averages out over the rows, and a wrong model does not.
-    spread = sqrt(structured_share(problem, fit, weights) * divide(spare, problem.m - spare))
+    spread = sqrt(share * divide(spare, problem.m - spare))
     return is_sound * jnp.minimum(_LARGEST_ERROR - unaccounted * misfit**2, _HARMFUL_MOVE / spread)
