@@ -51,7 +51,7 @@ def success() -> None:
     publish("success", ["field", "d", "k", "m", "trials", "success"], rows)
 
 
-def scheduler() -> None:
+def sweeps() -> None:
     """A sweep against its alternatives, and with more trials."""
     one = probe(1, "scheduling")
     sweep = one.pop("sweep")
@@ -64,7 +64,7 @@ def scheduler() -> None:
     rows.append(["with ten times the trials", f"{time}; {more / less:.2f}× the peak memory"])
     alone, both = probe(2, "core_scaling").values()
     rows.append(["on two devices", f"{alone / both:.2f}× as fast: {both:.2f} s, not {alone:.2f} s"])
-    publish("scheduler", ["a sweep", "measured"], rows)
+    publish("sweep-costs", ["a sweep", "measured"], rows)
 
 
 def lanes() -> None:
@@ -124,4 +124,4 @@ def inner_step() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(reference, success, scheduler, lanes, inner_step, heat_map, effort)
+    run_parts(reference, success, sweeps, lanes, inner_step, heat_map, effort)

@@ -10,7 +10,7 @@ import jplo
 from experiments.benchmark import probe
 from experiments.common import SEED, panels, peak_mib, publish, run_parts, save, timed
 from jplo._methods.factored.descent import Descent, descend
-from jplo._methods.factored.tuning import DescentTuning
+from jplo._methods.factored.tuning import Tuning
 from jplo._methods.space import OperatorSpace
 
 
@@ -46,9 +46,7 @@ def costs(side: int) -> list[float]:
     def iterate(A: Any, amplitudes: Any, steps: int) -> Any:
         settings = Descent(jnp.float32(len(b)), steps, *jnp.float32([1e-3, 0.02, 0.02]))
         factor = jnp.full((4, 1, 2, side**2), 1 / side, jnp.float32)
-        return descend(
-            OperatorSpace(A, 2, 2), amplitudes, factor, settings, False, DescentTuning()
-        )[0]
+        return descend(OperatorSpace(A, 2, 2), amplitudes, factor, settings, False, Tuning())[0]
 
     amplitudes = jnp.sqrt(b / b.mean()).astype(jnp.float32)
 

@@ -64,7 +64,7 @@ def test_other_workers_give_the_same_trials_once_though_one_is_lost(tmp_path):
 
         with pytest.warns(UserWarning, match=r"A worker has jax .*other"):
             remote, _ = sweep(tmp_path, trials=100, client=client, chunk_size=5, progress=kill_one)
-        compiled = client.run(lambda: len(jplo._compile.programs.PROGRAMS))
+        compiled = client.run(lambda: len(jplo._compile.programs.PROGRAMS._programs))
     assert list(compiled.values()) == [1]
     assert sum(len(np.load(path)["m"]) for path in tmp_path.glob("chunks/*.npz")) == 200
     assert_same_outcomes(remote, sweep(None, trials=100)[0], atol=1e-10)

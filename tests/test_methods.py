@@ -9,7 +9,7 @@ from problems import D, K, error, problem
 
 import jplo
 from jplo._methods.factored.descent import Descent, descend
-from jplo._methods.factored.tuning import DescentTuning
+from jplo._methods.factored.tuning import Tuning
 from jplo._methods.space import OperatorSpace
 
 NAMES = ["lifted", "lifted-unrefined", "paper", "phaseliftoff", "sparta", "swf", "sprsf", "thwf"]
@@ -127,7 +127,7 @@ def test_a_descent_takes_as_many_steps_as_it_is_told(steps):
     x = np.random.default_rng(0).standard_normal(D) / D**0.5
     space, start = OperatorSpace(jplo.Dense(A), 1, 1), x.reshape(1, 1, 1, D).astype("f4")
     by = Descent(np.float32(len(A)), np.int32(steps), *np.float32([0, 1, 0]))
-    tuning = DescentTuning(momentum=0, longest=0.1)
+    tuning = Tuning(momentum=0, longest=0.1)
     found = descend(space, np.sqrt(b).astype(np.float32), start, by, False, tuning)
     for _ in range(steps):
         x = x - 0.1 / len(A) * A.T @ (A @ x - np.sqrt(b) * np.sign(A @ x))

@@ -12,11 +12,11 @@ from jplo._compile.cached_jit import CachedJit, is_concrete, is_tracing
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.batching import without_derivative
 from jplo._foundations.data import Data
-from jplo._foundations.pytree import with_fields
+from jplo._foundations.pytree import Static, with_fields
 from jplo._methods.protocol import Method
 from jplo._solve.derivative import refuse_derivative
 from jplo._solve.history.record import History
-from jplo._solve.history.recorder import Request, record
+from jplo._solve.history.recorder import record
 from jplo._solve.inputs.arguments import check_values
 from jplo._solve.inputs.convert import whole_number
 from jplo._solve.inputs.padding import with_rounded_m
@@ -69,15 +69,15 @@ def history(
     count = min(_USUAL_ROWS, most) if rows is None else whole_number(rows, "rows")
     if is_tracing() or is_traced((data, chosen, seed)):
         given = refuse_derivative((data, chosen, seed), "A history has no derivative.")
-        return without_derivative(record, 1, *given, Request(count))[0]
+        return without_derivative(record, 1, *given, Static(count))[0]
 
     given = with_rounded_m(data, chosen) if is_concrete(data) else data, chosen, seed
-    found, taken = _record(*given, Request(count))
+    found, taken = _record(*given, Static(count), False)
     if rows is None:
         steps = max(int(taken), 1)
         if count < min(steps, most):
             # A power of two, so that runs of similar length share a program.
-            found, _ = _record(*given, Request(min(1 << (steps - 1).bit_length(), most)))
+            found, _ = _record(*given, Static(min(1 << (steps - 1).bit_length(), most)), False)
         found = jax.device_put(jax.tree.map(functools.partial(_used, steps=steps), found))
     clock = functools.partial(_clock, *given, jax.config.read("jax_enable_x64"))
     return with_fields(found, _clock=clock) if is_concrete(given) else found
@@ -95,7 +95,7 @@ def _clock(data: Data, method: Method, seed: Seed, is_double: bool) -> tuple[flo
     def least(only_starts: bool) -> float:
         times: list[Any] = []
         while len(times) < _MOST_TIMINGS and sum(times) < _TIMED_SECONDS:
-            times.append(_record.timed(*given, Request(1, only_starts))[1])
+            times.append(_record.timed(*given, Static(1), only_starts)[1])
         return min(times)
 
     if is_tracing():

@@ -1,6 +1,7 @@
 """`jplo crystal`."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from jplo._cli.process import (
@@ -13,7 +14,7 @@ from jplo._cli.terminal import say
 from jplo._crystals.api import solve_reflections
 from jplo._crystals.reflections import files_of, read_crystal, reduced
 from jplo._crystals.writing import CRYSTAL_SUFFIXES, write_crystal
-from jplo._files.figures import FIGURE_SUFFIXES, panels, save_figure
+from jplo._files.figures import check_figure, figure_of, save_figure
 from jplo._files.writing import check_destination
 from jplo._plots.crystal import draw_peaks
 
@@ -23,7 +24,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, help="name.hkl, with name.ins or name.res beside it; or name.cif")
     add("--effort", type=float, default=1.0, help="scales the time spent before giving up")
-    add("--seed", type=int, default=0, help="of the random starts (default: 0)")
     add(
         "-o",
         "--out",
@@ -52,9 +52,7 @@ def run(options: argparse.Namespace) -> int:
     kept = [*inputs, options.file.with_suffix(".res")]
     for path in options.out:
         check_destination(path, CRYSTAL_SUFFIXES, kept)
-    if options.plot:
-        check_destination(options.plot, FIGURE_SUFFIXES, kept)
-        figure, (ax,) = panels(1)
+    check_figure(options.plot, kept)
     crystal, rows = read_crystal(options.file)
     data = reduced(crystal, rows)
     with saying_when_compiling():
@@ -68,6 +66,5 @@ def run(options: argparse.Namespace) -> int:
         f"from {' and '.join(map(str, inputs))}"
     )
     if options.plot:
-        draw_peaks(crystal, found, ax)
-        save_figure(figure, options.plot)
+        save_figure(figure_of([partial(draw_peaks, crystal, found)]), options.plot)
     return 0 if found.success else 1

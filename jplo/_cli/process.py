@@ -19,11 +19,12 @@ _COMPILING = "compiling"
 
 
 def add_process_options(parser: argparse.ArgumentParser) -> None:
-    """The options that `set_up_process` reads."""
+    """The options of each command that solves."""
     group = parser.add_argument_group("process")
     group.add_argument(
         "--precision", choices=("float64", "float32"), default="float64", help="default: float64"
     )
+    group.add_argument("--seed", type=int, default=0, help="of all that is random (default: 0)")
     group.add_argument("--cores", type=int, help="CPU cores to spread trials over (default: all)")
     group.add_argument(
         "--no-cache",

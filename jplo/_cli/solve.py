@@ -20,7 +20,7 @@ from jplo._cli.inputs import Stored, choose_arrays, named_arrays
 from jplo._cli.process import key_of_seed, saying_when_compiling, set_up_process
 from jplo._cli.terminal import say
 from jplo._diagnosis.diagnose import Review
-from jplo._files.figures import FIGURE_SUFFIXES, figure_of, panels, save_figure
+from jplo._files.figures import check_figure, figure_of, save_figure
 from jplo._files.writing import ANSWER_SUFFIXES, check_destination, write_answer
 from jplo._foundations.solution import Solution, Status, review_of
 from jplo._operators.structure import picture_shapes
@@ -94,9 +94,7 @@ def run(options: argparse.Namespace) -> int:
     paths = [Path(name) for name in named if name]
     if options.out:
         check_destination(options.out, ANSWER_SUFFIXES, paths)
-    if options.plot:
-        check_destination(options.plot, FIGURE_SUFFIXES, paths)
-        panels(1)  # Without Matplotlib, say so before the work.
+    check_figure(options.plot, paths)
     stored = choose_arrays(options)
     inputs = arrange(stored, options)
     shape, is_batch = picture_shapes(inputs.A)[1], inputs.b.ndim == 2

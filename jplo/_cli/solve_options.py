@@ -64,7 +64,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--nonnegative", action="store_true", help="x is real and at least zero")
     add("--robust", action="store_true", help="ignore outliers")
     add("--background", action="store_true", help="fit a constant background")
-    add("--seed", type=int, default=0, help="of the random starts (default: 0)")
     add = parser.add_argument_group("reading").add_argument
     add("--a-var", metavar="NAME", help="the variable that is A; in a table, columns: 2:9, a0:a7")
     add("--b-var", metavar="NAME", help="the variable or column that is b")

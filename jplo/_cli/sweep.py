@@ -69,7 +69,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--outliers", type=float, default=0.0, metavar="SHARE", help="of rows with wild values")
     add("--unknown-k", action="store_true", help="do not tell the method k")
     add("--unknown-noise", action="store_true", help="do not tell the method the noise level")
-    add("--seed", type=int, default=0, help="default: 0")
     add(
         "--boundary",
         action="store_true",

@@ -74,9 +74,6 @@ class Programs:
         self._lock = threading.RLock()
         self._mappings_left = 0
 
-    def __len__(self) -> int:
-        return len(self._programs)
-
     def get(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], has_loops: bool
     ) -> Program:

@@ -90,7 +90,7 @@ class Review:
             words[0] = "The data support this picture."
         elif status == Status.NOISE_LEVEL and found:
             words.append("What the data do not determine is as it started.")
-        elif status == Status.POOR_FIT and self.consensus.is_reached and self.consensus.agree:
+        elif status == Status.POOR_FIT and self.consensus.is_confirmed:
             words.append("But the residual shows errors in the model, which may have moved x.")
         if status <= Status.NOISE_LEVEL and isinstance(self.data.operator, Fourier):
             words.append("Fourier data fix x only up to a shift and a reflection.")

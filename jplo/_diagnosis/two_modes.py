@@ -11,7 +11,7 @@ from jplo._foundations.data import Data
 from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._methods.factored.descent import Descent, descend
-from jplo._methods.factored.tuning import DescentTuning
+from jplo._methods.factored.tuning import Tuning
 from jplo._methods.space import from_parts, space_of
 from jplo._solve.prepare.rescale import rescale
 
@@ -34,7 +34,7 @@ def second_mode(given: Data, x: Array) -> Array:
     starts = uniform(0, 0, (2, _STARTS, space.parts_in, space.length))
     settings = Descent(m, jnp.int32(_STEPS), _STRENGTH / jnp.sqrt(m), jnp.float32(_SOFTNESS), 0 * m)
     amplitudes, starts = problem.amplitudes.astype(np.float32), starts / space.length**0.5
-    pair = descend(space, amplitudes, starts, settings, False, DescentTuning(), modes=2)
+    pair = descend(space, amplitudes, starts, settings, False, Tuning(), modes=2)
     fields = from_parts(space.apply(pair))
     gram = jnp.inner(fields.conj(), fields)
     light = gram.trace().real

@@ -6,21 +6,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from jplo._files.writing import check_destination
 from jplo._foundations.atomic import atomic_file
 from jplo._foundations.extras import import_extra
 from jplo._plots.axes import notes_of_emptiness
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
-
-
-def panels(count: int, most_columns: int = 3) -> tuple[Any, list[Any]]:
-    """A figure with `count` axes side by side."""
-    columns = min(count, most_columns)
-    rows = math.ceil(count / columns)
-    figure = import_extra("matplotlib.figure", "plot").Figure(
-        figsize=(5.2 * columns, 3.8 * rows), layout="constrained"
-    )
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def save_figure(figure: Any, path: Path, title: str | None = None) -> None:
@@ -36,7 +27,17 @@ def save_figure(figure: Any, path: Path, title: str | None = None) -> None:
 
 def figure_of(draws: Sequence[Callable[..., Any]]) -> Any:
     """A figure with a panel for each function, which takes its axes as `ax`."""
-    figure, axes = panels(len(draws))
-    for draw, ax in zip(draws, axes, strict=True):
-        draw(ax=ax)
+    rows, columns = math.ceil(len(draws) / 3), min(len(draws), 3)
+    figure = import_extra("matplotlib.figure", "plot").Figure(
+        figsize=(5.2 * columns, 3.8 * rows), layout="constrained"
+    )
+    for number, draw in enumerate(draws, 1):
+        draw(ax=figure.add_subplot(rows, columns, number))
     return figure
+
+
+def check_figure(path: Path | None, inputs: list[Path]) -> None:
+    """Refuse, before any work, a figure that cannot be drawn or written."""
+    if path:
+        check_destination(path, FIGURE_SUFFIXES, inputs)
+        import_extra("matplotlib.figure", "plot")

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import weakref
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,7 +27,8 @@ def open_source(
         with naming_the_file(path):
             stream = made_seekable(stream, budget)
             if (variables := variables_of(stream, path, budget)) is not None:
-                return Variables(path, budget, variables).closing(stream)
+                weakref.finalize(source := Variables(path, budget, variables), stream.close)
+                return source
             with stream:
                 ways = read_table(stream, budget, decimal, has_header)
             return Columns(path, budget, ways, has_index, has_header)

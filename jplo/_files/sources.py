@@ -4,7 +4,6 @@ import abc
 import contextlib
 import functools
 import re
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -42,11 +41,6 @@ class Source(abc.ABC):
 
     def __init__(self, path: Path, budget: Budget) -> None:
         self.path, self.budget = path, budget
-
-    def closing(self, stream: Any) -> "Source":
-        """It keeps this stream open for as long as it lives."""
-        weakref.finalize(self, stream.close)
-        return self
 
     def guarded(self, load: Callable[[], Any]) -> Callable[[], Any]:
         """`load`, done once, with errors that name the file."""

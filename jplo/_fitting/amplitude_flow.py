@@ -1,5 +1,6 @@
 """Descent on the error of the amplitudes, with nothing but products by A and A*."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,8 +10,6 @@ from jax import Array
 from jplo._fitting.pursuit import is_rounding
 from jplo._foundations.control import while_loop
 from jplo._foundations.numerics import abs2, divide, times_real
-
-_MOST_STEPS = 150
 
 
 class Step(NamedTuple):
@@ -38,6 +37,7 @@ def fit_amplitudes(
     amplitudes: Array,
     v: Array,
     least_gain: float,
+    most_steps: float = math.inf,
 ) -> Step:
     """Polak and Ribière's conjugate gradients on ‖|A v| − √b‖², with Gauss–Newton step lengths.
 
@@ -56,7 +56,7 @@ def fit_amplitudes(
         v, z = old.v + times_real(direction, length), old.z + times_real(change, length)
         loss, count = divide(abs2(jnp.sqrt(abs2(z)) - amplitudes).sum(), energy), old.steps + 1
         gains = (loss < (1 - least_gain) * old.loss) & ~is_rounding(256 * loss)
-        return Step(v, z, slope, direction, loss, count, gains & (count < _MOST_STEPS))
+        return Step(v, z, slope, direction, loss, count, gains & (count < most_steps))
 
     zero, unknown = jnp.zeros_like(v), jnp.full_like(energy, jnp.finfo(v.dtype).max)
     start = Step(v, apply(v), zero, zero, unknown, jnp.int32(0), jnp.array(True))

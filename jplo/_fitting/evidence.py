@@ -155,11 +155,6 @@ class Best(NamedTuple):
         dark, nothing = jnp.zeros_like(problem.intensities), -jnp.inf * one
         return cls(x, dark, one, nothing, jnp.int32(0), nothing)
 
-    @property
-    def contest(self) -> Contest:
-        """How clearly it won."""
-        return Contest(self.evidence, self.runner_up)
-
     def challenged(self, problem: ScaledProblem, x: Array, may_prune: ArrayLike = True) -> "Best":
         """Refine x, and keep it if its evidence is the higher."""
         # Pruning suits a loose k, but with very few measurements no entry looks significant.

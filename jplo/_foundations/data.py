@@ -23,6 +23,9 @@ class Assumptions:
     may_be_dense: bool = static(False)
     """Whether an unknown k may be d, once m exceeds the unknowns of a dense x."""
     nonnegative: bool = static(False)
+    is_decibel: bool = static(False)
+    """The measurements are intensities already, but their noise and weights refer to decibels."""
+    is_poisson: bool = static(False)
     robust: bool = static(False)
     """Whether some rows may be outliers."""
     resolution: float = static(0.0)
@@ -56,9 +59,6 @@ class Data(Assumptions):
     is_weighted: bool = static(True)
     """If not, each weight is 0 or 1."""
     is_amplitude: bool = static(False)
-    is_decibel: bool = static(False)
-    """The measurements are intensities already, but their noise and weights refer to decibels."""
-    is_poisson: bool = static(False)
     background: bool = static(False)
     support: Array | None = None
 

@@ -6,6 +6,7 @@ hangs. So on a CPU a batch is factored one matrix at a time, under a derivative 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -97,34 +98,27 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return basis, moved + basis @ (lower - lower.conj().T - inside)
 
 
-def _solve_with(solve: Callable[[Array, Array], Array], matrix: Array, right: Array) -> Array:
-    each, frozen = _one_at_a_time(solve), lax.stop_gradient(matrix)
+def solve_by_lu(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹·right."""
+    solve, frozen = _one_at_a_time(jnp.linalg.solve), lax.stop_gradient(matrix)
     return lax.custom_linear_solve(
         standard_numerics(lambda v: matrix @ v),
         varying(right),
-        lambda _, r: each(frozen, r),
-        lambda _, r: each(frozen.T, r),
+        lambda _, r: solve(frozen, r),
+        lambda _, r: solve(frozen.T, r),
     )
-
-
-def solve_by_lu(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹·right."""
-    return _solve_with(jnp.linalg.solve, matrix, right)
-
-
-def _cholesky_solve(matrix: Array, right: Array) -> Array:
-    # The bare primitive leaves the unread triangle as it is, which saves three kernels.
-    return cho_solve((lax.linalg.cholesky_p.bind(matrix), True), right)
 
 
 def solve_by_cholesky(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right, for a positive definite matrix."""
-    return _solve_with(_cholesky_solve, matrix, right)
+    inverse = partial(solve_by_factor, cholesky(lax.stop_gradient(matrix)))
+    return solve_hermitian(standard_numerics(lambda v: matrix @ v), right, inverse)
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor of a positive definite matrix, or NaN. It has no derivative."""
-    return _one_at_a_time(lambda a: jnp.linalg.cholesky(a, symmetrize_input=False))(matrix)
+    """A positive definite matrix's factor, in the lower triangle; or NaN. It has no derivative."""
+    # The bare primitive leaves the unread triangle as it is, which saves three kernels.
+    return _one_at_a_time(lambda a: lax.linalg.cholesky_p.bind(a))(matrix)
 
 
 def solve_by_factor(factor: Array, right: Array) -> Array:

@@ -98,8 +98,6 @@ class Measured:
     symmetries: "Symmetries"
     brightness: Array | None
     is_amplitude: bool = static()
-    is_decibel: bool = static()
-    is_poisson: bool = static()
 
     @property
     def intensities(self) -> Array:

@@ -13,7 +13,7 @@ from jplo._foundations.pytree import pytree, unchecked
 from jplo._imaging.consensus import Consensus
 from jplo._imaging.flat_start import FlatStart
 from jplo._imaging.frames import Framed, framed
-from jplo._imaging.projections import Projections, Tuning, is_small, is_sparse
+from jplo._imaging.projections import Projections, is_small, is_sparse
 from jplo._imaging.shrinkwrap import Shrinkwrap
 from jplo._methods.auto import (
     Auto,
@@ -80,7 +80,7 @@ def _looks_orthogonal(data: Data, matrices: Any) -> bool:
 
 
 def _choices(data: Data) -> Hashable:
-    return has_several_starts(data), is_small(data.operator.shape[0], Tuning())
+    return has_several_starts(data), is_small(data)
 
 
 @pytree
@@ -92,7 +92,7 @@ class OfPattern(Auto):
     def _searches(self, problem: Framed) -> Sequence[Search]:
         A: Any = problem.frame.operator
         # In one dimension no picture is unique.
-        is_image = sum(n > 1 for n in A.signal_shape) > 1 and not is_small(A.shape[0], Tuning())
+        is_image = sum(n > 1 for n in A.signal_shape) > 1 and not is_small(problem)
         may_be_picture = is_image and (problem.seeks_k or 2 * problem.max_k > problem.d)
         shrinkwrap = [Shrinkwrap(self.effort)] * may_be_picture
         return [Factored(self.effort), *shrinkwrap, Projections(self.effort)]
@@ -104,8 +104,8 @@ class OfPattern(Auto):
         projections = Standing(1, first + 0.4 * (state.rounds[-1] >= _ROUNDS_IN_BOX))
         return [*standings(problem, state, 1, other_leads=True), *shrinkwrap, projections]
 
-    def _suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
-        best, projected = state.best, Projections(self.effort).suffices(problem, state, budgets[-1])
+    def suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
+        best, projected = state.best, Projections(self.effort).suffices(problem, state, budgets)
         if len(state.rounds) == 2:
             return projected
         search, starts, rounds = Shrinkwrap(self.effort), state.memories[1], state.rounds[1]
@@ -146,12 +146,12 @@ class OfFrame(Auto):
             Standing(projects, state.rounds[-1] / _PROJECTIONS_PER_TURN + 0.75),
         ]
 
-    def _suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
+    def suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
         # A dense x has local minima that only a long run of projections leaves.
         projects, is_dense = _projects(problem), 2 * (state.best.x != 0).sum() > problem.d
         usual = state.best.suffices(problem, budgets[:-1].max()) & ~(projects & is_dense)
-        projected = projects & Projections(self.effort).suffices(problem, state, budgets[-1])
-        return usual | projected | state.memories[-2].is_confirmed
+        projected = projects & Projections(self.effort).suffices(problem, state, budgets)
+        return usual | projected | state.memories[-2].consensus.is_confirmed
 
     def result(self, problem: Framed, state: RoundsState) -> Estimate:
         return FlatStart().answer(problem, state.memories[-2], super().result(problem, state))

@@ -44,6 +44,11 @@ class Consensus(Witness):
         return self.agreement >= ALIKE
 
     @property
+    def is_confirmed(self) -> Array:
+        """Whether the answer is good enough to keep, and the starts agree on it."""
+        return self.is_reached & self.agree
+
+    @property
     def is_picture(self) -> Array:
         """Whether the answer is one. Then it is kept whole, and judged as far as A lights it."""
         return self.is_reached | self.decides

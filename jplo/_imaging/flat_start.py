@@ -18,6 +18,8 @@ from jplo._methods.protocol import Estimate
 from jplo._methods.rounds import Proposal, Round, Search
 from jplo._methods.space import Space
 
+_MOST_STEPS = 60, 150
+"""Of the answer, in which more would fit noise where x is dim; and of the rough start."""
 _LEAST_GAIN = 1e-4
 """Of the squared error, in a step."""
 _ROUGHNESS = 0.7
@@ -28,7 +30,7 @@ _SLACK = 1.05
 """By what factor another search must fit better. So little may come of fitting the noise."""
 
 
-def _descend(frame: Frame, used: Array, x: Array) -> tuple[Array, Array]:
+def _descend(frame: Frame, used: Array, x: Array, most_steps: int) -> tuple[Array, Array]:
     """From x at the data's scale, on the rows that are `used`: the x at the end, and the steps."""
     A, amplitudes = frame.operator, used * frame.amplitudes
     found = fit_amplitudes(
@@ -37,6 +39,7 @@ def _descend(frame: Frame, used: Array, x: Array) -> tuple[Array, Array]:
         amplitudes,
         x * divide(norm(amplitudes), norm(used * A.apply(x))),
         _LEAST_GAIN,
+        most_steps,
     )
     return found.v, found.steps
 
@@ -60,11 +63,6 @@ class Tried(NamedTuple):
     consensus: Consensus
     """It `is_reached` if x is dense and unseen rows are predicted, even if the starts differ."""
 
-    @property
-    def is_confirmed(self) -> Array:
-        """Whether no other search is needed."""
-        return self.consensus.is_reached & self.consensus.agree
-
 
 @pytree
 class FlatStart(Search):
@@ -79,11 +77,11 @@ class FlatStart(Search):
     def propose(self, problem: Framed, given: Round) -> Proposal:
         frame = problem.frame
         rough = 1 + _ROUGHNESS * random_signals(given.seed, -3, (problem.d,), problem.is_complex)
-        x, first_steps = _descend(frame, frame.used, jnp.ones_like(rough))
+        x, first_steps = _descend(frame, frame.used, jnp.ones_like(rough), _MOST_STEPS[0])
 
         def checked() -> tuple[Consensus, Array]:
             unseen = held_out(frame.used, given.seed)
-            second, steps = _descend(frame, frame.used & ~unseen, rough)
+            second, steps = _descend(frame, frame.used & ~unseen, rough, _MOST_STEPS[1])
             overlap, error = _likeness(frame, x, second), frame.error(second, unseen)
             return Consensus(overlap, error, error < LARGEST_UNSEEN_ERROR, jnp.array(False)), steps
 
@@ -95,7 +93,8 @@ class FlatStart(Search):
             steps=first_steps + steps,
             memory=tried,
             # The final fit is all that a confirmed x needs, but a sweep without noise makes none.
-            is_promising=~tried.is_confirmed | problem.noise_is_given & (problem.noise_norm == 0),
+            is_promising=~tried.consensus.is_confirmed
+            | problem.noise_is_given & (problem.noise_norm == 0),
             may_prune=~consensus.is_reached,
         )
 
@@ -110,7 +109,9 @@ class FlatStart(Search):
         is_own = is_reached & (own < (_SLACK if problem.start is None else 1) * theirs)
         is_same = is_reached & (_likeness(frame, *both) >= ALIKE)
         consensus = select(is_own | is_same, tried.consensus, Consensus())
-        contest = select(tried.is_confirmed, Contest.unopposed(problem.m.dtype), other.details)
+        contest = select(
+            tried.consensus.is_confirmed, Contest.unopposed(problem.m.dtype), other.details
+        )
         return other._replace(
             x=jnp.where(is_own, tried.x, other.x), details=contest._replace(witness=consensus)
         )

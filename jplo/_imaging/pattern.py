@@ -94,8 +94,16 @@ def _extent(picture: Any) -> list[int]:
 def _shown_without_a_box(data: Data, A: Fourier, x: np.ndarray) -> Advice | None:
     """A few starts with nothing known of x, for the data as they are and in other units."""
     whole, d = with_fields(A, signal_shape=A.detector_shape), A.shape[0]
-    unbounded = with_fields(data, operator=whole, support=None, seeks_k=True, max_k=d)
-    unbounded = with_fields(unbounded, k=np.int32(d), is_complex=True, nonnegative=False)
+    unbounded = with_fields(
+        data,
+        operator=whole,
+        support=None,
+        seeks_k=True,
+        max_k=d,
+        k=np.int32(d),
+        is_complex=True,
+        nonnegative=False,
+    )
 
     def tried(data: Data) -> tuple[float, list[int]]:
         x = np.asarray(search_alone(data, Shrinkwrap(_EFFORT), Seed.of(None)))

@@ -8,8 +8,10 @@ from jax import Array, lax
 
 from jplo._fitting.evidence import CONVINCING, noise_shows
 from jplo._foundations.control import select
+from jplo._foundations.data import Data
 from jplo._foundations.hashing import random_signals
 from jplo._foundations.numerics import abs2, divide, sqrt
+from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import field_dtype, option, pytree, with_fields
 from jplo._imaging.frames import Framed, framed
 from jplo._imaging.reflect import Chains, reflect
@@ -58,9 +60,9 @@ class Memory(NamedTuple):
     """Of a crystal's amplitudes."""
 
 
-def is_small(height: int, by: Tuning) -> bool:
-    """Whether a frame with so many rows gets many short chains."""
-    return height <= by.small_up_to
+def is_small(shapes: Data | ScaledProblem) -> bool:
+    """Whether A has so few rows that it gets many short chains."""
+    return shapes.operator.shape[0] <= Tuning().small_up_to
 
 
 def is_sparse(problem: Framed) -> Array:
@@ -99,18 +101,18 @@ class Projections(Search):
                 "Projections cannot run inside another method. Pass it to solve itself."
             )
         frame = problem.frame
-        count = self.starts or (self._tuning.small_chains if self._is_small(problem) else 1)
+        count = self.starts or (self._tuning.small_chains if is_small(problem) else 1)
         x = jnp.zeros((count, problem.d), field_dtype(np.float32, problem.is_complex))
         zeros, zero = jnp.zeros((count, 1), jnp.float32), jnp.float32(0)
         chains = Chains(jnp.zeros_like(frame.forward(x)), zeros, x, zeros, zeros)
-        is_crystal = is_periodic(frame) and not problem.seeks_k and not self._is_small(problem)
+        is_crystal = is_periodic(frame) and not problem.seeks_k and not is_small(problem)
         factors = sharpening(frame) if is_crystal else None
         return Memory(chains, zero, zero + jnp.inf, jnp.array(False), factors)
 
     def budget(self, problem: Framed, space: Space) -> Array:
         by = self._tuning
         rounds = jnp.where(
-            is_sparse(problem) | self._is_small(problem), by.sparse_rounds, by.dense_rounds
+            is_sparse(problem) | is_small(problem), by.sparse_rounds, by.dense_rounds
         )
         return jnp.ceil(self.effort * rounds.astype(problem.m.dtype))
 
@@ -129,7 +131,7 @@ class Projections(Search):
         before = select(starts, self._started(problem, given), old.chains)
         steps = jnp.asarray(usual if self.steps is None else self.steps, jnp.int32)
         relaxation = jnp.where(is_sparse(problem), by.sparse_relaxation, by.dense_relaxation)
-        relaxation = jnp.where(self._is_small(problem), by.small_relaxation, relaxation)
+        relaxation = jnp.where(is_small(problem), by.small_relaxation, relaxation)
         chains = reflect(
             with_fields(problem, frame=frame),
             self._sparsities(problem, len(before.z)),
@@ -159,28 +161,22 @@ class Projections(Search):
             x=jnp.where(jnp.isfinite(abs2(x)), x, 0),
             steps=steps,
             memory=Memory(chains, peak, refined_at, has_fallen, old.sharpening),
-            is_promising=has_fallen | is_due | self._is_small(problem),
-            may_prune=self._is_small(problem) & ~problem.k_is_given,
+            is_promising=has_fallen | is_due | is_small(problem),
+            may_prune=is_small(problem) & ~problem.k_is_given,
         )
 
-    def suffices(self, problem: Framed, state: RoundsState, budget: Array) -> Array:
+    def suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
         """An exact fit; a sparse one to which the gap has fallen; or the best of a long search.
 
         This search must be the last of the state's.
         """
-        best, memory = state.best, state.memories[-1]
-        is_found = memory.has_fallen & is_sparse(problem) & (not self._is_small(problem))
+        best, memory, budget = state.best, state.memories[-1], budgets[-1]
+        is_found = memory.has_fallen & is_sparse(problem) & (not is_small(problem))
         is_found |= noise_shows(problem, best.misfit) & (
             best.stale >= self._tuning.patience * budget
         )
         is_found |= state.rounds[-1] >= budget
         return best.is_exact(problem) | is_found & (best.evidence > CONVINCING)
-
-    def _suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
-        return self.suffices(problem, state, budgets[0])
-
-    def _is_small(self, problem: Framed) -> bool:
-        return is_small(problem.frame.operator.shape[0], self._tuning)
 
     def _sparsities(self, problem: Framed, count: int) -> Array:
         """Of so many chains. If k is unknown, they try it from the bound down."""

@@ -186,7 +186,7 @@ class Shrinkwrap(Search):
     def result(self, problem: Framed, state: RoundsState) -> Estimate:
         """By itself it takes all its starts, and gives the best, confirmed or not."""
         x = problem.from_frame(state.memories[0].pictures[0])
-        return Estimate(x, state.iterations, state.best.contest)
+        return super().result(problem, state)._replace(x=x)
 
     def has_consensus(self, problem: Framed, starts: Starts, rounds: Array) -> Array:
         """Whether the best start is confirmed, after enough of them to have met a better one."""

@@ -1,24 +1,27 @@
 """Searches that work in rounds. Each round proposes a rough x, which is refined and judged."""
 
 import abc
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jplo._fitting.evidence import Best
+from jplo._fitting.evidence import Best, Contest
 from jplo._foundations.control import unless
 from jplo._foundations.data import Data
-from jplo._foundations.hashing import seed_of
+from jplo._foundations.hashing import seed_of, uniform
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import Options, option, pytree
 from jplo._methods.policy import Policy
 from jplo._methods.protocol import Estimate
-from jplo._methods.space import Space, runs_several_starts, space_of
+from jplo._methods.space import Space, space_of
 from jplo._operators.structure import is_matrix
 
+_MATRIX_FREE_STARTS = 4
 _DENSE_FROM = 128
 """From this d on, an x whose k is unknown may be dense."""
 
@@ -72,9 +75,21 @@ class RoundsState(NamedTuple):
     best: Best
 
 
-def has_several_starts(data: Data) -> bool:
-    """Whether a round has several, which is a choice by A's height."""
-    return is_matrix(data.operator) or runs_several_starts(data.operator.shape[0])
+def has_several_starts(shapes: Data | ScaledProblem) -> bool:
+    """Whether a batch of starts shares any cost. For an operator, its height decides."""
+    return is_matrix(shapes.operator) or shapes.operator.shape[0] <= 2**14
+
+
+def random_starts(
+    problem: ScaledProblem, given: Round, rank: int, count: int | None, on_matrix: int
+) -> Array:
+    """Factors of norm about 1, as (rank, starts, parts, length). `count` is the caller's choice."""
+    few = _MATRIX_FREE_STARTS if has_several_starts(problem) else 1
+    count = count or max(on_matrix if is_matrix(problem.operator) else few, 1)
+    factors = uniform(
+        given.seed, given.number, (rank, count, given.space.parts_in, given.space.length)
+    )
+    return factors * math.sqrt(3 * count / factors.size)
 
 
 @pytree
@@ -101,7 +116,7 @@ class InRounds(Options, abc.ABC):
         pairs = zip(self._searches(problem), self._lineup(problem, state), strict=True)
         return jnp.stack([search.budget(problem, state.space) * now.share for search, now in pairs])
 
-    def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
+    def suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
         """Whether the best candidate is good enough to stop early."""
         return state.best.suffices(problem, budgets.max())
 
@@ -144,10 +159,12 @@ class InRounds(Options, abc.ABC):
     def done(self, problem: ScaledProblem, state: RoundsState) -> Array:
         budgets = self._budgets(problem, state)
         is_spent = (jnp.stack(state.rounds) >= budgets).all()
-        return is_spent | self._suffices(problem, state, budgets)
+        return is_spent | self.suffices(problem, state, budgets)
 
     def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
-        return Estimate(state.best.x, state.iterations, state.best.contest)
+        return Estimate(
+            state.best.x, state.iterations, Contest(state.best.evidence, state.best.runner_up)
+        )
 
     def _turns(self, problem: ScaledProblem, state: RoundsState) -> list[Any]:
         """Whether each search takes this round. A plain True spares the program a branch."""
@@ -181,8 +198,7 @@ class Search(InRounds):
 def _in_turn(
     search: Search, problem: ScaledProblem, given: Round, is_turn: Any, otherwise: Proposal
 ) -> Proposal:
-    def as_arrays(proposal: Proposal) -> Proposal:
-        return jax.tree.map(jnp.asarray, proposal)
+    as_arrays = partial(jax.tree.map, jnp.asarray)
 
     if is_turn is True:
         return search.propose(problem, given)

@@ -35,6 +35,15 @@ def from_parts(values: Array) -> Array:
     )
 
 
+def row_energy(v: Array) -> Array:
+    """Σ v² over the rank and the parts of (rank, starts, parts, n), as (starts, 1, n).
+
+    Spelled out, it fuses; a reduction won't.
+    """
+    squares = [v[i, :, j] ** 2 for i in range(v.shape[0]) for j in range(v.shape[2])]
+    return sum(squares[1:], squares[0])[:, None]
+
+
 @pytree
 class MatrixSpace:
     """A real block matrix. Its last column stands for any direction that dominated A."""
@@ -118,11 +127,6 @@ _DOMINANT = 2.0
 """A squared singular value this many times a Gaussian matrix's largest is split off."""
 _LARGEST_UNIT = 30.0
 """A column that is left nearly empty by that is not blown up further."""
-
-
-def runs_several_starts(height: int) -> bool:
-    """Whether a batch of starts shares any cost, on a matrix-free operator with so many rows."""
-    return height <= 2**14
 
 
 class _Mean(NamedTuple):

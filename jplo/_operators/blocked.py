@@ -49,8 +49,7 @@ def is_large(operator: Operator) -> bool:
 def in_blocks(function: OnBlock, matrix: Array, of_rows: Any, shared: Any) -> tuple[Any, Any]:
     """`function(matrix, of_rows, shared)`, in one pass. Rows with values of 0 must add nothing."""
     m, d = matrix.shape
-    step = _LEAST_BLOCK_ROWS
-    size = min(max(_BLOCK_ENTRIES // d // step, 1) * step, m)
+    size = min(max(_BLOCK_ENTRIES // d // _LEAST_BLOCK_ROWS, 1) * _LEAST_BLOCK_ROWS, m)
     count = -(-m // size)
 
     def add_block(turn: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -35,8 +35,9 @@ class Kronecker(Operator):
             raise ValueError(f"factors must have shape (settings, n, p, q), not {factors.shape}.")
         # Two halves turn A x into two batched matrix products, far faster than n tiny ones.
         half = factors.shape[1] // 2
-        object.__setattr__(self, "left", _kronecker_product(factors[:, :half]))
-        object.__setattr__(self, "right", _kronecker_product(factors[:, half:]))
+        vars(self).update(
+            left=_kronecker_product(factors[:, :half]), right=_kronecker_product(factors[:, half:])
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -16,11 +16,6 @@ from jplo._plots.axes import (
 from jplo._sweeps.result import Z_95
 
 
-def _title_of_solution(ax: Any, solution: Solution) -> None:
-    status = Status(int(solution.status)).name
-    add_title(ax, status, f"k = {int(solution.k)}", f"residual {float(solution.residual):.2g}")
-
-
 def _draw_image(image: np.ndarray, ax: Any) -> None:
     is_signed = image.ndim == 2 and not np.iscomplexobj(image) and (image < 0).any()
     label = "x" if not np.iscomplexobj(image) and (is_signed or (image >= 0).all()) else "|x|"
@@ -38,7 +33,12 @@ def signal(solution: Solution, ax: Any = None, *, shape: tuple[int, ...] | None 
     if x.ndim != 1:
         raise ValueError("This plots one solution. Pick one of the batch with jax.tree.map.")
     ax, support = axes_or_new(ax), np.flatnonzero(x)
-    _title_of_solution(ax, solution)
+    add_title(
+        ax,
+        Status(int(solution.status)).name,
+        f"k = {int(solution.k)}",
+        f"residual {float(solution.residual):.2g}",
+    )
     if not len(support):
         say_empty(ax, "x is zero.")
     elif shape is not None and len(shape) > 1:

@@ -4,7 +4,6 @@ No chunk is ever rewritten. A migration changes the manifest alone, which is rep
 a kill leaves a whole folder of one format or the other.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,5 @@ def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest
 
 
-def columns_of(chunk: Mapping[str, Any]) -> dict[str, Any]:
-    """A chunk's arrays, with those that format 1 lacks."""
-    return {"revision": 1, "seconds": np.nan, **chunk}
+LATER_COLUMNS = {"revision": 1, "seconds": np.nan}
+"""Those that a chunk of format 1 lacks, with the values that its trials get."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from jplo._foundations.atomic import PARTIAL_SUFFIX, atomic_file
 from jplo._methods.protocol import Method
-from jplo._runs.formats import FORMAT_VERSION, columns_of
+from jplo._runs.formats import FORMAT_VERSION, LATER_COLUMNS
 from jplo._runs.lock import lock_folder
 from jplo._runs.manifest import MANIFEST, read_manifest, snr_axis, with_request
 from jplo._runs.tables import write_tables
@@ -41,7 +41,7 @@ def _read_chunks(folder: Path, set_aside: bool) -> dict[str, np.ndarray]:
                 path.replace(path.with_suffix(".damaged"))
             continue
         with np.load(io.BytesIO(content), allow_pickle=False) as chunk:
-            parts[str(chunk["method"][0])].append(from_columns(columns_of(chunk), RECORD))
+            parts[str(chunk["method"][0])].append(from_columns({**LATER_COLUMNS, **chunk}, RECORD))
     return {label: _in_order(chunks) for label, chunks in parts.items()}
 
 

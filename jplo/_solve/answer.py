@@ -30,7 +30,7 @@ def residuals_of(problem: ScaledProblem, fit: Fit) -> tuple[Array, Array]:
     measured, b = problem.measured, problem.measured.values
     predicted = divide(abs2(fit.z), measured.gains) + background_of(problem, fit) / measured.unit
     intensities = jnp.maximum(b, 0) ** 2 if measured.is_amplitude else b
-    if measured.is_decibel:
+    if problem.is_decibel:
         errors = 10 * jnp.log10(jnp.where((predicted > 0) & (b > 0), divide(predicted, b), 1))
     else:
         errors = sqrt(predicted) - b if measured.is_amplitude else predicted - b

@@ -37,9 +37,6 @@ def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
     dealt, seconds = with_own_seconds(timed, math.prod(plan.shape), len(devices))
     numbers = np.arange(np.prod(plan.shape), dtype=np.int32).reshape(plan.shape)
     outcome = collect(dealt, numbers, devices)
-    rows, by_cell = m[:, None, None, None], None
-    if seconds is not None:
-        by_cell = seconds_of_each(seconds, rows, outcome.iterations).mean(-1)
     # Unlike `jnp.asarray`, this compiles nothing.
     given = {"finished": np.ones(plan.shape, bool), "m": m, "k": k, "snr_db": snr_db}
     given["revision"] = np.full(plan.shape, revision_of(method), np.int32)
@@ -49,5 +46,6 @@ def solve_grid(plan: Plan, method: Method, label: str) -> SweepResult:
         d=plan.layout.d,
         field=plan.field,
         method=label,
-        seconds=by_cell,
+        seconds=seconds
+        and seconds_of_each(seconds, m[:, None, None, None], outcome.iterations).mean(-1),
     )

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jplo._foundations.control import fori_loop
 from jplo._foundations.numerics import TINY
-from jplo._methods.factored.tuning import DescentTuning
-from jplo._methods.space import Space
+from jplo._methods.factored.tuning import Tuning
+from jplo._methods.space import Space, row_energy
 
 
 class Descent(NamedTuple):
@@ -38,15 +38,9 @@ class _Iterate(NamedTuple):
     length: Array
 
 
-def _row_energy(v: Array) -> Array:
-    """Σ over rank and parts of v², as (starts, 1, n). Spelled out, it fuses; a reduction won't."""
-    squares = [v[i, :, j] ** 2 for i in range(v.shape[0]) for j in range(v.shape[2])]
-    return sum(squares[1:], squares[0])[:, None]
-
-
 def _energy(v: Array) -> Array:
     """Each start's, as (starts, 1, 1), and never zero."""
-    return _row_energy(v).sum(-1, keepdims=True) + TINY
+    return row_energy(v).sum(-1, keepdims=True) + TINY
 
 
 def descend(
@@ -55,7 +49,7 @@ def descend(
     factor: Array,
     by: Descent,
     robust: bool,
-    tuning: DescentTuning,
+    tuning: Tuning,
     modes: int = 1,
 ) -> Array:
     """Run every start to its end, and return the best one's first `modes` columns."""
@@ -71,7 +65,7 @@ def descend(
         length = jnp.minimum(by.m * old.moved / bent, tuning.length_growth * old.length)
         length = jnp.minimum(length, tuning.longest)
 
-        inverse = lax.rsqrt(_row_energy(image) + TINY)
+        inverse = lax.rsqrt(row_energy(image) + TINY)
         pull = 1 - amplitudes * inverse
         if robust:
             pull = jnp.clip(pull, -bound * inverse, bound * inverse)
@@ -80,7 +74,7 @@ def descend(
         moved_to = decay * old.probe - length / by.m * space.adjoint(image * pull)
 
         moved_to = moved_to if by.lowest is None else jnp.maximum(moved_to, by.lowest)
-        row = jnp.sqrt(_row_energy(moved_to) + TINY)
+        row = jnp.sqrt(row_energy(moved_to) + TINY)
         threshold = length * by.sparsity_weight * by.softness
         shrink = jnp.maximum(1 - threshold / (row * (by.softness + t * row)), 0)
         shrunk = shrink * moved_to
@@ -97,7 +91,7 @@ def descend(
     )
     leading = fori_loop(by.steps, iterate, start).factor[:modes]
 
-    errors = jnp.abs(jnp.sqrt(_row_energy(space.apply(leading))) - amplitudes)
+    errors = jnp.abs(jnp.sqrt(row_energy(space.apply(leading))) - amplitudes)
     errors = jnp.minimum(errors, bound) if robust else errors
     misfits = (errors**2).sum(-1, keepdims=True).ravel()
     return leading[:, lax.argmin(jnp.where(jnp.isfinite(misfits), misfits, jnp.inf), 0, jnp.uint32)]

@@ -8,15 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jplo._fitting.evidence import ampleness
-from jplo._foundations.hashing import uniform
 from jplo._foundations.metrics import largest_sought_sparsity, unique_count
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import option, pytree, with_fields
 from jplo._methods.factored.descent import Descent, descend
 from jplo._methods.factored.tuning import Tuning
 from jplo._methods.policy import Policy
-from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
-from jplo._methods.space import MatrixSpace, Space, runs_several_starts
+from jplo._methods.rounds import Proposal, Round, Search, random_starts, spread_evenly
+from jplo._methods.space import MatrixSpace, Space
 
 
 def _with_unique_k(problem: ScaledProblem) -> ScaledProblem:
@@ -71,18 +70,17 @@ class Factored(Search):
     _tuning: ClassVar[Tuning] = Tuning()
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
-        problem = _with_unique_k(problem)
+        by, problem = self._tuning, _with_unique_k(problem)
         steps = self._steps(problem, given)
-        settings = _round_settings(problem, given.number, steps, self._tuning)
+        settings = _round_settings(problem, given.number, steps, by)
         if problem.nonnegative:
             # A column that stands for A's mean may take either sign.
             is_entry = np.arange(given.space.length) < problem.d
             settings = settings._replace(lowest=jnp.where(is_entry, 0, -np.inf).astype("f4"))
-        starts = self._starts(problem, given)
+        rank = self.rank or (by.rank if given.space.length <= by.long_from else by.long_rank)
+        starts = random_starts(problem, given, rank, self.starts, by.columns // rank)
         amplitudes = problem.amplitudes.astype(jnp.float32)
-        found = descend(
-            given.space, amplitudes, starts, settings, problem.robust, self._tuning.descent
-        )
+        found = descend(given.space, amplitudes, starts, settings, problem.robust, by)
         return Proposal(problem.to_field(given.space.signal(found[0])), steps, given.memory)
 
     def _steps(self, problem: ScaledProblem, given: Round) -> Array:
@@ -107,12 +105,3 @@ class Factored(Search):
         enough = problem.m / unique_count(problem.k, problem.d, problem.is_complex)
         share *= jnp.where(enough < 1, by.hopeless_share * enough**by.hopeless_power, 1)
         return jnp.ceil(self.effort * jnp.maximum(by.rounds * share, by.least_rounds))
-
-    def _starts(self, problem: ScaledProblem, given: Round) -> Array:
-        """Random factors, each of norm about 1."""
-        by, space = self._tuning, given.space
-        rank = self.rank or (by.rank if space.length <= by.long_from else by.long_rank)
-        few = by.matrix_free_starts if runs_several_starts(len(problem.used)) else 1
-        count = self.starts or max(by.columns // rank if isinstance(space, MatrixSpace) else few, 1)
-        factor = uniform(given.seed, given.number, (rank, count, space.parts_in, space.length))
-        return factor * math.sqrt(3 * count / factor.size)

@@ -3,22 +3,9 @@
 from typing import NamedTuple
 
 
-class DescentTuning(NamedTuple):
-    """Of the steps within a round."""
-
-    momentum: float = 0.965
-    """Higher crosses flat regions sooner, and overshoots more."""
-    length_growth: float = 1.75
-    longest: float = 2.0
-    """Longer steps end sooner, until they oscillate."""
-    outlier_residual: float = 0.5
-    """Under the robust loss, a larger error of an amplitude pulls no harder."""
-
-
 class Tuning(NamedTuple):
     """Of the rounds. Sizes are stated for the paper's problem, and grow by powers of d and k."""
 
-    descent: DescentTuning = DescentTuning()
     paper_d: int = 50
     paper_k: int = 5
 
@@ -27,7 +14,6 @@ class Tuning(NamedTuple):
     rank: int = 2
     long_rank: int = 4
     long_from: int = 256
-    matrix_free_starts: int = 4
 
     # More steps find more of what a start can reach, and leave time for fewer starts.
     steps: int = 40
@@ -59,3 +45,12 @@ class Tuning(NamedTuple):
     # Wider spreads over the rounds suit more signals, and waste more rounds on each.
     k_spread: float = 2.0
     strength_spread: float = 1.6
+
+    # The steps within a round.
+    momentum: float = 0.965
+    """Higher crosses flat regions sooner, and overshoots more."""
+    length_growth: float = 1.75
+    longest: float = 2.0
+    """Longer steps end sooner, until they oscillate."""
+    outlier_residual: float = 0.5
+    """Under the robust loss, a larger error of an amplitude pulls no harder."""

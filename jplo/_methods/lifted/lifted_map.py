@@ -20,7 +20,7 @@ from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
 
-_MEMORY_LIMIT = 2**31
+MEMORY_LIMIT = 2**31
 
 
 def _real_factors(A: Array) -> tuple[Array, Array]:
@@ -57,26 +57,20 @@ def lift_adjoint(A: Array, y: Array) -> Array:
     return lax.complex(folded + folded.T, folded - folded.T) / 2
 
 
-def _lifted_bytes(m: int, d: int, dtype: Any) -> int:
+def lifted_bytes(m: int, d: int, dtype: Any) -> int:
     """Roughly the memory that ADMM holds: its iterates, A, and the factored Gram matrix."""
     side = min(m, d * d)
     entries = 20 * d * d + 3 * m * d + 3 * side**2 + (m * side if m > side else 0)
     return entries * jnp.dtype(dtype).itemsize
 
 
-def fits_in_memory(m: int, d: int, dtype: Any) -> bool:
-    """Whether ADMM on an m × d matrix stays within the limit."""
-    return _lifted_bytes(m, d, dtype) <= _MEMORY_LIMIT
-
-
 def check_memory(shape: tuple[int, ...], dtype: Any, advice: str) -> None:
     """Refuse ADMM on an m × d matrix if it would need too much."""
     m, d = shape
-    if not fits_in_memory(m, d, dtype):
-        needed = _lifted_bytes(m, d, dtype) / 2**30
+    if (needed := lifted_bytes(m, d, dtype)) > MEMORY_LIMIT:
         raise ValueError(
-            f"A lifted method would need about {needed:,.0f} GiB of memory for {m} rows and "
-            f"{d} columns; the limit is 2 GiB. {advice}"
+            f"A lifted method would need about {needed / 2**30:,.0f} GiB of memory for {m} rows "
+            f"and {d} columns; the limit is 2 GiB. {advice}"
         )
 
 

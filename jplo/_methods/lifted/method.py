@@ -10,7 +10,7 @@ from jplo._foundations.control import unless
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import Options, cast_floats, option, pytree, static
 from jplo._methods.lifted.details import details_of
-from jplo._methods.lifted.lifted_map import check_memory, fits_in_memory
+from jplo._methods.lifted.lifted_map import MEMORY_LIMIT, check_memory, lifted_bytes
 from jplo._methods.lifted.round import Plan, Round, run_round
 from jplo._methods.lifted.schedule import Progress, Tuning, after_round, widths
 from jplo._methods.lifted.steps import objective, paper_rank_weight, paper_sparsity_weight
@@ -98,7 +98,7 @@ class Lifted(Options):
         first, most = map(int, widths(by, problem.max_k, not problem.seeks_k, *sizes))
         first = first if self.columns is None else min(self.columns, d)
         check_memory((m, first), dtype, 'Give a smaller k, fewer columns, or method="factored".')
-        if self.refine or self.columns is not None or not fits_in_memory(m, most, dtype):
+        if self.refine or self.columns is not None or lifted_bytes(m, most, dtype) > MEMORY_LIMIT:
             return (first,)
         # In a sweep, m is only the most rows of any trial, so a set may be narrower than it asks.
         for rule in by, by._replace(unknowns_per_row=0):
@@ -153,11 +153,11 @@ class Lifted(Options):
         working = WorkingSet.first(problem, prior, slots[-1], width, rank, plan.penalties[0])
         if not self.refine:
             lam = jnp.minimum(self._by_k(problem, by.first_rank_weight), plan.rank_weight)
-            progress = Progress.first(lam.astype(problem.m.dtype), width)
-            return LiftedState(working, progress, prior, None, plan)
-        best = Best.none(problem)
+            return LiftedState(
+                working, Progress.first(lam.astype(problem.m.dtype), width), prior, None, plan
+            )
+        best, first = Best.none(problem), (working, Progress.first(plan.rank_weight, width))
         best = best if problem.start is None else best.challenged(problem, problem.start)
-        first = working, Progress.first(plan.rank_weight, width)
         return LiftedState(*cast_floats(first, jnp.float32), prior, best, plan)
 
     def _round(self, problem: ScaledProblem, state: LiftedState) -> Round:

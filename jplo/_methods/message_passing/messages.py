@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.numerics import TINY
-from jplo._methods.space import Space
+from jplo._methods.space import Space, row_energy
 
 _LEAST_ENERGY, _MOST_ENERGY = 0.4, 1e4
 """Of x, where the truth has 1. Below, a small variance is a collapse; above, a start diverged."""
@@ -77,12 +77,6 @@ class Beliefs(NamedTuple):
         return jnp.where(is_sound, self.variance, jnp.inf)
 
 
-def _energy(v: Array) -> Array:
-    """Σ over parts of v². Spelled out, it fuses; a reduction won't."""
-    squares = [v[:, j : j + 1] ** 2 for j in range(v.shape[1])]
-    return sum(squares[1:], squares[0])
-
-
 def _mean_cosine(y: Array, parts: int) -> Array:
     """Of the true field's angle to the predicted one: tanh y, or I₁(y)/I₀(y) within 4%."""
     if parts == 1:
@@ -93,7 +87,7 @@ def _mean_cosine(y: Array, parts: int) -> Array:
 def _from_rows(p: Array, variance: Array, channel: Channel) -> tuple[Array, Array]:
     """s and τ: how the amplitudes pull on the predicted fields p, and how stiffly."""
     a, total, parts = channel.amplitudes, variance + channel.noise, p.shape[1]
-    inverse = lax.rsqrt(_energy(p) + TINY)
+    inverse = lax.rsqrt(row_energy(p[None]) + TINY)
     cosine = _mean_cosine(parts * a / (inverse * total * (channel.powers + TINY)), parts)
     unresolved = (a**2 * (1 - cosine**2)).sum(-1, keepdims=True) / (channel.m * total)
     return variance / total * (a * cosine * inverse - 1) * p, variance / total * (1 - unresolved)
@@ -102,7 +96,7 @@ def _from_rows(p: Array, variance: Array, channel: Channel) -> tuple[Array, Arra
 def _from_prior(r: Array, v: Array, density: Array, d: int) -> tuple[Array, Array, Array]:
     """Each entry's mean, variance and chance of being nonzero, seen as r with variance v."""
     size = 1 / (density * d)
-    gain, energy = size / (size + v), _energy(r)
+    gain, energy = size / (size + v), row_energy(r[None])
     odds = jnp.log(density / (1 - density + 1e-7))
     chance = jax.nn.sigmoid(odds + r.shape[1] / 2 * (jnp.log1p(-gain + 1e-7) + gain * energy / v))
     return chance * gain * r, chance * gain * (v + (1 - chance) * gain * energy), chance
@@ -140,7 +134,7 @@ def pass_messages(space: Space, channel: Channel, x: Array, by: Settings) -> Bel
         x, variances, chance = from_prior(slow_x + step * space.adjoint(s), v, old.density, d)
         variance = damped(old.variance, variances.sum(-1, keepdims=True))
         density = damped(old.density, chance.mean(-1, keepdims=True), by.learning_rate)
-        energy, steps = _energy(x).sum(-1, keepdims=True), old.steps + 1
+        energy, steps = row_energy(x[None]).sum(-1, keepdims=True), old.steps + 1
         lingers = ((old.doubt < by.found_below) * by.lingering_steps).max()
         last = jnp.where((lingers > 0) & ~old.has_found, steps + lingers, old.last_step)
         density = jnp.maximum(density, 1 / d)
@@ -159,7 +153,7 @@ def pass_messages(space: Space, channel: Channel, x: Array, by: Settings) -> Bel
         )
 
     fields = jnp.zeros((len(x), space.parts_out, len(channel.amplitudes)), x.dtype)
-    energy, chance = _energy(x).sum(-1, keepdims=True), jnp.ones_like(x[:, :1])
+    energy, chance = row_energy(x[None]).sum(-1, keepdims=True), jnp.ones_like(x[:, :1])
     start = Beliefs(
         x,
         x,

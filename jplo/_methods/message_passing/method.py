@@ -1,19 +1,17 @@
 """The message-passing method: rounds of starts that differ in their prior and their caution."""
 
-import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import cast_floats, option, pytree
 from jplo._methods.message_passing.messages import Channel, Settings, pass_messages
-from jplo._methods.rounds import Proposal, Round, Search, spread_evenly
-from jplo._methods.space import MatrixSpace, Space, runs_several_starts
+from jplo._methods.rounds import Proposal, Round, Search, random_starts, spread_evenly
+from jplo._methods.space import Space
 
 
 class Tuning(NamedTuple):
@@ -21,7 +19,6 @@ class Tuning(NamedTuple):
 
     # More starts share each product with A, and waste more on an easy problem.
     starts: int = 8
-    matrix_free_starts: int = 4
     steps: int = 220
     start_norm: float = 6.0
     """A small start is drawn to zero before the data can turn it."""
@@ -108,11 +105,9 @@ class MessagePassing(Search):
 
     def propose(self, problem: ScaledProblem, given: Round) -> Proposal:
         by, space, memory = self._tuning, given.space, given.memory
-        few = by.matrix_free_starts if runs_several_starts(len(problem.used)) else 1
-        count = self.starts or (by.starts if isinstance(space, MatrixSpace) else few)
-        starts = uniform(~given.seed, given.number, (count, space.parts_in, space.length))
-        starts *= by.start_norm * math.sqrt(3 * count / starts.size)
-        settings = self._settings(problem, given, count)
+        own = given._replace(seed=~given.seed)  # Else they would be the factored search's starts.
+        starts = by.start_norm * random_starts(problem, own, 1, self.starts, by.starts)[0]
+        settings = self._settings(problem, given, len(starts))
         beliefs = pass_messages(space, self._channel(problem, settings), starts, settings)
 
         best = lax.argmin(beliefs.doubt.ravel(), 0, jnp.uint32)

@@ -39,7 +39,6 @@ _TRIAL_STEPS = 8
 """Of exploring, and of a pass that only compares."""
 _FINAL_STEPS = 60
 _TRIAL_GAIN = 1e-4
-_TRIAL_STEP = 1e-3
 _LEAST_EXACT_ENTRY = 100.0
 """In rounding levels. An exact fit with a smaller entry has its significance tested."""
 _FAINT = 0.02
@@ -131,7 +130,7 @@ def _schedule(problem: ScaledProblem, misfit: Array, number: Array) -> Schedule:
         settle=jnp.where(is_last, _FINAL_STEPS, _TRIAL_STEPS),
         # Near the minimum rounding can raise the loss a little, and the step is still right.
         least_gain=jnp.where(is_last, -1e-3, _TRIAL_GAIN),
-        least_step=jnp.where(is_last, rounding_level(misfit.dtype), _TRIAL_STEP),
+        least_step=rounding_level(misfit.dtype),
     )
 
 
@@ -155,7 +154,7 @@ def final_fit(problem: ScaledProblem, searched: Fitted) -> Fitted:
     if measured.symmetries.hides_faint_copies:
         is_kept = ~is_exact(problem, misfit) | problem.keeps_all
         found = unless(is_kept, found, lambda: _without_copies(problem, found))
-    compares = (~problem.noise_is_given | measured.is_poisson) & (misfit > SLIGHT_MISFIT)
+    compares = (~problem.noise_is_given | problem.is_poisson) & (misfit > SLIGHT_MISFIT)
 
     def chosen(scores: Array) -> Array:
         preferred = scores - _STATED_PREFERENCE * (jnp.arange(3) == STATED)

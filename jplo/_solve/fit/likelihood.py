@@ -28,7 +28,7 @@ def _reference_gain(problem: ScaledProblem) -> Array:
 def stated_deviation(problem: ScaledProblem) -> Array:
     """The standard deviation that the stated noise gives the stated model's residuals."""
     measured, gain = problem.measured, _reference_gain(problem)
-    return measured.noise * (sqrt(gain) if measured.is_amplitude or measured.is_poisson else gain)
+    return measured.noise * (sqrt(gain) if measured.is_amplitude or problem.is_poisson else gain)
 
 
 def likelihood(problem: ScaledProblem, model: Array) -> Loss:
@@ -44,7 +44,7 @@ def likelihood(problem: ScaledProblem, model: Array) -> Loss:
     if measured.is_amplitude:
         precision = jnp.where(model == STATED, sqrt(damping), divide(1, sizes))
         return AmplitudeLoss(sqrt(b), root_weights * precision)
-    if measured.is_poisson:
+    if problem.is_poisson:
         is_poisson, precision = jnp.array(True), sqrt(damping)
         least = jnp.array(_COUNTING_FLOORS, b.dtype)[model]
     else:

@@ -11,7 +11,7 @@ from jplo._foundations.control import while_loop
 from jplo._foundations.data import Data
 from jplo._foundations.numerics import phase
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.pytree import pytree, static, with_fields
+from jplo._foundations.pytree import Static, with_fields
 from jplo._methods.policy import policy_of
 from jplo._methods.protocol import Method, is_finished, name_of, result_of
 from jplo._solve.answer import residuals_of, signal_of
@@ -20,15 +20,6 @@ from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.history.record import History
 from jplo._solve.inputs.seed import Seed
 from jplo._solve.stages import as_found, as_posed
-
-
-@pytree
-class Request:
-    """What to record."""
-
-    rows: int = static()
-    only_starts: Any = False
-    """Whether the method takes no step, so that its start can be timed."""
 
 
 class _Course(NamedTuple):
@@ -45,7 +36,8 @@ def _follow(
     problem: ScaledProblem,
     key: Array,
     look: Callable[[Any], History],
-    asked: Request,
+    count: int,
+    only_starts: Any,
 ) -> _Course:
     """Run the method to its end. Whenever the rows are full, every second one is dropped."""
 
@@ -61,19 +53,19 @@ def _follow(
         return new._replace(rows=rows)
 
     def fill_rows(old: _Course) -> _Course:
-        kept = jnp.arange(asked.rows)
-        kept = jnp.where(old.steps > 0, jnp.minimum(2 * kept + 1, asked.rows - 1), kept)
+        kept = jnp.arange(count)
+        kept = jnp.where(old.steps > 0, jnp.minimum(2 * kept + 1, count - 1), kept)
         stride = jnp.where(old.steps > 0, 2 * old.stride, 1)
         old = old._replace(stride=stride, rows=jax.tree.map(lambda all: all[kept], old.rows))
-        return while_loop(lambda c: ~c.is_over & (c.steps // stride < asked.rows), write_row, old)
+        return while_loop(lambda c: ~c.is_over & (c.steps // stride < count), write_row, old)
 
     state, zero = method.init(problem, key), jnp.int32(0)
     rows = jax.tree.map(
-        lambda one: jnp.zeros((asked.rows, *one.shape), one.dtype), jax.eval_shape(look, state)
+        lambda one: jnp.zeros((count, *one.shape), one.dtype), jax.eval_shape(look, state)
     )
-    is_over = is_finished(method, problem, state, zero) | asked.only_starts
+    is_over = is_finished(method, problem, state, zero) | only_starts
     first = _Course(state, zero, is_over, zero + 1, rows)
-    return while_loop(lambda now: ~now.is_over, fill_rows if asked.rows > 1 else step, first)
+    return while_loop(lambda now: ~now.is_over, fill_rows if count > 1 else step, first)
 
 
 def _row(problem: ScaledProblem, fitted: Fitted, objective: Array | None) -> History:
@@ -81,8 +73,13 @@ def _row(problem: ScaledProblem, fitted: Fitted, objective: Array | None) -> His
     return History(x, fitted.iterations, residual, objective)
 
 
-def record(data: Data, method: Method, seed: Seed, asked: Request) -> tuple[History, Array]:
-    """The rows of the search that gave the answer, ending in that answer; and its steps."""
+def record(
+    data: Data, method: Method, seed: Seed, length: Static, only_starts: Any = False
+) -> tuple[History, Array]:
+    """The rows of the search that gave the answer, ending in that answer; and its steps.
+
+    With `only_starts` the method takes no step, so that its start can be timed.
+    """
 
     def search(problem: ScaledProblem, data: Data | None, method: Method, seed: Seed) -> Fitted:
         method, own = as_posed(problem, data, method)
@@ -91,18 +88,20 @@ def record(data: Data, method: Method, seed: Seed, asked: Request) -> tuple[Hist
             found = as_found(problem, method, result_of(method, own, state))
             return found, _row(problem, found, policy_of(method).objective(method, own, state))
 
-        course = _follow(method, own, seed.key(), lambda state: look(state)[1], asked)
+        course = _follow(
+            method, own, seed.key(), lambda state: look(state)[1], length.value, only_starts
+        )
         found, last = look(course.state)
         return found._replace(
-            contest=found.contest._replace(is_settled=found.contest.is_settled | asked.only_starts),
-            is_final=found.is_final | asked.only_starts,
+            contest=found.contest._replace(is_settled=found.contest.is_settled | only_starts),
+            is_final=found.is_final | only_starts,
             details=(course._replace(state=None), last.objective),
         )
 
     def with_answer(problem: ScaledProblem, fitted: Fitted) -> tuple[History, Array]:
         course, last = fitted.details[0], _row(problem, fitted, fitted.details[1])
-        is_earlier = (jnp.arange(asked.rows) < (course.steps - 1) // course.stride) & (
-            asked.rows > 1
+        is_earlier = (jnp.arange(length.value) < (course.steps - 1) // course.stride) & (
+            length.value > 1
         )
         rows = jax.tree.map(
             lambda a, one: jnp.where(is_earlier, a.T, one[..., None]).T, course.rows, last

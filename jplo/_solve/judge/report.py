@@ -38,7 +38,7 @@ def report(
     relative = divide(*(norm(v * witness.unit(problem)) for v in (errors, x)))
 
     residual, errors = residuals_of(problem, answer)
-    unit = 1 if measured.is_decibel else measured.unit ** (0.5 if measured.is_amplitude else 1)
+    unit = 1 if problem.is_decibel else measured.unit ** (0.5 if measured.is_amplitude else 1)
     is_lit = (problem.intensities > 0).any()
     numbers = dict(
         x=signal_of(problem, answer.x),

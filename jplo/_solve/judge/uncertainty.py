@@ -57,13 +57,15 @@ def uncertainty(
         # A null direction leaves part of a random right-hand side unsolved.
         probe = fixed_probes(1, len(theta), theta.dtype)[0]
         right = support.free * probe * sqrt(diagonal)
-        times = functools.partial(support.information_times, z, sensitivity)
-        frozen = lax.stop_gradient((support, z, sensitivity, right, diagonal))
-        has_ridge, ridge = ~is_exact & (ridge > 0), ~is_exact * ridge * frozen[4]
+        # No derivative passes through the probe's solution.
+        held, z, sensitivity, right = lax.stop_gradient((support, z, sensitivity, right))
+        times = functools.partial(held.information_times, z, sensitivity)
+        has_ridge, ridge = ~is_exact & (ridge > 0), ~is_exact * ridge * lax.stop_gradient(diagonal)
         usual = jnp.where(has_ridge, _RIDGED_ITERATIONS, _PROBE_ITERATIONS)
         solved = conjugate_gradient(
-            lambda v: frozen[0].information_times(*frozen[1:3], v) + ridge * v,
-            *frozen[3:],
+            lambda v: times(v) + ridge * v,
+            right,
+            lax.stop_gradient(diagonal),
             _PROBE_TOLERANCE,
             jnp.where(is_exact, _EXACT_ITERATIONS, usual),
         )
@@ -71,6 +73,6 @@ def uncertainty(
         bound = share * abs2(right) @ variances + _UNSOLVED_FLOOR
         is_regular = abs2(times(solved) - right) @ variances < bound
         # The same probe measures by how much correlations inflate the variances, on average.
-        inflation = divide((frozen[3] - ridge * solved) @ solved, support.free @ probe**2)
+        inflation = divide((right - ridge * solved) @ solved, support.free @ probe**2)
         variances *= jnp.clip(inflation, 1, most_inflation)
     return jnp.where(support.free, sqrt(variances), 0), ~is_regular

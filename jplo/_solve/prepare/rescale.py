@@ -33,7 +33,7 @@ _AS_SURVEYED_WITHIN = 0.1
 """The mean change of the rows' weights up to which a survey's sums are not made again."""
 _AS_GIVEN = (
     *("noise_is_given", "max_k", "is_complex", "robust", "is_random", "resolution"),
-    *("nonnegative", "support", "seeks_k", "may_be_dense"),
+    *("nonnegative", "support", "seeks_k", "may_be_dense", "is_decibel", "is_poisson"),
 )
 
 

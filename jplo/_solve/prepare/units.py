@@ -37,7 +37,5 @@ def without_unit(data: Data, unit: Array, used: Array, **known: Any) -> Measured
         start=data.start,
         brightness=None,
         is_amplitude=data.is_amplitude,
-        is_decibel=data.is_decibel,
-        is_poisson=data.is_poisson,
         **known,
     )
