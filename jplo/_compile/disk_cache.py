@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.utils
 import numpy as np
 import platformdirs
 
@@ -132,6 +132,15 @@ def _link_lapack(backend: str) -> None:
         prepare_lapack_call("potrf_ffi", np.dtype(np.float32))
 
 
+def _log_from(level: int) -> None:
+    """jaxlib 0.10 logs false errors when it loads code for AVX-512. A caller's own level stays."""
+    if jaxlib.__version__.startswith("0.10.") and jax.config.values["jax_logging_level"] in (
+        None,
+        "NOTSET",
+    ):
+        jaxlib.utils.absl_set_min_log_level(level)
+
+
 def load(entry: Path, arguments: tuple[Any, ...]) -> jax.stages.Compiled | None:
     """The program for these arguments, if a sound one is kept."""
     try:
@@ -143,15 +152,21 @@ def load(entry: Path, arguments: tuple[Any, ...]) -> jax.stages.Compiled | None:
                 return None
         code, outputs, backend, numbers = pickle.loads(content)
         devices = {device.id: device for device in jax.devices(backend)}
-        inputs = jax.tree.structure((arguments, {}))
+        _log_from(3)
         with ThreadPoolExecutor(1) as pool:
             linking = pool.submit(_link_lapack, backend)
             compiled = deserialize_and_load(
-                code, inputs, outputs, backend, [devices[n] for n in numbers]
+                code,
+                jax.tree.structure((arguments, {})),
+                outputs,
+                backend,
+                [devices[n] for n in numbers],
             )
         linking.result()
     except Exception:  # Loading has no documented errors, and compiling is always the remedy.
         return None
+    finally:
+        _log_from(int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")))
     with contextlib.suppress(OSError):
         entry.touch()
     return compiled

@@ -1,7 +1,6 @@
 """XLA's options for one program alone. They only save time, and touch no program of the caller."""
 
 import os
-import platform
 from typing import Any
 
 import jax
@@ -20,9 +19,6 @@ def _options_for(entries_of_a: int, has_loops: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_backend_optimization_level": int(has_loops or not is_small)}
     # Each part repeats some set-up, so there are no more than it takes to keep the cores busy.
     options["xla_cpu_parallel_codegen_split_count"] = min(3 * (os.cpu_count() or 1), 32)
-    if platform.machine().lower() in ("x86_64", "amd64"):
-        # To AVX-512 XLA adds two tuning hints, which it logs as missing whenever it loads the code.
-        options["xla_cpu_max_isa"] = "AVX2"
     if jaxlib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False  # A third quicker. Later versions lack it.
     if entries_of_a <= _SHORT_SUMS_UP_TO:  # They need no tree of kernels.
