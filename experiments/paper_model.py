@@ -8,42 +8,64 @@ import jax
 import numpy as np
 
 import jplo
-from experiments.common import CORES, publish, run_parts
-from experiments.processes import Case, rows_of
+from experiments.common import CORES, FIELDS, publish, run_parts
+from experiments.processes import Case, in_words, installed, measure, rows_of
 
 SEED = 2029
 KEY = jax.random.key(SEED)
 UNREFINED = "lifted-unrefined"
 TIGHT = jplo.Lifted(refine=False, tolerance=1e-9, max_iterations=6000)
 ROWS = (
+    ("real", 50, 100, 5),
+    ("complex", 50, 100, 5),
     ("real", 1000, 200, 10),
+    ("real", 1000, 800, 10),
     ("real", 1000, 130, 10),
     ("complex", 1000, 200, 10),
     ("real", 3000, 600, 30),
-    ("real", 10000, 400, 10),
 )
 GRIDS = {
-    "real, k = 5, m = 20 to 200": {"field": "real", "m": [20, 25, 30, 35, 40, 60, 100, 200]},
-    "complex, k = 5, m = 25 to 200": {"field": "complex", "m": [25, 30, 35, 40, 60, 100, 200]},
-    "real, m = 100, k = 10 to 40": {"field": "real", "m": 100, "k": [10, 20, 30, 40]},
-    "complex, m = 100, k = 10 to 25": {"field": "complex", "m": 100, "k": [10, 20, 25]},
+    "1: k = 5, m = 5 to 200": {"m": list(range(5, 201, 5))},
+    "2: m = 100, k = 2 to 50": {"m": 100, "k": list(range(2, 51, 2))},
+    "3: m = 100, k = 5, 10 to 50 dB": {"m": 100, "snr_db": list(range(10, 51, 5))},
 }
-LARGE = [Case(row, ("fresh_problems", [*row, False], 40, SEED, True, UNREFINED), 2) for row in ROWS]
+LARGE = [Case(row, ("fresh_problems", [*row, False], 20, SEED, True, UNREFINED)) for row in ROWS]
 SWEEPS = [
-    Case((f"`{method}`", name), ("sweep_at_50", SEED, grid | {"trials": 20, "method": method}), 2)
-    for method in (UNREFINED, "lifted")
+    Case(
+        (name, field),
+        ("sweep_at_50", SEED, grid | {"field": field, "trials": 4, "method": UNREFINED}),
+        2,
+    )
     for name, grid in GRIDS.items()
+    for field in FIELDS
 ]
 
 
 def large() -> None:
-    """`solve` on 40 trials a row. It needs an idle Linux machine, as `speed` does."""
+    """`solve` on 20 trials a row. It needs an idle Linux machine, as the next two do."""
     publish("unrefined-large", ["field", "d", "m", "k", "mean time", "recovered"], rows_of(LARGE))
 
 
 def speed() -> None:
-    """Sweeps at d = 50, on 20 trials a cell."""
-    publish("unrefined-speed", ["method", "d = 50", "time", "recovered"], rows_of(SWEEPS))
+    """The paper's examples as sweeps, on 4 trials a cell."""
+    rows = [row[:3] for row in rows_of(SWEEPS)]
+    publish("unrefined-speed", ["example", "field", "time"], rows)
+
+
+def calls() -> None:
+    """A warm start and a gradient, on 20 problems; and 20,000 rows."""
+    with installed() as package:
+        requests = ("model_calls", 20, SEED), ("tall_model", 20000)
+        (timed,), (tall,) = (measure(Case((), request), package) for request in requests)
+    rows = [[name, in_words(seconds)] for name, seconds in timed["each"].items()]
+    rows.append(
+        ["that gradient against finite differences, at worst", f"{max(timed['errors']):.0e} off"]
+    )
+    words = f"{in_words(tall['seconds'])}, {tall['bytes'] / 1e9:.1f} GB beyond A"
+    rows.append(
+        ["a first `solve` at m = 20,000", words + ", not recovered" * (not tall["recovered"])]
+    )
+    publish("unrefined-calls", ["real, d = 1,000, m = 200, k = 10", "measured"], rows)
 
 
 def _kkt_residual(trial: jplo.Trial, X: Any, details: jplo.PaperDetails) -> float:
@@ -98,4 +120,4 @@ def whole_problem() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(large, speed, agreement, whole_problem)
+    run_parts(large, speed, calls, agreement, whole_problem)

@@ -6,6 +6,7 @@ As a script it answers each line of JSON, `[function, *arguments]`, with one lin
 import functools
 import json
 import os
+import resource
 import sys
 import time
 from typing import Any
@@ -117,6 +118,56 @@ def fresh_problems(
     return _scored(errors, np.mean(seconds))
 
 
+def model_calls(trials: int, seed: int) -> dict[str, Any]:
+    """Mean seconds of the paper's model at d = 1,000: cold, from a start, and with a gradient."""
+    import jplo
+
+    def found(A: Any, b: Any, start: Any = None, door: Any = jplo.estimate) -> Any:
+        return door(A, b, 10, "lifted-unrefined", start=start).x
+
+    def loss(A: Any, b: Any, x: Any) -> Any:
+        return (found(A, b) @ x) ** 2
+
+    value, slope, seconds, errors = jax.jit(loss), jax.jit(jax.grad(loss, 1)), [], []
+    for trial in range(trials + 1):  # The first only compiles.
+        (A, b, x), rng = (
+            draw([seed, trial], "real", 1000, 200, 10, False),
+            np.random.default_rng(trial),
+        )
+        A, change = jax.device_put(A), (x != 0) * rng.standard_normal(len(x))
+        moved = (
+            np.asarray(A @ (x + 1e-3 * change * np.linalg.norm(x) / np.linalg.norm(change))) ** 2
+        )
+        start = jax.block_until_ready(found(A, b))
+        calls = {
+            "`estimate`": (found, A, moved),
+            "`estimate` from the last answer": (found, A, moved, start),
+            "`solve`": (found, A, moved, None, jplo.solve),
+            "`solve` from the last answer": (found, A, moved, start, jplo.solve),
+            "`jit` of a loss through `estimate`": (value, A, b, x),
+            "`jit` of its gradient by b": (slope, A, b, x),
+        }
+        for function, *arguments in calls.values():
+            began = time.perf_counter()
+            last = jax.block_until_ready(function(*arguments))
+            seconds.append(time.perf_counter() - began)
+        along = 1e-7 * b.mean() * rng.standard_normal(len(b))
+        difference = (value(A, b + along, x) - value(A, b - along, x)) / 2
+        errors.append(float(abs(last @ along / difference - 1)))
+    means = np.reshape(seconds, (trials + 1, -1))[1:].mean(0)
+    return {"seconds": means.sum(), "each": dict(zip(calls, means, strict=True)), "errors": errors}
+
+
+def tall_model(m: int) -> dict[str, Any]:
+    """One solve of the paper's model at d = 1,000, with its compiling; and its memory beyond A."""
+    import jplo
+
+    (A, b, x), began = draw(SEED, "real", 1000, m, 10, False), time.perf_counter()
+    found = jplo.solve(A, b, 10, "lifted-unrefined")
+    scored = _scored([jplo.relative_error(found.x, x)], time.perf_counter() - began)
+    return scored | {"bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - A.nbytes}
+
+
 @functools.cache
 def _batch(field: str, m: int, snr_db: float | None) -> tuple[np.ndarray, ...]:
     """128 problems at d = 50 and k = 5."""
@@ -185,6 +236,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
     calls = solves, large_solve, example_1, sweep_at_50, fresh_problems, batch, compiling
+    calls += model_calls, tall_model
     for line in sys.stdin:
         name, *arguments = json.loads(line)
         answer = {f.__name__: f for f in calls}[name](*arguments)

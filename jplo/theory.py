@@ -9,13 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jplo._foundations.arrays import is_traced
-from jplo._foundations.control import standard_numerics
+from jplo._foundations.control import fori_loop, standard_numerics
 from jplo._foundations.linalg import orthonormal_basis
 from jplo._foundations.metrics import is_complex_field, unique_count
-from jplo._foundations.numerics import abs2, divide, norm
+from jplo._foundations.numerics import abs2, divide, norm, unit_of
 from jplo._foundations.proximal import project_psd
-from jplo._methods.lifted.lifted_map import LiftedMap, lift
-from jplo._methods.lifted.steps import AdmmState, dca_step, linearise
+from jplo._methods.lifted.lifted_map import LiftedMap, lift, lift_adjoint
+from jplo._methods.lifted.model import clipped
+from jplo._methods.lifted.steps import linearise
 from jplo._solve.inputs.convert import as_key, whole_number
 
 __all__ = [
@@ -30,8 +31,8 @@ __all__ = [
     "rank_one_weight",
 ]
 
-_HIGH_PENALTY = 3000
-"""In units of μ/‖X‖_F."""
+_PENALTIES = 1e3, 1e5
+"""In units of μ over X's largest entry. The first suits an X with faint components."""
 
 
 class KktResiduals(NamedTuple):
@@ -60,25 +61,24 @@ def kkt_residuals(
 ) -> KktResiduals:
     """How far a lifted answer X is from the paper's optimality conditions.
 
-    X does not fix G where it is zero. G is taken from the dual of the convex step at X, after
-    `iterations` of ADMM, so the residuals are upper bounds that more iterations tighten.
+    X does not fix G where it is zero. G is sought by `iterations` of a primal-dual method, so the
+    residuals are upper bounds that more iterations tighten. μ may be a matrix, as in `steps`.
     """
-    lifted = LiftedMap(A, "complex" if jnp.iscomplexobj(X) else "real")
-    gradient = linearise(X, rank_weight) + lifted.adjoint(lifted.apply(X) - b)
+    gradient = lift_adjoint(A, lift(A, X) - b)
+    gradient = linearise(X, rank_weight) + (gradient if jnp.iscomplexobj(X) else gradient.real)
 
     def residuals(penalty: Array) -> Array:
-        start = AdmmState.zeros(len(X), X.dtype, penalty)._replace(X=X)
-        dual = dca_step(lifted, b, X, sparsity_weight, rank_weight, start, iterations=iterations)
-        pull = -dual.sparse_dual
-        pull *= jnp.minimum(divide(sparsity_weight, jnp.abs(pull)), 1)
+        def step(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+            Z = project_psd(old[0] - divide(gradient + old[1], penalty))
+            return Z, clipped(old[1] + penalty * (2 * Z - old[0]), sparsity_weight)
+
+        _, pull = fori_loop(iterations, step, (X.astype(gradient.dtype), 0 * gradient))
         nearest = project_psd(gradient + pull)
-        gap = sparsity_weight * jnp.abs(X).sum() - jnp.vdot(pull, X).real
+        gap = (sparsity_weight * jnp.abs(X)).sum() - jnp.vdot(pull, X).real
         return jnp.stack([norm(gradient + pull - nearest), jnp.abs(jnp.vdot(nearest, X)), gap])
 
-    # The paper's δ in the caller's units, and a high one, whose dual settles sooner near the end.
-    usual = abs2(A).mean() ** 2
-    high = jnp.maximum(divide(_HIGH_PENALTY * sparsity_weight, norm(X)), 10 * usual)
-    bounds = jax.lax.map(residuals, jnp.stack([usual, high]))
+    unit = jnp.mean(sparsity_weight) / unit_of(X)
+    bounds = jax.lax.map(residuals, jnp.array(_PENALTIES, unit.dtype) * unit)
     return KktResiduals(*bounds[jnp.argmin(bounds.max(1))])
 
 

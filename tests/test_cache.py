@@ -117,9 +117,9 @@ def test_a_crowded_process_lets_go_of_programs_but_not_at_every_call(monkeypatch
     assert 0 < count < limit and held() is owner.get(_double, (X,), False).wait()
     monkeypatch.setattr(programs, "memory_mappings", lambda: (limit, limit))
     owner.get(_double, (X[:2],), False).wait()
-    assert held() is None and len(owner) == 1
+    assert held() is None and len(owner._programs) == 1
     np.testing.assert_allclose(owner.get(_double, (X,), False).wait()(X), 2 * np.sin(X))
-    assert len(owner) == 2
+    assert len(owner._programs) == 2
 
 
 def test_a_users_code_is_never_keyed():

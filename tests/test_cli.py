@@ -49,6 +49,15 @@ def test_solve_writes_each_format(run):
         assert status == 0 and "EXACT" in text and error(read(f"answer.{suffix}"), X) < 1e-10
 
 
+def test_a_reference_wave_fixes_the_sign(run):
+    r = np.cos(np.arange(len(B)) ** 2)
+    np.savez("hologram.npz", A=A, b=(A @ -X + r) ** 2, wave=r)
+    np.savetxt("wave.csv", r)
+    for name in "wave", "wave.csv":
+        status, _ = run(f"solve hologram.npz -k {K} --reference {name} -o answer.npz")
+        assert status == 0 and np.allclose(np.load("answer.npz")["x"], -X)
+
+
 def test_json_and_plot_with_no_options(run):
     status, text = run("solve problem.npz --json --plot")
     report = json.loads(text)

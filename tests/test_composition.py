@@ -114,7 +114,7 @@ def test_failed_lanes_have_zero_gradient_and_poison_nothing():
     np.testing.assert_allclose(by_b, [alone[1], *np.zeros((3, M))], atol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["paper", "sparta", "lifted-unrefined"])
+@pytest.mark.parametrize("method", ["paper", "sparta"])
 def test_unrefined_methods_refuse_a_derivative(method):
     A, b, _ = problem()
     with pytest.raises(TypeError, match="no derivative"):

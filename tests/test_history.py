@@ -87,7 +87,7 @@ def test_the_first_try_shows_its_turns_and_a_search_its_best_so_far():
     "method", [jplo.Paper(admm_iterations=1000), "lifted-unrefined"], ids=["paper", "unrefined"]
 )
 def test_the_objective_of_a_lifted_method_falls_to_that_of_the_signal(method):
-    A, b, x = problem()
+    A, b, x = problem(m=30)
     found = jplo.history(A, 9 * b, K, method)
     mu = 1e-3 * np.mean(9 * b) * np.mean(A**2)  # The paper's, in the caller's units.
     assert found.objective[0] > found.objective[-1]

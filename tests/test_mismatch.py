@@ -92,7 +92,8 @@ def test_the_message_names_a_complex_signal_and_a_second_mode():
     assert 'field="complex"' in jplo.solve(A, abs(A @ x) ** 2, K).message
     A, b, _ = problem(is_complex=True)
     other = abs(A @ sparse_signal(rng, D, K, True)) ** 2
-    assert "More than one mode" in jplo.solve(A, b + 0.6 * other, K).message
+    message = jplo.solve(A, b + 0.6 * other, K).message
+    assert "More than one mode" in message and "Lifted(modes=2, refine=False)" in message
 
 
 def test_the_message_names_flipped_frames():

@@ -20,6 +20,7 @@ from jplo._solve.history.recorder import record
 from jplo._solve.inputs.arguments import check_values
 from jplo._solve.inputs.convert import whole_number
 from jplo._solve.inputs.padding import with_rounded_m
+from jplo._solve.inputs.reference import without_reference
 from jplo._solve.inputs.seed import Seed
 
 _USUAL_ROWS = 1024
@@ -49,6 +50,7 @@ def history(
     nonnegative: bool = False,
     support: Any = None,
     max_k: int | None = None,
+    reference: Any = None,
 ) -> History:
     """x after each step of a method, on the way to the answer that `solve` gives.
 
@@ -69,7 +71,7 @@ def history(
     count = min(_USUAL_ROWS, most) if rows is None else whole_number(rows, "rows")
     if is_tracing() or is_traced((data, chosen, seed)):
         given = refuse_derivative((data, chosen, seed), "A history has no derivative.")
-        return without_derivative(record, 1, *given, Static(count))[0]
+        return without_reference(without_derivative(record, 1, *given, Static(count))[0], data)
 
     given = with_rounded_m(data, chosen) if is_concrete(data) else data, chosen, seed
     found, taken = _record(*given, Static(count), False)
@@ -79,6 +81,7 @@ def history(
             # A power of two, so that runs of similar length share a program.
             found, _ = _record(*given, Static(min(1 << (steps - 1).bit_length(), most)), False)
         found = jax.device_put(jax.tree.map(functools.partial(_used, steps=steps), found))
+    found = without_reference(found, data)
     clock = functools.partial(_clock, *given, jax.config.read("jax_enable_x64"))
     return with_fields(found, _clock=clock) if is_concrete(given) else found
 

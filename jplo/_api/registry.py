@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 
+from jplo._foundations.pytree import check_shapes
 from jplo._imaging.projections import Projections
 from jplo._methods.auto import Auto
 from jplo._methods.baselines.copram import Copram
@@ -56,7 +57,7 @@ def resolve_method(method: str | Method, effort: float | None = None) -> Method:
                 f"effort applies to the methods {', '.join(TAKE_EFFORT)}. "
                 "Set another method's budget on its object, as in Lifted(max_iterations=2000)."
             )
-        return METHODS[method](effort=effort)
+        method = METHODS[method](effort=effort)
     if isinstance(method, str):
         return _by_name(method)
     if isinstance(method, type):
@@ -71,6 +72,7 @@ def resolve_method(method: str | Method, effort: float | None = None) -> Method:
             f"{type(method).__name__} must be a pytree. Make it a NamedTuple, or register it "
             "with jax.tree_util.register_dataclass."
         )
+    check_shapes(method)
     return with_static_leaves(method)
 
 

@@ -6,6 +6,7 @@ from jplo._api.registry import resolve_method
 from jplo._compile.jaxlib_version import check_jaxlib
 from jplo._foundations.data import Data
 from jplo._imaging.auto import for_operator
+from jplo._methods.lifted.method import Lifted
 from jplo._methods.policy import refines
 from jplo._methods.protocol import Method, name_of
 from jplo._solve.inputs.arguments import gather
@@ -34,3 +35,12 @@ def request(
         )
     data = with_rounded_k(data, chosen)
     return data, for_operator(chosen, data), Seed.of(key)
+
+
+def check_one_mode(method: Method) -> None:
+    """Refuse a method whose answer the verdict cannot judge."""
+    if isinstance(method, Lifted) and method.modes > 1:
+        raise ValueError(
+            "solve judges one signal, and Lifted(modes=…) finds several. Call jplo.estimate, and "
+            "read details.X."
+        )

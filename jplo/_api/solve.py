@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jplo._api.request import Field, Measurement, request
+from jplo._api.request import Field, Measurement, check_one_mode, request
 from jplo._compile.cached_jit import is_tracing
 from jplo._diagnosis.diagnose import Review
 from jplo._foundations.arrays import is_traced
@@ -18,6 +18,7 @@ from jplo._operators.blocked import is_large
 from jplo._operators.fourier import Fourier
 from jplo._solve import driver
 from jplo._solve.inputs.arguments import check_values
+from jplo._solve.inputs.reference import without_reference
 from jplo._solve.inputs.seed import Seed
 from jplo._solve.routes import Driver, run_driver
 
@@ -42,12 +43,14 @@ def estimate(
     nonnegative: bool = False,
     support: Any = None,
     max_k: int | None = None,
+    reference: Any = None,
 ) -> Estimate:
     """The x of `solve`, for the same arguments, with no verdict on it.
 
     It is the one to use inside a JAX program, since it compiles in a fraction of the time. Its
     derivative is that of the final fit on the nonzeros found, however poor that fit is. It is
     always finite, and zero only where the input is not finite or the fit is singular.
+    With "lifted-unrefined" it is that of the model's stationary point, and NaN if none was reached.
 
     Returns:
         An `Estimate`, whose x is in the caller's units.
@@ -77,6 +80,7 @@ def solve(
     nonnegative: bool = False,
     support: Any = None,
     max_k: int | None = None,
+    reference: Any = None,
 ) -> Solution:
     """Recover a sparse x from b = |A x|², up to a global phase.
 
@@ -105,6 +109,8 @@ def solve(
         nonnegative: x is real, and at least zero.
         support: booleans in the shape of x, which is zero outside them.
         max_k: a static bound on a traced k, without which the program makes room for any.
+        reference: a known wave r, one for each measurement, for b = |A x + r|². x then has no
+            free phase.
 
     Returns:
         A `Solution`.
@@ -114,6 +120,7 @@ def solve(
             Under a trace a bad value gives the status NON_FINITE instead.
     """
     data, chosen, seed = request(**locals())
+    check_one_mode(chosen)
     solution, found = _checked(driver.solve, data, chosen, seed)
     if is_traced(solution.status):
         return solution
@@ -134,4 +141,4 @@ def _checked(
     result, found = run_driver(run, data, method, seed)
     if checks_later and not is_traced(result.x) and not np.asarray(result.x).any():
         check_values(data)
-    return result, found
+    return without_reference(result, data), found

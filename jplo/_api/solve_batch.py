@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jplo._api.request import Field, Measurement, request
+from jplo._api.request import Field, Measurement, check_one_mode, request
 from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._foundations.data import Data
 from jplo._foundations.pytree import Static, with_fields
@@ -17,6 +17,7 @@ from jplo._operators.base import Dense
 from jplo._solve import driver
 from jplo._solve.devices import choose_devices, choose_lanes, collect, deal_out, free_to_move
 from jplo._solve.inputs.padding import with_rounded_m
+from jplo._solve.inputs.reference import without_reference
 from jplo._solve.inputs.seed import Seed
 from jplo._solve.routes import run_traced
 
@@ -63,6 +64,7 @@ def solve_batch(
     nonnegative: bool = False,
     support: Any = None,
     max_k: int | None = None,
+    reference: Any = None,
     lanes: int | None = None,
     devices: int | Sequence[Any] | None = None,
 ) -> Solution:
@@ -87,9 +89,11 @@ def solve_batch(
     given = request(
         **{n: v for n, v in locals().items() if n not in ("lanes", "devices")}, is_batch=True
     )
+    check_one_mode(given[1])
     count = len(given[0].measurements)
     used = choose_devices(devices)[:count]
     given = free_to_move(given, used)
     data = with_rounded_m(*given[:2]) if is_concrete(given) else given[0]
     spread = Static((choose_lanes(lanes, used[0].platform), used))
-    return collect(_solve_batch(data, *given[1:], spread), np.arange(count), used)
+    found = collect(_solve_batch(data, *given[1:], spread), np.arange(count), used)
+    return without_reference(found, data)

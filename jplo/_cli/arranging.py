@@ -33,6 +33,7 @@ class Inputs(NamedTuple):
     """It may also be what `--noise` says outright."""
     start: np.ndarray | None
     support: np.ndarray | None
+    reference: np.ndarray | None
 
 
 def _dense(stored: Stored, role: str, options: argparse.Namespace) -> Any:
@@ -181,6 +182,7 @@ def arrange(stored: Stored, options: argparse.Namespace) -> Inputs:
         left_out = f"{gaps.sum():,} values were left out, which {stored['b'].file} marks as bad."
         warnings.warn(left_out, stacklevel=2)
         weights = ~lay_out("b", gaps) * (1.0 if weights is None else weights)
+    reference = _dense(stored, "reference", options)
     inputs = Inputs(
         A=A,
         b=rows["b"],
@@ -189,6 +191,7 @@ def arrange(stored: Stored, options: argparse.Namespace) -> Inputs:
         noise=rows.get("noise", options.noise),
         start=rows.get("start"),
         support=_dense(stored, "support", options),
+        reference=None if reference is None else framed("reference", reference),
     )
     for fault in _faults(stored, rows, inputs, lay_out, options.transpose):
         if inputs.b.ndim == 1:

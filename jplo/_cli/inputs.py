@@ -17,7 +17,7 @@ from jplo._files.reading import GUESSED, NAMED, NEARLY_NAMED, Reading
 from jplo._files.sources import Source
 
 Stored = dict[str, Reading]
-"""By role: A, b, and any of weights, noise, start, support and imag."""
+"""By role: A, b, and any of weights, noise, start, support, reference and imag."""
 
 _Pair = tuple[Reading, Reading]
 _USUAL_NAMES = {
@@ -25,6 +25,7 @@ _USUAL_NAMES = {
     "noise": "sigma",
     "start": "x",
     "support": "support",
+    "reference": "r",
     "imag": "A",
 }
 _POISSON = "noise", "poisson"
@@ -181,7 +182,7 @@ def choose_arrays(options: argparse.Namespace) -> Stored:
     def suits(role: str, reading: Reading) -> bool:
         if role == "imag":
             return reading.shape == stored["A"].shape
-        if role in ("weights", "noise"):
+        if role in ("weights", "noise", "reference"):
             return _holds(reading, m) or options.masks and reading.size == d
         return _holds(reading, d)
 

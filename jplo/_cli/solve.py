@@ -47,6 +47,7 @@ def _settings(inputs: Inputs, options: argparse.Namespace) -> dict[str, Any]:
         "weights": inputs.weights,
         "start": inputs.start,
         "support": inputs.support,
+        "reference": inputs.reference,
         "nonnegative": options.nonnegative,
         "robust": options.robust,
         "background": options.background,

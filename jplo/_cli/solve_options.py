@@ -61,6 +61,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--start", metavar="NAME", help="a variable or file with a guess of x")
     add("--support", metavar="NAME", help="a variable or file that is 1 where x may be nonzero")
+    add("--reference", metavar="NAME", help="a variable or file with r, for b = |A x + r|²")
     add("--nonnegative", action="store_true", help="x is real and at least zero")
     add("--robust", action="store_true", help="ignore outliers")
     add("--background", action="store_true", help="fit a constant background")

@@ -144,15 +144,16 @@ class Review:
         return shape, len(shape) > 2
 
     def _two_modes(self) -> Advice | None:
-        share = float(second_mode(self.data, np.asarray(self.fit.x)))
+        x = np.append(self.fit.x, self.data.pinned) if self.data.pinned is not None else self.fit.x
+        share = float(second_mode(self.data, np.asarray(x)))
         if not share > _LEAST_MODE:
             return None
         finding = (
             "More than one mode is present: b fits as the sum of two signals' intensities, "
             f"the weaker with {share:.0%} of the light."
         )
-        remedy = "No option fits several modes. Filter the source, or measure them apart."
-        return Advice(finding, remedy, remedy)
+        remedy = "jplo.estimate with method=jplo.Lifted(modes=2, refine=False) finds both"
+        return Advice(finding, f"{remedy}, as details.X.", f"In Python, {remedy}.")
 
     def _without_a_slip(self) -> Advice:
         data = self.data

@@ -78,7 +78,8 @@ class Schedule(NamedTuple):
 def freedom(problem: ScaledProblem, size: Array) -> Array:
     """The measurements left over once `size` entries are fitted; at least 1."""
     unknowns = 2 * size - 1 if problem.is_complex else size
-    return jnp.maximum(problem.m - unknowns - (problem.background_shape is not None), 1)
+    others = (problem.background_shape is not None) - (problem.pinned is not None)
+    return jnp.maximum(problem.m - unknowns - others, 1)
 
 
 def _significance_needed(problem: ScaledProblem, size: Array) -> Array:
@@ -117,7 +118,7 @@ def _choose_support(
     size = jnp.minimum(fit.size, schedule.k)
     variance = (residuals**2).sum() / freedom(problem, size)
 
-    strength = abs2(x) * information
+    strength = problem.ranked(abs2(x) * information)
     ranking = (strength * unit).astype(jnp.float32)
     strongest = top_indices(ranking, capacity)
     needed = schedule.strictness * _significance_needed(problem, size) * variance

@@ -59,7 +59,7 @@ class Support(NamedTuple):
     """Some columns of A, padded to a static length.
 
     The unknowns θ are the real parts of x there, then the imaginary parts, then the background.
-    The first entry stays real, which fixes the global phase.
+    The first entry stays real, which fixes the global phase. If it is pinned, it stays as it is.
     """
 
     problem: ScaledProblem
@@ -95,9 +95,10 @@ class Support(NamedTuple):
     @property
     def free(self) -> Array:
         """Which entries of θ can move."""
-        parts = [self.active]
+        is_later = np.arange(len(self.active)) > 0
+        parts = [self.active if self.problem.pinned is None else self.active & is_later]
         if self.problem.is_complex:
-            parts.append(self.active & (np.arange(len(self.active)) > 0))
+            parts.append(self.active & is_later)
         if self.problem.background_shape is not None:
             parts.append(jnp.ones(1, bool))
         return jnp.concatenate(parts)
@@ -123,9 +124,11 @@ class Support(NamedTuple):
 
     def pack(self, x: Array, background: Array) -> Array:
         """θ for a full-length x."""
-        values = x[self.indices]
-        values = values * phase(values[0]).conj() if self.problem.is_complex else values
-        return jnp.where(self.free, self._join(values, background), 0)
+        values, pinned = x[self.indices], self.problem.pinned
+        if self.problem.is_complex or pinned is not None:
+            values = values * phase(values[0]).conj()
+        theta = jnp.where(self.free, self._join(values, background), 0)
+        return theta if pinned is None else theta.at[0].set(pinned)
 
     def without_negatives(self, theta: Array) -> Array:
         """The θ of a real x, clipped at zero. The background may have either sign."""
@@ -189,7 +192,7 @@ class Support(NamedTuple):
 def support_of(problem: ScaledProblem, x: Array) -> Support:
     """The nonzeros of x, led by the one that is largest in the caller's units."""
     sizes = lax.stop_gradient(jnp.abs(x) * problem.relative_unit)
-    indices = top_indices(divide(sizes, sizes.max()), min(problem.max_k, problem.d))
+    indices = top_indices(problem.ranked(divide(sizes, sizes.max())), min(problem.max_k, problem.d))
     return Support.of(problem, indices, x[indices] != 0)
 
 

@@ -61,6 +61,8 @@ class Data(Assumptions):
     is_amplitude: bool = static(False)
     background: bool = static(False)
     support: Array | None = None
+    pinned: Array | None = None
+    """If A's last column stands for a reference wave: the known last entry of x."""
 
     @property
     def precision(self) -> Any:

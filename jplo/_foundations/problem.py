@@ -117,6 +117,7 @@ class ScaledProblem(Problem, Assumptions):
         background_shape: how a constant background shows in each row, if one is fitted.
         support: where x may be nonzero, if that is known. Other columns of the operator are zero.
         measured: the rows as the caller gave them.
+        pinned: the known last entry of x, if A's last column stands for a reference wave.
     """
 
     row_sizes: Array = field()
@@ -125,10 +126,15 @@ class ScaledProblem(Problem, Assumptions):
     background_shape: Array | None = field()
     support: Array | None = field()
     measured: Measured = field()
+    pinned: Array | None = field()
 
     def allowed(self, x: Array) -> Array:
         """x without negative entries, if there must be none. Its global sign is free."""
         return jnp.maximum(x * jnp.sign(x @ jnp.abs(x)), 0) if self.nonnegative else x
+
+    def ranked(self, scores: Array) -> Array:
+        """Scores of x's entries, with a pinned one above all, so that it leads every support."""
+        return scores if self.pinned is None else scores.at[-1].set(jnp.inf)
 
     @property
     def keeps_all(self) -> Array:

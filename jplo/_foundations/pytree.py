@@ -61,6 +61,16 @@ class Options:
             object.__setattr__(self, field.name, kind(value))
 
 
+def check_shapes(options: Any) -> None:
+    """Refuse an array for an `option`. It may only hold one until `vmap` has taken its axes."""
+    for field in dataclasses.fields(options) if issubclass(type(options), Options) else ():
+        if "kind" in field.metadata and (shape := np.shape(getattr(options, field.name))):
+            raise ValueError(
+                f"{type(options).__name__}: {field.name} must be one number, but it has shape "
+                f"{shape}. To try several values, use jax.vmap or a loop."
+            )
+
+
 def unchecked(cls: type[T], **fields: Any) -> T:
     """A `pytree` made without its `__init__`: no checks, no copy to the device, any batch axes."""
     node = object.__new__(cls)

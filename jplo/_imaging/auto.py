@@ -104,8 +104,8 @@ class OfPattern(Auto):
         projections = Standing(1, first + 0.4 * (state.rounds[-1] >= _ROUNDS_IN_BOX))
         return [*standings(problem, state, 1, other_leads=True), *shrinkwrap, projections]
 
-    def suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
-        best, projected = state.best, Projections(self.effort).suffices(problem, state, budgets)
+    def _suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
+        best, projected = state.best, Projections(self.effort)._suffices(problem, state, budgets)
         if len(state.rounds) == 2:
             return projected
         search, starts, rounds = Shrinkwrap(self.effort), state.memories[1], state.rounds[1]
@@ -146,11 +146,11 @@ class OfFrame(Auto):
             Standing(projects, state.rounds[-1] / _PROJECTIONS_PER_TURN + 0.75),
         ]
 
-    def suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
+    def _suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
         # A dense x has local minima that only a long run of projections leaves.
         projects, is_dense = _projects(problem), 2 * (state.best.x != 0).sum() > problem.d
         usual = state.best.suffices(problem, budgets[:-1].max()) & ~(projects & is_dense)
-        projected = projects & Projections(self.effort).suffices(problem, state, budgets)
+        projected = projects & Projections(self.effort)._suffices(problem, state, budgets)
         return usual | projected | state.memories[-2].consensus.is_confirmed
 
     def result(self, problem: Framed, state: RoundsState) -> Estimate:

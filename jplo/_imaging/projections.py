@@ -165,12 +165,15 @@ class Projections(Search):
             may_prune=is_small(problem) & ~problem.k_is_given,
         )
 
-    def suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
+    def _suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
+        return self.suffices(problem, state, budgets[-1])
+
+    def suffices(self, problem: Framed, state: RoundsState, budget: Array) -> Array:
         """An exact fit; a sparse one to which the gap has fallen; or the best of a long search.
 
         This search must be the last of the state's.
         """
-        best, memory, budget = state.best, state.memories[-1], budgets[-1]
+        best, memory = state.best, state.memories[-1]
         is_found = memory.has_fallen & is_sparse(problem) & (not is_small(problem))
         is_found |= noise_shows(problem, best.misfit) & (
             best.stale >= self._tuning.patience * budget

@@ -32,6 +32,11 @@ class Policy(NamedTuple):
     """Whatever it decides by A's height. Padding must not change it."""
     objective: Callable[[Any, ScaledProblem, Any], Array | None] = lambda *_: None
     """From the method, a problem and a state to the lifted model's objective, in caller's units."""
+    following: Callable[[Any, ScaledProblem, Any], tuple[Array, Any]] | None = None
+    """From an unrefined method, a problem and its answer's details to x and those details again.
+
+    Their derivative is the answer's. Without it, an unrefined answer has none.
+    """
 
 
 _OF_A_USER = Policy(takes_padding=False)

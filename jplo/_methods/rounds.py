@@ -116,7 +116,7 @@ class InRounds(Options, abc.ABC):
         pairs = zip(self._searches(problem), self._lineup(problem, state), strict=True)
         return jnp.stack([search.budget(problem, state.space) * now.share for search, now in pairs])
 
-    def suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
+    def _suffices(self, problem: ScaledProblem, state: RoundsState, budgets: Array) -> Array:
         """Whether the best candidate is good enough to stop early."""
         return state.best.suffices(problem, budgets.max())
 
@@ -159,7 +159,7 @@ class InRounds(Options, abc.ABC):
     def done(self, problem: ScaledProblem, state: RoundsState) -> Array:
         budgets = self._budgets(problem, state)
         is_spent = (jnp.stack(state.rounds) >= budgets).all()
-        return is_spent | self.suffices(problem, state, budgets)
+        return is_spent | self._suffices(problem, state, budgets)
 
     def result(self, problem: ScaledProblem, state: RoundsState) -> Estimate:
         return Estimate(

@@ -9,7 +9,7 @@ from jplo._foundations.problem import ScaledProblem
 
 
 def signal_of(problem: ScaledProblem, x: Array) -> Array:
-    """A problem's x as the caller gets it: its largest entry is real and positive."""
+    """A problem's x as the caller gets it: its largest entry, or a pinned one, is positive."""
     x = x * problem.signal_unit
     if (start := problem.measured.start) is not None:
         # With k = d, an entry that no row sees keeps the caller's start.
@@ -17,7 +17,8 @@ def signal_of(problem: ScaledProblem, x: Array) -> Array:
         stays = problem.keeps_all & (problem.signal_unit == 0)
         stays &= True if problem.support is None else problem.support
         x = jnp.where(stays, problem.allowed(problem.to_field(start)), x)
-    return jnp.where((problem.intensities > 0).any(), fix_phase(x), 0)
+    is_lit = (problem.intensities > 0).any()
+    return jnp.where(is_lit, fix_phase(x) if problem.pinned is None else x * phase(x[-1]).conj(), 0)
 
 
 def background_of(problem: ScaledProblem, fit: Fit) -> Array:

@@ -11,18 +11,19 @@ from jax import Array, lax
 from jplo._fitting.losses import Loss
 from jplo._fitting.pursuit import Fit
 from jplo._fitting.support import Support, conjugate_gradient, ridge_of, support_of
-from jplo._foundations.control import standard_numerics, varying
+from jplo._foundations.control import select, standard_numerics, varying
 from jplo._foundations.data import Data
 from jplo._foundations.linalg import eigh
 from jplo._foundations.numerics import abs2, divide, finite_part
-from jplo._foundations.pytree import T, with_fields
+from jplo._foundations.pytree import T, cast_floats, with_fields
 from jplo._foundations.solution import Solution
-from jplo._methods.protocol import Estimate
-from jplo._solve.answer import signal_of
+from jplo._methods.policy import policy_of, scaling_of
+from jplo._methods.protocol import Estimate, Method
+from jplo._solve.answer import residuals_of, signal_of
 from jplo._solve.driver import Found
 from jplo._solve.fit.likelihood import BEST_CONDITIONED, STATED, likelihood, on_inliers
 from jplo._solve.judge.report import REPORTED, report
-from jplo._solve.prepare.rescale import following
+from jplo._solve.prepare.rescale import following, rescale
 
 
 def differentiate(given: Data, found: Found, result: Estimate | Solution) -> Estimate | Solution:
@@ -68,7 +69,7 @@ def _stationary(support: Support, loss: Loss, theta: Array, may_move: Array) -> 
     free, theta = varying((support.free & may_move, theta))
 
     def stationarity(point: Array) -> Array:
-        z, background = support.fields(jnp.where(free, point, 0))
+        z, background = support.fields(jnp.where(free, point, theta))
         residuals, sensitivity = loss.whiten(abs2(z) + background)
         return jnp.where(free, support.pull_back(z, sensitivity * residuals), point - theta)
 
@@ -101,6 +102,34 @@ def _inverse_if_regular(hessian: Array) -> Array:
     is_regular = jnp.abs(values).min() > ridge_of(values.dtype) * jnp.abs(values).max()
     vectors *= scales[:, None]
     return (vectors * divide(is_regular, values)) @ vectors.T
+
+
+@jax.custom_jvp
+def differentiate_model(given: Data, method: Method, result: T) -> T:
+    """An unrefined result, with the derivative that its method's policy gives it.
+
+    That of a `Solution` is zero unless it is a success, and also reaches the residual.
+    """
+    return result
+
+
+@differentiate_model.defjvp
+@standard_numerics
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    result = differentiate_model(*primals)
+    known = refuse_derivative(result, "The model's answer has no second derivative here.")
+
+    def result_at(given: Data, method: Any) -> Any:
+        problem = rescale(given, scaling_of(method), may_block=False)
+        follow: Any = policy_of(method).following
+        x, details = follow(cast_floats(method, problem.m.dtype), problem, known.details)
+        if isinstance(known, Estimate):
+            return Estimate(signal_of(problem, x), known.iterations, details)
+        residual = residuals_of(problem, Fit.at(problem, x))[0]
+        moving = with_fields(known, x=signal_of(problem, x), residual=residual, details=details)
+        return select(known.success, moving, known)
+
+    return result, jax.jvp(result_at, primals[:2], tangents[:2])[1]
 
 
 def refuse_derivative(tree: T, reason: str) -> T:

@@ -103,6 +103,10 @@ def _verdict(problem: ScaledProblem, data: Data, method: Method, found: Fitted) 
     own = None if refines(method) else stages.answer(problem, found.fit.x)
     problem, found = (problem, found) if own is None else _balanced(problem, data, method, found)
 
+    def refitted(rival: Fitted) -> tuple[Fitted, Array]:
+        best = stages.final_fit(problem, rival)
+        return best, stages.examine(problem, best, None)
+
     def examined() -> tuple[Fitted, Array]:
         if policy_of(method).restarts:
             return found, stages.examine(problem, found, None)
@@ -110,8 +114,7 @@ def _verdict(problem: ScaledProblem, data: Data, method: Method, found: Fitted) 
         if own is None:
             return found, stages.examine(problem, found._replace(contest=rival.contest), rival.fit)
         # The method's x stays as it is, so the fit is only a yardstick: the best one known.
-        best = stages.final_fit(problem, rival)
-        return best, stages.examine(problem, best, None)
+        return _unless(rival.is_final, (rival, unexamined), lambda: refitted(rival))
 
     unexamined: Any = np.zeros((), problem.m.dtype)
     best, tolerable = _unless(found.is_final, (found, unexamined), examined)

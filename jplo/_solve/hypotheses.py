@@ -129,7 +129,8 @@ def _wider_models(data: Data) -> Iterator[Hypothesis]:
         advice = by_option("x looks complex.", 'field="complex"', "--field complex")
         yield Hypothesis(with_fields(data, is_complex=True, nonnegative=False), advice)
     if not data.seeks_k and data.k < d:
-        advice = Advice(f"x has more than {data.k} entries.", "Leave out k.", "Leave out --k.")
+        k = data.k - (data.pinned is not None)
+        advice = Advice(f"x has more than {k} entries.", "Leave out k.", "Leave out --k.")
         yield Hypothesis(with_fields(data, k=np.int32(d), seeks_k=True), advice)
     if not data.background and not data.is_amplitude:
         advice = by_option("b fits with a constant offset.", "background=True", "--background")

@@ -11,9 +11,9 @@ from jplo._foundations.batching import without_derivative
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.data import Data
 from jplo._foundations.pytree import T
-from jplo._methods.policy import refines
+from jplo._methods.policy import policy_of, refines
 from jplo._methods.protocol import Method, name_of
-from jplo._solve.derivative import differentiate, refuse_derivative
+from jplo._solve.derivative import differentiate, differentiate_model, refuse_derivative
 from jplo._solve.devices import choose_lanes
 from jplo._solve.driver import Found
 from jplo._solve.inputs.padding import with_rounded_m
@@ -34,11 +34,14 @@ def run_driver(driver: Driver[T], data: Data, method: Method, seed: Seed) -> tup
 @standard_numerics
 def run_traced(driver: Driver[Any], data: Data, method: Method, seed: Seed, lanes: int) -> Any:
     """All stages as one pure function, with its derivative. `lanes` applies under `vmap`."""
-    if not refines(method):
+    if not refines(method) and not policy_of(method).following:
         data, method = refuse_derivative(
             (data, method),
             f"The answer of the method {name_of(method)!r} is not a stationary point on its "
-            'support, so it has no derivative here. Use a refined method, such as "auto".',
+            "support, so it has no derivative here. Use a refined method, such as "
+            '"auto", or for the paper\'s model "lifted-unrefined".',
         )
     result, found = without_derivative(driver, lanes, data, method, seed)
-    return differentiate(data, found, result) if refines(method) else result
+    if refines(method):
+        return differentiate(data, found, result)
+    return differentiate_model(data, method, result) if policy_of(method).following else result

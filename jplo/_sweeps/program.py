@@ -80,7 +80,7 @@ def as_data(
         operator=operator,
         measurements=jnp.sqrt(trial.b) if is_amplitude else trial.b,
         weights=counts.astype(trial.b.dtype) * (gain if is_poisson else 1),
-        k=jnp.minimum(cell.k, cell.m) if layout.tell_k else jnp.int32(max_k),
+        k=jnp.int32(jnp.minimum(cell.k, cell.m) if layout.tell_k else max_k),
         noise=trial.noise * (layout.tell_noise and not is_poisson),
         noise_is_given=jnp.array(layout.tell_noise),
         start=None,

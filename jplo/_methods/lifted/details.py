@@ -6,13 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jplo._foundations.numerics import divide
 from jplo._foundations.problem import ScaledProblem
-from jplo._foundations.proximal import leading_factor
 from jplo._foundations.pytree import exportable
 from jplo._methods.lifted.paper import PaperDetails, in_callers_units
-from jplo._methods.lifted.schedule import Progress
-from jplo._methods.lifted.steps import objective
-from jplo._methods.lifted.working_set import WorkingSet
 
 _LARGEST_WHOLE = 2**27
 """In bytes, of an X that is given as d × d."""
@@ -27,7 +24,9 @@ class LiftedDetails(PaperDetails):
     Attributes:
         columns: the working set, outside which X is zero. Empty slots are −1.
         price: the highest of a column outside. Above 1, that column would lower the objective.
-        converged: whether X has settled, and no price is above 1.
+        converged: whether no price is above 1, and the KKT conditions hold to the method's
+            `tolerance`. If d exceeds the widest set, they are tested on the columns of the highest
+            prices, and estimated from those for the rest.
     """
 
     columns: Array
@@ -56,21 +55,20 @@ jax.tree_util.register_pytree_with_keys(
 exportable(LiftedDetails)
 
 
-def details_of(
-    problem: ScaledProblem,
-    working: WorkingSet,
-    progress: Progress,
-    dca_steps: Array,
-    mu: Array,
-    lam: Array,
-) -> tuple[Array, LiftedDetails]:
-    """x in the problem's units, and the details in the caller's."""
-    X, d, columns = working.X, problem.d, working.columns
-    value = objective(working.matrix(problem), problem.intensities, X, mu, lam)
-    details = in_callers_units(problem, PaperDetails(X, value[None], dca_steps, mu, lam))
+def details_of(problem: ScaledProblem, on_set: LiftedDetails) -> LiftedDetails:
+    """In the caller's units, from those in the problem's whose X holds only its `columns`."""
+    d, X, columns = problem.d, on_set.X, on_set.columns
+    details = in_callers_units(problem, PaperDetails(*on_set))
     if d * d * X.dtype.itemsize <= _LARGEST_WHOLE:
         places = jnp.where(columns < 0, d, columns)
         whole = jnp.zeros((d, d), X.dtype).at[places[:, None], places].set(details.X, mode="drop")
         details = details._replace(X=whole)
-    extras = columns, progress.price, progress.has_settled & (progress.price <= 1)
-    return working.spread(leading_factor(X), d), LiftedDetails.of((*details, *extras))
+    return on_set._replace(**details._asdict())
+
+
+def matrix_of(problem: ScaledProblem, details: LiftedDetails) -> Array:
+    """The X that `details_of` was given."""
+    X, columns = details.X, details.columns
+    if problem.d**2 * X.dtype.itemsize <= _LARGEST_WHOLE:
+        X = jnp.where((columns[:, None] >= 0) & (columns >= 0), X[columns[:, None], columns], 0)
+    return divide(X, problem.signal_unit.max() ** 2)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jplo._fitting.support import conjugate_gradient
 from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics, while_loop
 from jplo._foundations.linalg import (
@@ -20,7 +21,11 @@ from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
 
-MEMORY_LIMIT = 2**31
+_MEMORY_LIMIT = 2**31
+_CG_TOLERANCE = 1e-6
+_CG_ITERATIONS = 40
+_CG_PRODUCTS = 160
+"""What the conjugate gradients of a round take, roughly."""
 
 
 def _real_factors(A: Array) -> tuple[Array, Array]:
@@ -33,8 +38,9 @@ def _real_factors(A: Array) -> tuple[Array, Array]:
 
 
 @standard_numerics
-def lift(A: Array, X: Array) -> Array:
-    """𝒜(X) = diag(A X A*), for a Hermitian X."""
+def lift(A: Array | Operator, X: Array) -> Array:
+    """𝒜(X) = diag(A X A*), for a Hermitian X. An operator is made a matrix."""
+    A = A.to_dense() if isinstance(A, Operator) else A
     if not jnp.iscomplexobj(A):
         return ((A @ X.real) * A).sum(-1)
     left, right = _real_factors(A)
@@ -48,8 +54,9 @@ def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
 
 
 @standard_numerics
-def lift_adjoint(A: Array, y: Array) -> Array:
-    """𝒜*(y) = A* diag(y) A."""
+def lift_adjoint(A: Array | Operator, y: Array) -> Array:
+    """𝒜*(y) = A* diag(y) A. An operator is made a matrix."""
+    A = A.to_dense() if isinstance(A, Operator) else A
     if not jnp.iscomplexobj(A) or jnp.iscomplexobj(y):
         return _weighted_product(A.conj(), y, A)
     left, right = _real_factors(A)
@@ -57,17 +64,25 @@ def lift_adjoint(A: Array, y: Array) -> Array:
     return lax.complex(folded + folded.T, folded - folded.T) / 2
 
 
-def lifted_bytes(m: int, d: int, dtype: Any) -> int:
-    """Roughly the memory that ADMM holds: its iterates, A, and the factored Gram matrix."""
-    side = min(m, d * d)
+def _bytes(m: int, d: int, dtype: Any, has_gram: bool) -> int:
+    """Roughly the memory that ADMM holds: its iterates, A, and any factored Gram matrix."""
+    side = has_gram * min(m, d * d)
     entries = 20 * d * d + 3 * m * d + 3 * side**2 + (m * side if m > side else 0)
     return entries * jnp.dtype(dtype).itemsize
 
 
-def check_memory(shape: tuple[int, ...], dtype: Any, advice: str) -> None:
+def is_worth_factoring(m: int, d: int, dtype: Any) -> bool:
+    """Whether the Gram matrix fits in memory, and its factor costs less than iterating would."""
+    side = min(m, d * d)
+    operations = side**3 / 3 + 2 * m * side * (d if m == side else side)
+    is_quicker = operations < 4 * m * d * d * _CG_PRODUCTS or m * side**2 < 2**30
+    return is_quicker and _bytes(m, d, dtype, True) <= _MEMORY_LIMIT
+
+
+def check_memory(shape: tuple[int, ...], dtype: Any, advice: str, has_gram: bool = True) -> None:
     """Refuse ADMM on an m × d matrix if it would need too much."""
     m, d = shape
-    if (needed := lifted_bytes(m, d, dtype)) > MEMORY_LIMIT:
+    if (needed := _bytes(m, d, dtype, has_gram)) > _MEMORY_LIMIT:
         raise ValueError(
             f"A lifted method would need about {needed / 2**30:,.0f} GiB of memory for {m} rows "
             f"and {d} columns; the limit is 2 GiB. {advice}"
@@ -134,16 +149,21 @@ class LiftedMap(_Products):
 
 @pytree
 class FactoredForPenalty(_Products):
-    """𝒜 with a Cholesky factor, which serves one δ and costs a tenth of an eigendecomposition."""
+    """𝒜 with a Cholesky factor, which serves one δ and costs a tenth of an eigendecomposition.
+
+    With too many rows there is none, and conjugate gradients take its place.
+    """
 
     matrix: Array
-    factor: Array
+    factor: Array | None
     penalty: Array
     is_complex: bool = static()
 
     @classmethod
     def of(cls, matrix: Array, is_complex: bool, penalty: Array) -> "FactoredForPenalty":
         """For this δ, or for a higher one if rounding would hide it."""
+        if not is_worth_factoring(len(matrix), matrix.shape[1], matrix.dtype):
+            return cls(matrix, None, penalty, is_complex)
         gram = _gram(matrix, is_complex)
         identity = jnp.eye(len(gram), dtype=penalty.dtype)
         factor, penalty = while_loop(
@@ -157,11 +177,21 @@ class FactoredForPenalty(_Products):
 AnyLiftedMap = LiftedMap | FactoredForPenalty
 
 
-def _resolvent(lifted: AnyLiftedMap, right: Array, penalty: ArrayLike) -> Array:
-    if isinstance(lifted, FactoredForPenalty):
-        return solve_by_factor(lifted.factor, right)
-    values, vectors, shift = lax.stop_gradient((lifted.eigenvalues, lifted.eigenvectors, penalty))
-    return vectors @ ((right.conj() @ vectors).conj() / (values + shift))
+def _resolvent(
+    lifted: AnyLiftedMap, times: Callable[[Array], Array], right: Array, penalty: ArrayLike
+) -> Array:
+    """The solution of `times(v) = right`, where `times` applies the Gram matrix plus δ."""
+    if isinstance(lifted, LiftedMap):
+        flat = right.ravel()
+        values, vectors, shift = lax.stop_gradient(
+            (lifted.eigenvalues, lifted.eigenvectors, penalty)
+        )
+        return vectors @ ((flat.conj() @ vectors).conj() / (values + shift))
+    if lifted.factor is None:
+        return conjugate_gradient(
+            times, right, jnp.ones_like(lifted.penalty), _CG_TOLERANCE, _CG_ITERATIONS
+        )
+    return solve_by_factor(lifted.factor, right.ravel())
 
 
 @standard_numerics
@@ -169,13 +199,17 @@ def solve_data_fit(lifted: AnyLiftedMap, b: Array, target: Array, penalty: Array
     """The X₁ step: the X that minimises ½‖𝒜(X) − b‖² + ½δ‖X − target‖², where δ is `penalty`."""
 
     def solved(gram: Callable[[Array], Array], right: Array) -> Array:
+        def times(v: Array) -> Array:
+            return gram(v) + penalty * v
+
         return solve_hermitian(
-            lambda v: gram(v) + penalty * v,
+            times,
             right.astype(jnp.result_type(right, lifted.matrix.real, penalty)),
-            lambda v: _resolvent(lifted, v.ravel(), penalty).reshape(v.shape),
+            lambda v: _resolvent(lifted, times, v, penalty).reshape(v.shape),
         )
 
     residual = b - lifted.apply(target)
-    if len(b) <= target.size:
+    # Where rows outnumber X's unknowns, conjugate gradients would crawl on the rows' side.
+    if len(b) <= target.size and getattr(lifted, "factor", ()) is not None:
         return target + lifted.adjoint(solved(lambda y: lifted.apply(lifted.adjoint(y)), residual))
     return target + solved(lambda X: lifted.adjoint(lifted.apply(X)), lifted.adjoint(residual))

@@ -45,11 +45,16 @@ class PaperState(NamedTuple):
     converged: Array
 
 
+def weight_unit(problem: ScaledProblem) -> Array:
+    """μ or λ in the caller's units is that in the problem's times this."""
+    return (problem.intensity_unit / problem.signal_unit.max()) ** 2
+
+
 def in_callers_units(problem: ScaledProblem, details: PaperDetails) -> PaperDetails:
     """From the problem's."""
     X, values, steps, *weights = details
     x_unit, b_unit = problem.signal_unit.max(), problem.intensity_unit
-    mu, lam = (weight * (b_unit / x_unit) ** 2 for weight in weights)
+    mu, lam = (weight * weight_unit(problem) for weight in weights)
     return PaperDetails(X * x_unit**2, values * b_unit**2, steps, mu, lam)
 
 

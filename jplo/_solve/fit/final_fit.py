@@ -75,7 +75,7 @@ def as_it_stands(
     shown = abs2(x / _LEAST_EXACT_ENTRY) ** (1 + problem.measured.symmetries.hides_faint_copies)
     is_clear = (~is_rounding(shown)).sum(dtype=jnp.int32) == fit.size
     is_final = is_rounding(misfit_of(problem, fit) ** 2) & is_clear & (fit.size <= problem.k)
-    is_final &= not problem.robust and problem.background_shape is None
+    is_final &= not problem.robust and problem.background_shape is None and problem.pinned is None
     model, inliers = jnp.int32(BEST_CONDITIONED), problem.used if problem.robust else None
     return Fitted(
         fit, jnp.asarray(iterations, jnp.int32), contest, is_final, model, inliers, zero, fit

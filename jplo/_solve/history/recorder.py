@@ -9,7 +9,7 @@ from jax import Array
 
 from jplo._foundations.control import while_loop
 from jplo._foundations.data import Data
-from jplo._foundations.numerics import phase
+from jplo._foundations.numerics import phase, unit_of
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import Static, with_fields
 from jplo._methods.policy import policy_of
@@ -107,8 +107,9 @@ def record(
             lambda a, one: jnp.where(is_earlier, a.T, one[..., None]).T, course.rows, last
         )
         # One phase for all rows, so that the course has no jumps.
-        turned = rows.x * phase(last.x[jnp.argmax(jnp.abs(last.x))]).conj()
-        x = jnp.where(is_earlier[:, None], turned, signal_of(problem, fitted.fit.x))
+        answer = signal_of(problem, fitted.fit.x)
+        turn = phase(jnp.vdot(last.x / unit_of(answer), answer / unit_of(answer)))
+        x = jnp.where(is_earlier[:, None], rows.x * turn, answer)
         return with_fields(rows, x=x, method=name_of(method)), course.steps
 
     return find(data, method, seed, with_answer, search)

@@ -21,6 +21,7 @@ from jplo._solve.inputs.convert import (
     to_numbers,
     whole_number,
 )
+from jplo._solve.inputs.reference import with_reference
 
 
 class _Sizes(NamedTuple):
@@ -126,6 +127,7 @@ def gather(
     nonnegative: bool = False,
     support: Any = None,
     max_k: int | None = None,
+    reference: Any = None,
     is_batch: bool = False,
 ) -> Data:
     """The arguments of `solve` or `solve_batch` as `Data`, with shapes and options checked."""
@@ -171,7 +173,7 @@ def gather(
     if start is not None:
         start = sizes.vector(as_array(start, "start"), "start", sizes.d)
     bound, max_k = _sparsity(k, max_k, sizes, is_complex)
-    return Data(
+    data = Data(
         operator=operator,
         measurements=measurements,
         weights=counted,
@@ -191,6 +193,12 @@ def gather(
         background=as_flag(background, "background"),
         nonnegative=bool(nonnegative),
         support=None if support is None else _support(support, sizes),
+    )
+    if reference is None:
+        return data
+    shared = sizes._replace(problems=None)
+    return with_reference(
+        data, shared.vector(as_array(reference, "reference"), "reference", sizes.m)
     )
 
 

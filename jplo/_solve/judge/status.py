@@ -40,7 +40,8 @@ def judge(whole: ScaledProblem, fitted: Fitted, tolerable: Array, own: Fit | Non
     status = status if own is None else _status_of_unrefined(problem, fitted, status, own)
     # Some answers need no fit: to no light, to all-zero b, and to bad input.
     is_lit, blank = (whole.intensities > 0).any(), jnp.where(whole.m < 2, _AMBIGUOUS, _EXACT)
-    status = jnp.where(whole.measured.values.any(), jnp.where(is_lit, status, _POOR_FIT), blank)
+    needs_fit = whole.measured.values.any() | (whole.pinned is not None)
+    status = jnp.where(needs_fit, jnp.where(is_lit, status, _POOR_FIT), blank)
     return Solution(
         **numbers,
         status=jnp.where(whole.measured.is_valid, status, _NON_FINITE).astype(jnp.int32),

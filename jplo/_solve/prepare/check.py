@@ -13,7 +13,7 @@ from jplo._operators.blocked import Blocked, is_large
 from jplo._operators.structure import is_matrix, scaled
 
 
-def check(given: Data) -> tuple[Data, Array, Array]:
+def check(given: Data, may_block: bool = True) -> tuple[Data, Array, Array]:
     """Data that are safe to compute with, still in the caller's units, and whether they were.
 
     Bad values are replaced before any arithmetic, so that they reach no gradient either. Last
@@ -49,7 +49,7 @@ def check(given: Data) -> tuple[Data, Array, Array]:
             jnp.ones(operator.shape[1], dtype),
         )
         operator = Blocked(operator, rows, columns)
-        operator = operator if is_large(operator) else Dense(operator.to_dense())
+        operator = operator if may_block and is_large(operator) else Dense(operator.to_dense())
     if data.support is not None:  # A zero column is never chosen, so every stage honours it.
         operator = scaled(operator, jnp.ones_like(b), data.support.astype(dtype))
     data = with_fields(

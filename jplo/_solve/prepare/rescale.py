@@ -37,9 +37,12 @@ _AS_GIVEN = (
 )
 
 
-def rescale(given: Data, scaling: str) -> ScaledProblem:
-    """The problem that a method sees. `scaling` is "balanced", "units" or "none"."""
-    (data, is_valid, probed), dtype = check(given), given.precision
+def rescale(given: Data, scaling: str, may_block: bool = True) -> ScaledProblem:
+    """The problem that a method sees. `scaling` is "balanced", "units" or "none".
+
+    Unless it `may_block`, a large matrix is copied, so that the problem can be differentiated.
+    """
+    (data, is_valid, probed), dtype = check(given, may_block), given.precision
     (height, d), A_unit, b_unit = data.operator.shape, jnp.ones((), dtype), jnp.ones((), dtype)
     if scaling != "none":
         A_unit, b_unit = unit_of(probed), unit_of(data.measurements)
@@ -90,6 +93,7 @@ def rescale(given: Data, scaling: str) -> ScaledProblem:
         intensity_unit=divide(measured.unit, mean_gain),
         background_shape=divide(gains, mean_gain) if data.background else None,
         measured=with_fields(measured, gains=gains, brightness=brightness),
+        pinned=None if data.pinned is None else divide(data.pinned, signal_unit[-1]),
         **{name: getattr(data, name) for name in _AS_GIVEN},
     )
 
