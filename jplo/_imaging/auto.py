@@ -105,7 +105,7 @@ class OfPattern(Auto):
         return [*standings(problem, state, 1, other_leads=True), *shrinkwrap, projections]
 
     def _suffices(self, problem: Framed, state: RoundsState, budgets: Array) -> Array:
-        best, projected = state.best, Projections(self.effort)._suffices(problem, state, budgets)
+        best, projected = state.best, Projections(self.effort).suffices(problem, state, budgets[-1])
         if len(state.rounds) == 2:
             return projected
         search, starts, rounds = Shrinkwrap(self.effort), state.memories[1], state.rounds[1]
@@ -150,7 +150,7 @@ class OfFrame(Auto):
         # A dense x has local minima that only a long run of projections leaves.
         projects, is_dense = _projects(problem), 2 * (state.best.x != 0).sum() > problem.d
         usual = state.best.suffices(problem, budgets[:-1].max()) & ~(projects & is_dense)
-        projected = projects & Projections(self.effort)._suffices(problem, state, budgets)
+        projected = projects & Projections(self.effort).suffices(problem, state, budgets[-1])
         return usual | projected | state.memories[-2].consensus.is_confirmed
 
     def result(self, problem: Framed, state: RoundsState) -> Estimate:
