@@ -100,13 +100,8 @@ def effort() -> None:
     for ax, (field, m) in zip(
         axes, {"real": range(10, 27, 2), "complex": range(18, 35, 2)}.items(), strict=True
     ):
-        results = [
-            jplo.sweep(
-                KEY, 50, m, 5, None, 50, field, effort=value, label=f"auto, effort {value:g}"
-            )
-            for value in (0.01, 0.1, 1, 10)
-        ]
-        jplo.plots.success_curves(results, ax)
+        result = jplo.sweep(KEY, 50, m, 5, None, 50, field, over={"effort": [0.01, 0.1, 1, 10]})
+        jplo.plots.success_curves(result, ax)
     save(figure, "effort")
 
 

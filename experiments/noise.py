@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -40,20 +41,23 @@ def accuracy() -> None:
     publish("unknown-noise", ["field", "method", *(f"{snr} dB" for snr in snrs)], rows)
 
 
+def _covered(trial: jplo.Trial, solution: jplo.Solution) -> dict[str, jax.Array]:
+    """How many real numbers in the true nonzeros lie within 1.96 standard errors, of how many."""
+    x, bound = trial.x, 1.96 * solution.standard_error
+    anchor = x[abs(solution.x).argmax()]
+    gaps = solution.x - x * abs(anchor) / anchor
+    # The anchor's imaginary part is zero by definition.
+    is_free = jnp.stack([x != 0, (x != 0) & (x != anchor) & jnp.iscomplexobj(x)])
+    is_inside = jnp.stack([abs(gaps.real) <= bound.real, abs(gaps.imag) <= bound.imag])
+    return {"inside": (is_inside & is_free).sum(), "all": is_free.sum()}
+
+
 def coverage() -> None:
     """How often x ± 1.96 standard errors holds a true nonzero, over 500 trials at 30 dB."""
     rows = []
     for field in FIELDS:
-        trials = draw_many(500, 50, 100, 5, 30.0, field=field)
-        solutions = jax.device_get(jplo.solve_batch(trials.A, trials.b, 5))
-        x = np.asarray(trials.x)
-        anchor = np.take_along_axis(x, abs(solutions.x).argmax(1)[:, None], 1)
-        gaps = solutions.x - x * abs(anchor) / anchor
-        is_free = (x != 0) & (x != anchor)  # The anchor's imaginary part is zero by definition.
-        inside = [(abs(gaps.real) <= 1.96 * solutions.standard_error.real)[x != 0]]
-        if field == "complex":
-            inside.append((abs(gaps.imag) <= 1.96 * solutions.standard_error.imag)[is_free])
-        rows.append([field, f"{np.concatenate(inside).mean():.1%}"])
+        found = jplo.sweep(KEY, 50, 100, 5, 30, 500, field, tell_noise=False, metrics=_covered)
+        rows.append([field, f"{found.metrics['inside'].sum() / found.metrics['all'].sum():.1%}"])
     publish("coverage", ["field", "covered"], rows)
 
 

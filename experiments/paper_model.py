@@ -58,9 +58,9 @@ def calls() -> None:
         requests = ("model_calls", 20, SEED), ("tall_model", 20000)
         (timed,), (tall,) = (measure(Case((), request), package) for request in requests)
     rows = [[name, in_words(seconds)] for name, seconds in timed["each"].items()]
-    rows.append(
-        ["that gradient against finite differences, at worst", f"{max(timed['errors']):.0e} off"]
-    )
+    errors = np.array(timed["errors"])
+    near = f"within 1% in {(errors < 0.01).sum()} of {len(errors)}, median {np.median(errors):.0e}"
+    rows.append(["its slope in a random direction, against finite differences", near])
     words = f"{in_words(tall['seconds'])}, {tall['bytes'] / 1e9:.1f} GB beyond A"
     rows.append(
         ["a first `solve` at m = 20,000", words + ", not recovered" * (not tall["recovered"])]

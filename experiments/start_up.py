@@ -1,7 +1,7 @@
 """The wait for a first answer, and batches. It needs an idle Linux machine."""
 
 from experiments.common import publish, run_parts
-from experiments.processes import Case, rows_of
+from experiments.processes import Case, in_words, installed, measure, rows_of
 
 LARGE_ROWS = (
     ("real", 1000, 800, 10),
@@ -70,6 +70,35 @@ def first_sweep() -> None:
     publish("first-sweep", ["what", "time", "recovered"], rows_of(FIRST_SWEEPS))
 
 
+def open_sweeps() -> None:
+    """What axes, metrics, a problem of one's own and `vmap` cost, on two devices."""
+    with installed() as package:
+
+        def timed(*names: str, turns: int = 5) -> tuple[float, ...]:
+            (run,) = measure(Case((), ("sweep_ways", names, turns), cores=2), package)
+            return run["seconds"], *run["warm"].values()
+
+        first, warm, each = timed("one μ", "each μ", turns=2)
+        pairs = {
+            "five values of μ, first call / one compile and 1.2 × five warm sweeps": (
+                timed("five μ", turns=0)[0],
+                first - warm + 1.2 * each,
+            )
+        }
+        _, plain, of_x, judged = timed("example 1", "x", "success")
+        pairs["three metrics of x / none"] = of_x, plain
+        pairs["the same, one of them `success`"] = judged, plain
+        pairs["the same, one of them the rank of X"] = timed("rank", "model")[1:]
+        first, own, built_in = timed("problem", "built-in")
+        pairs["a `problem` / the built-in one, first call"] = first, timed("built-in", turns=0)[0]
+        pairs["the same, warm"] = own, built_in
+        pairs["`vmap` / `lax.map`, over four keys"] = timed("vmap", "map")[1:]
+    rows = [
+        [name, *map(in_words, pair), f"{pair[0] / pair[1]:.2f}"] for name, pair in pairs.items()
+    ]
+    publish("open-sweeps", ["what", "time", "against", "ratio"], rows)
+
+
 def batches() -> None:
     """128 problems, warm, on one core."""
     rows = [[*row, ""][:5] for row in rows_of(BATCHES)]
@@ -77,4 +106,4 @@ def batches() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(first_solve, first_large, first_traced, first_sweep, batches)
+    run_parts(first_solve, first_large, first_traced, first_sweep, open_sweeps, batches)

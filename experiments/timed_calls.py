@@ -88,6 +88,65 @@ def sweep_at_50(seed: int, grid: dict[str, Any]) -> dict[str, Any]:
     return _scored(np.ravel(compiled(key)), time.perf_counter() - began)
 
 
+def _gaussian_problem(key: jax.Array, d: int, m: int, k: int, snr_db: float) -> Any:
+    """The built-in one, as a user would write it."""
+    import jplo
+
+    keys = jax.random.split(key, 4)
+    A, values = jax.random.normal(keys[0], (m, d)), jax.random.normal(keys[1], (k,))
+    places = jax.random.permutation(keys[2], d)[:k]
+    x = jax.numpy.zeros(d).at[places].set(values / jax.numpy.linalg.norm(values))
+    return jplo.Trial(A, (A @ x) ** 2, x, 0.0, keys[3])
+
+
+def _sweep_ways() -> dict[str, Any]:
+    import jplo
+
+    def scores(read: Any) -> Any:
+        def metrics(trial: Any, solution: Any) -> dict[str, Any]:
+            found = abs(solution.x) > 1e-3
+            missed = (~found & (trial.x != 0)).sum()
+            return {"size": found.sum(), "missed": missed, "third": read(solution)}
+
+        return metrics
+
+    def errors(key: jax.Array) -> Any:
+        return jplo.sweep(key, 50, range(10, 101, 10), 5, trials=20).error
+
+    key, weights = jax.random.key(SEED), [1e-4, 3e-4, 1e-3, 3e-3, 1e-2]
+    usual, keys = functools.partial(jplo.sweep, key), jax.random.split(key, 4)
+    model = functools.partial(usual, 50, [40, 60, 80, 100], 5, trials=20)
+    unrefined = functools.partial(model, method="lifted-unrefined")
+    wide = functools.partial(usual, 50, range(20, 201, 20), [3, 5, 8])
+    return {
+        "one μ": lambda: model(method=jplo.Lifted(weights[0], refine=False)),
+        "five μ": lambda: unrefined(over={"sparsity_weight": weights}),
+        "each μ": lambda: [model(method=jplo.Lifted(mu, refine=False)) for mu in weights],
+        "example 1": usual,
+        "x": functools.partial(usual, metrics=scores(lambda s: abs(s.x).max())),
+        "success": functools.partial(usual, metrics=scores(lambda s: s.success)),
+        "model": unrefined,
+        "rank": functools.partial(
+            unrefined, metrics=scores(lambda s: jplo.theory.rank_gap(s.details.X))
+        ),
+        "built-in": wide,
+        "problem": functools.partial(wide, problem=_gaussian_problem),
+        "vmap": functools.partial(jax.jit(jax.vmap(errors)), keys),
+        "map": functools.partial(jax.jit(functools.partial(jax.lax.map, errors)), keys),
+    }
+
+
+def sweep_ways(names: list[str], turns: int) -> dict[str, Any]:
+    """Seconds for the first call of the first of these sweeps, and each one's best warm turn."""
+    ways, seconds = _sweep_ways(), []
+    for name in names * (turns + 1):
+        began = time.perf_counter()
+        jax.block_until_ready(ways[name]())
+        seconds.append(time.perf_counter() - began)
+    warm = np.reshape(seconds, (turns + 1, -1))[1:].min(0, initial=np.inf)
+    return {"seconds": seconds[0], "warm": dict(zip(names, warm, strict=True))}
+
+
 def draw(seed: Any, field: str, d: int, m: int, k: int, is_flat: bool) -> tuple[Any, Any, Any]:
     """A Gaussian A, its intensities, and an x with Gaussian nonzeros or equal moduli."""
     rng = np.random.default_rng(seed)
@@ -236,7 +295,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
     calls = solves, large_solve, example_1, sweep_at_50, fresh_problems, batch, compiling
-    calls += model_calls, tall_model
+    calls += model_calls, tall_model, sweep_ways
     for line in sys.stdin:
         name, *arguments = json.loads(line)
         answer = {f.__name__: f for f in calls}[name](*arguments)

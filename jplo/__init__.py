@@ -49,9 +49,11 @@ from jplo._runs.store import load_run
 from jplo._solve.align import align
 from jplo._solve.history.record import History
 from jplo._sweeps.boundary import Boundary
+from jplo._sweeps.compare import compare
 from jplo._sweeps.ensembles import RandomMasks
+from jplo._sweeps.problems import Trial
 from jplo._sweeps.result import SweepResult
-from jplo._sweeps.trials import Trial, draw_trial
+from jplo._sweeps.trials import draw_trial
 
 __version__ = VERSION
 # Pickles of earlier releases name these modules.
@@ -99,6 +101,7 @@ __all__ = [
     "Thwf",
     "Trial",
     "align",
+    "compare",
     "draw_trial",
     "estimate",
     "fidelity",

@@ -4,7 +4,7 @@ They need the extra `plot`. Colours are safe for the colour-blind. Markers and d
 """
 
 from jplo._plots.convergence import convergence
-from jplo._plots.curves import accuracy_curves, success_curves, time_curves
+from jplo._plots.curves import accuracy_curves, metric_curves, success_curves, time_curves
 from jplo._plots.signal import signal
 from jplo._plots.transitions import boundary_curves, heat_map
 
@@ -13,6 +13,7 @@ __all__ = [
     "boundary_curves",
     "convergence",
     "heat_map",
+    "metric_curves",
     "signal",
     "success_curves",
     "time_curves",

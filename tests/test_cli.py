@@ -102,6 +102,13 @@ def test_a_poor_fit_names_the_mix_up(run):
         ("sweep --method sparta,nope", "Unknown method"),
         ("sweep --d 20000 --m 100 --method paper", "memory"),
         ("sweep --m 10,20 --boundary", "three values of m"),
+        ("sweep --set step=1", "no method has an option 'step'"),
+        ("sweep --set effort=1,2", "one value"),
+        ("sweep --set effort", "name=value"),
+        ("sweep --over efort=1,2", "Did you mean 'effort'"),
+        ("sweep --over effort=1:1000000000", "1,000,000,000 values"),
+        ("sweep --method absent:Method", "No module named 'absent'"),
+        ("sweep --method json:loads", "json:loads failed"),
         ("plot .", "holds no run"),
     ],
 )
@@ -121,6 +128,27 @@ def test_sweep_then_plot(run):
     assert run("plot one --boundary --format svg")[0] == 0 == run("plot one -o one.pdf")[0]
     assert ">_a$b$, 50%<" in Path("one/figure.svg").read_text()
     assert Path("one.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_sweeps_of_ones_own_method_over_its_options_are_plotted_together(run, monkeypatch):
+    Path("mine.py").write_text("from own_methods import Flow")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    grid = "sweep --d 8 --m 20,40 --k 2 --trials 3 --method"
+    status, text = run(
+        f"{grid} mine:Flow,swf --set max_iterations=9 --over step_size=0.5,0.25 -o one"
+    )
+    assert status == 0 and "Computed 24 new trials" in text and "step_size" in text
+    assert run(f"{grid} mine:Flow --set step_size=0.125 -o two")[0] == 0
+    stored = jplo.load_run("one")
+    assert (
+        stored["Flow"].error.shape == (2, 1, 1, 2, 3)
+        and stored["swf"].options["max_iterations"] == 9
+    )
+    Path("mine.py").write_text("raise SystemExit(3)")
+    monkeypatch.delitem(sys.modules, "mine")
+    assert run("plot one two --format svg --against m/d")[0] == 0 and "mine" not in sys.modules
+    figure = Path("one/comparison.svg").read_text()
+    assert all(f">Flow, step_size = {step}<" in figure for step in (0.125, 0.25, 0.5))
 
 
 def test_plots_draw_the_data_on_the_given_axes():

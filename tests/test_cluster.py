@@ -65,6 +65,18 @@ def test_other_workers_give_the_same_trials_once_though_one_is_lost(tmp_path):
         with pytest.warns(UserWarning, match=r"A worker has jax .*other"):
             remote, _ = sweep(tmp_path, trials=100, client=client, chunk_size=5, progress=kill_one)
         compiled = client.run(lambda: len(jplo._compile.programs.PROGRAMS._programs))
+
+        def problem(key, d, m, k, snr_db, *, gain):
+            A, b, *rest = jplo.draw_trial(key, d, m, k)
+            return jplo.Trial(gain * A, gain**2 * b, *rest)
+
+        own = {"problem": problem, "over": {"gain": [1.0, 2.0]}, "m": 32, "trials": 2}
+        with pytest.warns(UserWarning, match=r"A worker has jax .*other"):
+            varied, _ = sweep(None, client=client, metrics=lambda t, s: {"top": t.b.max()}, **own)
+    np.testing.assert_allclose(
+        varied.metrics["top"][..., 1, :], 4 * varied.metrics["top"][..., 0, :]
+    )
+    assert (varied.metrics["top"] > 0).all() and varied.finished.all()
     assert list(compiled.values()) == [1]
     assert sum(len(np.load(path)["m"]) for path in tmp_path.glob("chunks/*.npz")) == 200
     assert_same_outcomes(remote, sweep(None, trials=100)[0], atol=1e-10)

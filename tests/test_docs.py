@@ -14,10 +14,16 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+LONG = pytest.mark.slow, pytest.mark.timeout(900)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(PAGES[p])], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(p, id=p.name, marks=LONG if p.name == "tutorial-paper.md" else ())
+        for p in PAGES
+        if EXAMPLE.search(PAGES[p])
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's examples run in order, as one program."""

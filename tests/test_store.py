@@ -71,7 +71,7 @@ def test_conflicts_and_a_second_writer_are_refused(tmp_path):
     with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="Another.*delete"):
         sweep(tmp_path)
     assert (tmp_path / "run.json").read_bytes() == before
-    (tmp_path / "run.json").write_text(json.dumps(json.loads(before) | {"format": 3}))
+    (tmp_path / "run.json").write_text(json.dumps(json.loads(before) | {"format": 4}))
     with pytest.raises(ValueError, match="Upgrade jplo"):
         sweep(tmp_path)
     (tmp_path / "run.json").unlink()

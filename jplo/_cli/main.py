@@ -20,7 +20,7 @@ _COMMANDS = {
         "Find the atoms of a crystal from its X-ray data.",
     ),
     "sweep": (sweep.add_options, sweep.run, "Measure success over a grid of random problems."),
-    "plot": (plot.add_options, plot.run, "Draw a stored sweep again."),
+    "plot": (plot.add_options, plot.run, "Draw stored sweeps again."),
 }
 _RESUME = " Finished chunks are kept; the same command goes on from there."
 

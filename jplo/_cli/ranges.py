@@ -1,9 +1,11 @@
 """Lists and ranges on the command line: 5, 2,4,8 and 5:200:5."""
 
 import argparse
+import contextlib
 import math
+from typing import Any
 
-_LONGEST = 100_000
+from jplo._sweeps.axes import MOST_POINTS
 
 
 def _expand(part: str) -> list[float]:
@@ -29,11 +31,12 @@ def _expand(part: str) -> list[float]:
     if last < first:
         raise argparse.ArgumentTypeError(f"the range {part!r} is empty: it is first:last:step")
     count = math.floor((last - first) / step + 1e-9) + 1
-    if count > _LONGEST:
+    if count > MOST_POINTS:
         raise argparse.ArgumentTypeError(
-            f"the range {part!r} has {count:,} values; the most is {_LONGEST:,}"
+            f"the range {part!r} has {count:,} values; the most is {MOST_POINTS:,}"
         )
-    return [round(first + index * step, 9) for index in range(count)]
+    digits = max(9, 6 - int(math.log10(step)))
+    return [round(first + index * step, digits) for index in range(count)]
 
 
 def number_list(text: str) -> list[float]:
@@ -48,3 +51,23 @@ def count_list(text: str) -> list[int]:
         if not (1 <= value < 2**31 and value.is_integer()):
             raise argparse.ArgumentTypeError(f"{value:g} in {text!r} is not a whole number from 1")
     return [int(value) for value in values]
+
+
+def _value(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None}
+    for kind in int, float:
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return words.get(text.lower(), text)
+
+
+def named_values(text: str) -> tuple[str, list[Any]]:
+    """NAME=LIST, in its order. It may also hold true, false, none and words."""
+    name, _, parts = (part.strip() for part in text.partition("="))
+    if not name or not parts:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form name=value")
+    values: list[Any] = []
+    for part in map(str.strip, parts.split(",")):
+        is_whole = all(isinstance(_value(one), int) for one in part.split(":"))
+        values += map(int if is_whole else float, _expand(part)) if ":" in part else [_value(part)]
+    return name, values

@@ -6,21 +6,22 @@ import logging
 import warnings
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
-from jplo._api.registry import METHODS, TAKE_EFFORT, resolve_method
+from jplo._api.registry import METHODS
 from jplo._cli.inputs import only
+from jplo._cli.methods import methods_of
 from jplo._cli.plot import FIGURE_NAME, draw_run
 from jplo._cli.process import add_process_options, key_of_seed, set_up_process
-from jplo._cli.ranges import count_list, number_list
+from jplo._cli.ranges import count_list, named_values, number_list
 from jplo._cli.tables import boundary_table, success_table
 from jplo._cli.terminal import say
 from jplo._files.budget import DEFAULT_LIMIT_GIB, Budget
 from jplo._files.files import open_source
 from jplo._foundations.extras import import_extra
-from jplo._methods.protocol import Method
-from jplo._runs.api import label_of, open_runners
+from jplo._runs.api import open_runners
 from jplo._runs.progress import progress_bar
-from jplo._sweeps.boundary import budget_per_k, search_boundary
+from jplo._sweeps.boundary import budget_of, search_boundary
 from jplo._sweeps.noise import NOISES
 from jplo._sweeps.plan import make_plan
 from jplo._sweeps.result import revisions_in
@@ -49,7 +50,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--method",
         default="auto",
         metavar="NAMES",
-        help=f"any of {', '.join(METHODS)}, with commas (default: auto)",
+        help=f"any of {', '.join(METHODS)}, or module:name, with commas (default: auto)",
+    )
+    each: Any = {"type": named_values, "action": "append"}
+    add("--set", metavar="NAME=VALUE", help="an option of the methods; may be repeated", **each)
+    add(
+        "--over",
+        metavar="NAME=LIST",
+        help="an axis: an option, d or outliers; may be repeated",
+        **each,
     )
     add(
         "--effort",
@@ -87,23 +96,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_process_options(parser)
 
 
-def _methods(options: argparse.Namespace) -> dict[str, Method]:
-    names = [name.strip() for name in options.method.split(",")]
-    labels = options.label or [None] * len(names)
-    if len(labels) != len(names):
-        raise ValueError(f"Give one --label for each of the {len(names)} methods, or none.")
-    takes_effort = [name in TAKE_EFFORT for name in names]
-    methods = {
-        label_of(name, label): resolve_method(
-            name, options.effort if takes or not any(takes_effort) else None
-        )
-        for name, label, takes in zip(names, labels, takes_effort, strict=True)
-    }
-    if len(methods) < len(names):
-        raise ValueError("Two methods have the same name or label.")
-    return methods
-
-
 def _ensemble(name: str, max_gib: float) -> Any:
     if not Path(name).exists() or Path(name).is_dir():
         return name
@@ -123,6 +115,8 @@ def _default_folder(options: argparse.Namespace) -> Path:
     parts += [f"outliers{options.outliers}"] * (options.outliers != 0)
     parts += [options.precision] * (options.precision != "float64")
     parts += [f"effort{options.effort}"] * (options.effort is not None)
+    parts += [quote(f"{name}{values[0]}", safe="") for name, values in sorted(options.set or ())]
+    parts += [quote(f"over-{name}", safe="") for name in sorted(dict(options.over or ()))]
     parts += ["unknown-k"] * options.unknown_k + ["unknown-noise"] * options.unknown_noise
     return Path("runs", "-".join(parts))
 
@@ -140,36 +134,34 @@ def _connect(address: str | None) -> Any:
 def run(options: argparse.Namespace) -> int:
     """Run or resume the sweep, and report it."""
     set_up_process(options)
-    methods, out = _methods(options), options.out or _default_folder(options)
+    methods, out = methods_of(options), options.out or _default_folder(options)
     if not 0 <= options.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to 2³² − 1, not {options.seed}.")
-    plan = make_plan(
-        *(key_of_seed(options.seed), options.d, options.m, options.k, options.snr_db),
-        *(options.trials, options.field),
-        tell_k=not options.unknown_k,
-        tell_noise=not options.unknown_noise,
-        lanes=options.lanes,
-        devices=None,
-        client=options.scheduler,
-        ensemble=_ensemble(options.ensemble, options.max_gib),
-        signal=options.signal,
-        noise=options.noise,
-        outliers=options.outliers,
-    )
-    searched = budget_per_k(plan) * len(plan.k) * len(methods) if options.boundary else None
+    shared = {n: getattr(options, n) for n in ("d", "m", "k", "snr_db", "trials", "field", "lanes")}
+    shared |= {n: getattr(options, n) for n in ("signal", "noise", "outliers")}
+    shared |= {
+        "key": key_of_seed(options.seed),
+        "tell_k": not options.unknown_k,
+        "tell_noise": not options.unknown_noise,
+        "client": options.scheduler,
+        "ensemble": _ensemble(options.ensemble, options.max_gib),
+        **dict.fromkeys(("devices", "problem", "metrics")),
+    }
+    plans = [make_plan(one, label, over=over, **shared) for label, (one, over) in methods.items()]
+    searched = sum(map(budget_of, plans)) if options.boundary else None
     with (
         _connect(options.scheduler) as client,
         # `disable=None` draws the bar on a terminal only, and keeps a log file quiet.
         progress_bar(disable=None, leave=False) as bar,
-        open_runners(plan, methods, out, client, options.chunk_size, bar.update) as runners,
+        open_runners(plans, out, client, options.chunk_size, bar.update) as runners,
     ):
         missing = sum(len(runner.missing()) for runner in runners)
         bar.reset(searched or missing)
         boundaries = []
         for runner in runners:
-            bar.set_description(runner.label)
+            bar.set_description(runner.plan.label)
             if options.boundary:
-                boundaries.append(search_boundary(plan, runner.solve))
+                boundaries.append(search_boundary(runner.plan, runner.solve))
             else:
                 runner.compute()
         computed = missing - sum(len(runner.missing()) for runner in runners)

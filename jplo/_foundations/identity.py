@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_ADDRESS = re.compile(r" at 0x\w+")
+
 
 def is_key(value: Any) -> bool:
     """Whether it is an array of typed JAX keys."""
@@ -42,20 +44,21 @@ def _held_values(part: Any) -> Iterator[Any]:
 def digest_of(jaxprs: Iterable[Any], title: str | None = None, in_colour: bool = False) -> str:
     """A hash of the operations in jaxprs that hold no tracer, and of every number inside.
 
-    A callback counts by its address. A digest with a `title` is for other processes too, so there
-    it counts by its name. `in_colour` hashes the text that JAX would print on a terminal.
+    A callback counts by its name. Without a `title`, its address follows the hash, after a space.
+    `in_colour` hashes the text that JAX would print on a terminal.
     """
-    digest = hashlib.sha256((title or "").encode())
+    digest, addresses = hashlib.sha256((title or "").encode()), []
     for jaxpr in jaxprs:
         # Stored digests know the rule that loops over a batch by the name of JAX's own.
         text = jaxpr.pretty_print(use_color=in_colour).replace(
             "one_by_one.<locals>.add_axis", "sequential_vmap.<locals>.rule"
         )
-        digest.update((text if title is None else re.sub(r" at 0x\w+", "", text)).encode())
+        digest.update(_ADDRESS.sub("", text).encode())
+        addresses += _ADDRESS.findall(text) * (title is None)
         with jax.ensure_compile_time_eval():
             for value in _held_values(jaxpr):
                 digest.update(_as_numpy(value).tobytes())
-    return digest.hexdigest()
+    return digest.hexdigest() + "".join(addresses)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +76,8 @@ class Recognised:
         return cls(function, digest_of(jaxprs))
 
 
-def _parts_of(value: Any) -> dict[Any, Any]:
+def parts_of(value: Any) -> dict[Any, Any]:
+    """The fields of a record, or the entries of a container, or what a function holds."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if hasattr(value, "_asdict") or isinstance(value, dict):
@@ -106,7 +110,7 @@ def describe(value: Any, levels: int | None = 13) -> Any:
     if levels == 0:
         return name
     below = levels and levels - 1
-    return {"type": name, **{str(n): describe(part, below) for n, part in _parts_of(value).items()}}
+    return {"type": name, **{str(n): describe(part, below) for n, part in parts_of(value).items()}}
 
 
 def holds_own_code(value: Any) -> bool:
@@ -116,4 +120,4 @@ def holds_own_code(value: Any) -> bool:
         return False
     owner = value if inspect.isfunction(value) else type(value)
     is_known = owner in (tuple, list, dict, jax.Device) or str(owner.__module__).startswith("jplo.")
-    return not is_known or any(map(holds_own_code, _parts_of(value).values()))
+    return not is_known or any(map(holds_own_code, parts_of(value).values()))

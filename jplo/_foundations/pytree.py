@@ -88,20 +88,24 @@ def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields, apart from the `static` ones, are leaves.
 
     JAX rebuilds pytrees around placeholders, so unflattening bypasses `__init__` and its checks.
+    Leaves that a later release appends have their defaults in older pickles and exports.
     """
     built: Any = dataclasses.dataclass(frozen=True, init="__init__" not in vars(cls))(cls)
     fields = [field for field in dataclasses.fields(built) if not field.metadata.get("aside")]
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     traced = tuple(field.name for field in fields if field.name not in fixed)
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+    for field in fields:
+        if field.default_factory is not dataclasses.MISSING:
+            setattr(built, field.name, field.default_factory())
 
     # One getter is several times as fast as a loop. With two names more, it always gives a tuple.
-    names, count = traced + fixed, len(traced)
+    names, count = fixed + traced, len(fixed)
     read = operator.attrgetter(*names, "__class__", "__class__")
 
     def flatten(node: T) -> tuple[Any, tuple[Any, ...]]:
         values = read(node)
-        return values[:count], values[count:-2]
+        return values[count:-2], values[:count]
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, statics = flatten(node)
@@ -109,7 +113,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(values: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(built)
-        vars(node).update(zip(names, (*children, *values), strict=True))
+        vars(node).update(zip(names, (*values, *children), strict=False))
         return node
 
     jax.tree_util.register_pytree_with_keys(built, flatten_with_keys, unflatten, flatten)
@@ -147,6 +151,7 @@ def field_dtype(real_dtype: Any, is_complex: bool) -> np.dtype:
     return np.result_type(real_dtype, np.complex64) if is_complex else np.dtype(real_dtype)
 
 
+@exportable
 @pytree
 class Static:
     """Any hashable value, as an argument that shapes a program."""

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jplo._foundations.extras import import_extra
+from jplo._sweeps.axes import is_number
+from jplo._sweeps.summary import shown
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -13,6 +15,8 @@ _DASHES = "-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5))
 _MOST_MARKERS = 15
 _LEGEND = {"fontsize": "small", "handlelength": 3.5}
 _EMPTY = "nothing to draw"
+_WIDE = 30
+"""Values that span this factor get a logarithmic axis."""
 
 
 def axes_or_new(ax: Any) -> Any:
@@ -84,13 +88,38 @@ def use_whole_ticks(*axes: Any) -> None:
         )
 
 
-def place_no_noise(ax: Any, snrs: np.ndarray) -> float:
-    """Where on an axis of SNRs the infinite one is drawn: past the rest, with its own tick."""
-    finite = snrs[np.isfinite(snrs)]
-    place = finite.max() + (np.ptp(finite) / 4 or 10) if len(finite) else 0
-    ticks = finite[:: len(finite) // 7 + 1]
-    ax.set_xticks([*ticks, place], [*(f"{tick:g}" for tick in ticks), "no noise"])
-    return float(place)
+def lay_out_x(ax: Any, name: str, values: list[Any]) -> dict[Any, float]:
+    """Give the x axis the scale and ticks that suit these values, and say where each stands."""
+    places = dict(zip(values, values, strict=True))
+    finite = np.array([value for value in values if is_number(value) and np.isfinite(value)])
+    is_wide = (finite > 0).any() and finite.max() >= _WIDE * finite[finite > 0].min()
+    if name == "snr_db":
+        if np.inf in places:  # It stands past the rest.
+            places[np.inf] = finite.max() + (np.ptp(finite) / 4 or 10) if len(finite) else 0
+            ticks = finite[:: len(finite) // 7 + 1]
+            ax.set_xticks([*ticks, places[np.inf]], [*map(shown, ticks), "no noise"])
+    elif name in ("m", "k"):
+        use_whole_ticks(ax.xaxis)
+    elif len(finite) < len(values) or is_wide and finite.min() <= 0:
+        places = {value: place for place, value in enumerate(values)}
+        name_ticks(ax.xaxis, values)
+    elif name == "d":
+        use_log_x(ax)
+        ticks = finite[:: len(finite) // 9 + 1]
+        ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        ax.set_xticks([], minor=True)
+    elif is_wide and name != "m/d":
+        use_log_x(ax)
+    elif finite.dtype.kind == "i":
+        use_whole_ticks(ax.xaxis)
+    return places
+
+
+def name_ticks(axis: Any, values: list[Any]) -> None:
+    """For values that stand at 0, 1, 2 and so on."""
+    every = len(values) // 9 + 1
+    labels = [f"{one:.3g}" if isinstance(one, float) else str(one) for one in values[::every]]
+    axis.set_ticks(range(0, len(values), every), labels, parse_math=False)
 
 
 def say_empty(ax: Any, reason: str) -> None:

@@ -1,4 +1,4 @@
-"""Success, accuracy and time of sweeps, against one of their settings."""
+"""Success, accuracy, time and metrics of sweeps, against one of their settings."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -11,84 +11,102 @@ from jplo._plots.axes import (
     add_legend,
     add_title,
     axes_or_new,
+    lay_out_x,
     marks_of,
-    place_no_noise,
     say_empty,
     style_of,
     use_log_x,
-    use_whole_ticks,
 )
+from jplo._plots.bands import accuracy_of, metric_of, seconds_of, success_of
 from jplo._plots.labels import (
     ACCURACY,
     AXES,
+    Keyed,
     Several,
+    at_each_point,
+    check_axis,
+    conditions_among,
     conditions_of,
     distinct,
     name_of,
     names_of,
     shared_and_own,
     success_label,
+    values_in,
     with_keys,
 )
-from jplo._sweeps.result import Z_95, SweepResult
+from jplo._sweeps.axes import GRID, is_number
+from jplo._sweeps.result import SweepResult
 from jplo._sweeps.summary import setting
 
 _SECONDS = "mean seconds a trial"
-_GRID = "m", "k", "snr_db"
-_Summary = Callable[[SweepResult], Sequence[Any]]
-"""For each cell, a value and the two ends of its interval."""
 
 
 class _Point(NamedTuple):
-    x: float
+    value: Any
+    """On the axis along which the curve runs."""
     band: np.ndarray
-    seconds: float
+    seconds: Any
+    m_over_d: float
 
 
-_Curve = tuple[str, list[_Point]]
-_Keyed = list[tuple[str | None, SweepResult]]
+def _values(keyed: Keyed, name: str) -> list[Any]:
+    values = list(dict.fromkeys(value for _, result in keyed for value in values_in(result, name)))
+    return sorted(values) if all(map(is_number, values)) else values
 
 
-def _seconds(result: SweepResult) -> np.ndarray:
-    return np.full(result.error.shape[:3], np.nan if result.seconds is None else result.seconds)
+def _longest(keyed: Keyed, names: Sequence[str]) -> str:
+    """An axis of the results before anything in which they differ; of that, d first."""
+
+    def rank(name: str) -> tuple[bool, bool, int]:
+        is_own, count = (
+            any(len(values_in(r, name)) > 1 for _, r in keyed),
+            len(_values(keyed, name)),
+        )
+        return is_own, not is_own and name == "d" and count > 1, count
+
+    return max(names, key=rank)
 
 
-def _values(keyed: _Keyed, name: str) -> np.ndarray:
-    return np.unique(np.concatenate([np.ravel(getattr(result, name)) for _, result in keyed]))
-
-
-def _follows_d(name: str, keyed: _Keyed) -> bool:
+def _follows_d(name: str, keyed: Keyed) -> bool:
     """Whether this setting changes with d, and has one value at each, as in m = 2d."""
     by_curve: dict[Any, set[tuple[int, float]]] = defaultdict(set)
     for key, result in keyed:
         curve = name_of(result, key), *(conditions_of(result) | {"d": ""}).values()
-        by_curve[curve] |= {(result.d, float(value)) for value in getattr(result, name)}
+        by_curve[curve] |= {(result.d, value) for value in values_in(result, name)}
     is_single = all(len(dict(pairs)) == len(pairs) for pairs in by_curve.values())
     return is_single and any(len({v for _, v in pairs}) > 1 for pairs in by_curve.values())
 
 
-def _gather(keyed: _Keyed, along: str, summarise: _Summary) -> tuple[list[str], list[_Curve]]:
-    """The words of the title, and the curves."""
-    others = [n for n in _GRID if n != along and not (along == "d" and _follows_d(n, keyed))]
+def _gather(
+    given: Keyed, bands: Sequence[Any], along: str, grid: Sequence[str]
+) -> tuple[list[str], dict[str, list[_Point]]]:
+    """The words of the title, and each label's curve. Only the axes in `grid` are put in words."""
+    keyed = [(key, one) for key, result in given for one in at_each_point(result)]
+    flat = (np.reshape(band, (*np.shape(band)[:4], -1)) for band in bands)
+    bands = [one for band in flat for one in np.moveaxis(band, -1, 0)]
+    others = [n for n in grid if n != along and not (along == "d" and _follows_d(n, keyed))]
     varied = [name for name in others if len(_values(keyed, name)) > 1]
-    conditions = [{n: w for n, w in conditions_of(r).items() if n != along} for _, r in keyed]
+    conditions = [{n: w for n, w in one.items() if n != along} for one in conditions_among(keyed)]
     title, differences = shared_and_own(conditions)
     title += [setting(name, _values(keyed, name)[0]) for name in others if name not in varied]
     curves: dict[tuple[str, int], list[_Point]] = defaultdict(list)
-    repeats = Counter[tuple[str, int]]()
+    repeats, everywhere = Counter[Any](), _values(keyed, along)
     names = names_of(keyed, differences)
-    for number, (name, (_, result)) in enumerate(zip(names, keyed, strict=True)):
-        axes = {axis: np.asarray(getattr(result, axis)) for axis in _GRID}
-        bands, seconds = np.array(summarise(result)), _seconds(result)
-        for cell in np.ndindex(seconds.shape):
-            place = {axis: axes[axis][i] for axis, i in zip(_GRID, cell, strict=True)}
+    for number, (name, (_, result), band) in enumerate(zip(names, keyed, bands, strict=True)):
+        axes, seconds = {axis: values_in(result, axis) for axis in GRID}, seconds_of(result)[0]
+        for cell in np.ndindex(band.shape[1:]):
+            place = {axis: axes[axis][i] for axis, i in zip(GRID, cell, strict=True)}
             label = ", ".join([name, *(setting(axis, place[axis]) for axis in varied)])
-            point = _Point(place.get(along, result.d), bands[:, *cell], float(seconds[cell]))
-            # Only a curve against d runs through several results, and through each d once.
-            repeats[label, result.d] += 1
-            curves[label, repeats[label, result.d] if along == "d" else number].append(point)
-    in_order = (sorted(points, key=lambda point: point.x) for points in curves.values())
-    return title, list(zip(distinct([label for label, _ in curves]), in_order, strict=True))
+            # A method that lacks the option is the same at each of its values.
+            for value in (
+                [place[along]] if along in GRID else values_in(result, along) or everywhere
+            ):
+                # A curve against any other axis runs through several results, once at each value.
+                repeats[label, value] += 1
+                curve = curves[label, number if along in GRID else repeats[label, value]]
+                curve.append(_Point(value, band[:, *cell], seconds[cell], place["m"] / result.d))
+    return title, dict(zip(distinct([label for label, _ in curves]), curves.values(), strict=True))
 
 
 def _draw_curve(ax: Any, x: np.ndarray, band: np.ndarray, joined: int, label: str) -> None:
@@ -99,52 +117,61 @@ def _draw_curve(ax: Any, x: np.ndarray, band: np.ndarray, joined: int, label: st
     style["markevery"] = marks_of(index, len(x)) if joined == len(x) else None
     ax.plot(np.insert(x, gap, np.nan), np.insert(middle, gap, np.nan), label=label, **style)
     ax.vlines(x[joined:], low[joined:], high[joined:], color=colour, alpha=0.5)
-    ax.fill_between(x[:joined], low[:joined], high[:joined], color=colour, alpha=0.07, linewidth=0)
+    ax.fill_between(x[:joined], low[:joined], high[:joined], color=colour, alpha=0.15, linewidth=0)
+
+
+def draw_curves(
+    keyed: Keyed,
+    bands: Sequence[Any],
+    ax: Any,
+    against: str | None,
+    grid: Sequence[str] = GRID,
+    **y_axis: Any,
+) -> Any:
+    """A curve for each method and each value of the other settings.
+
+    `bands` has, for each result and cell, a value and the two ends of its interval.
+    """
+    is_cost, results = against == "seconds", [result for _, result in keyed]
+    check_axis(against or "m", results, "m/d", "seconds")
+    if against in (None, "seconds", "m/d"):
+        names = (*GRID, "d", *(name for result in results for name in result.over))
+        along = _longest(keyed, ("m", "d") if against == "m/d" else names)
+    else:
+        along = str(against)
+    (title, curves), ax, count = _gather(keyed, bands, along, grid), axes_or_new(ax), 0
+    values = _values(keyed, along)
+    places = {} if against in ("seconds", "m/d") else lay_out_x(ax, along, values)
+    for label, points in curves.items():
+        x = np.array([p.seconds if is_cost else places.get(p.value, p.m_over_d) for p in points])
+        band, is_finite = np.array([p.band for p in points]), [p.value != np.inf for p in points]
+        order = np.argsort([values.index(p.value) for p in points] if is_cost else x)
+        known = [i for i in order if np.isfinite([x[i], band[i, 0]]).all()]
+        joined = 0 if is_cost else sum(is_finite[i] for i in known)
+        _draw_curve(ax, x[known].astype(float), band[known].T, joined, label)
+        count += len(known)
+    add_title(ax, *title, setting(along, values[0]) * (is_cost and len(values) == 1))
+    ax.set_xlabel(_SECONDS if is_cost else AXES.get(against or along, along), parse_math=False)
+    ax.grid(alpha=0.25)
+    if not count:
+        is_timed = is_cost or y_axis["ylabel"] == _SECONDS
+        say_empty(ax, "no trial has a recorded time." if is_timed else "no cell has a value.")
+    elif is_cost:
+        use_log_x(ax)
+    ax.set(**y_axis if count else y_axis | {"yscale": "linear"})
+    add_legend(ax)
+    return ax
 
 
 def _curves(
     results: Several[SweepResult],
     ax: Any,
     against: str | None,
-    summarise: _Summary,
+    band_of: Callable[[SweepResult], Any],
     **y_axis: Any,
 ) -> Any:
-    """One curve, with its band, for each method and each value of the other settings."""
-    keyed, is_cost = with_keys(results, SweepResult), against == "seconds"
-    if against not in (None, "seconds", *AXES):
-        raise ValueError(f'against must be "m", "k", "snr_db", "d" or "seconds", not {against!r}.')
-    grid = {name: _values(keyed, name) for name in AXES}
-    has_own = {n: any(np.size(getattr(r, n)) > 1 for _, r in keyed) for n in AXES}
-    longest = max(AXES, key=lambda n: (has_own[n], n == "d" and len(grid[n]) > 1, len(grid[n])))
-    along = against if against in AXES else longest
-    (title, curves), ax, count = _gather(keyed, along, summarise), axes_or_new(ax), 0
-    ends_in_no_noise = not is_cost and np.isinf(grid[along][-1])
-    no_noise = place_no_noise(ax, grid[along]) if ends_in_no_noise else np.inf
-    for label, points in curves:
-        values, bands, seconds = (np.array(column, float) for column in zip(*points, strict=True))
-        x = seconds if is_cost else np.minimum(values, no_noise)
-        is_known = np.isfinite(bands[:, 0]) & np.isfinite(x)
-        joined = 0 if is_cost else int((x[is_known] < no_noise).sum())
-        _draw_curve(ax, x[is_known], bands[is_known].T, joined, label)
-        count += is_known.sum()
-    add_title(ax, *title, setting(along, grid[along][0]) * (is_cost and len(grid[along]) == 1))
-    ax.set_xlabel(_SECONDS if is_cost else AXES[along])
-    ax.grid(alpha=0.25)
-    if not count:
-        is_timed = is_cost or y_axis["ylabel"] == _SECONDS
-        say_empty(ax, "no trial has a recorded time." if is_timed else "no trial has finished.")
-    elif is_cost:
-        use_log_x(ax)
-    elif along == "d":
-        use_log_x(ax)
-        ticks = grid["d"][:: len(grid["d"]) // 9 + 1]
-        ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
-        ax.set_xticks([], minor=True)
-    elif along != "snr_db":
-        use_whole_ticks(ax.xaxis)
-    ax.set(**y_axis if count else y_axis | {"yscale": "linear"})
-    add_legend(ax)
-    return ax
+    keyed = with_keys(results, SweepResult)
+    return draw_curves(keyed, [band_of(result) for _, result in keyed], ax, against, **y_axis)
 
 
 def success_curves(
@@ -158,27 +185,15 @@ def success_curves(
 
     Args:
         results: one `SweepResult`, a list, or a dictionary whose keys are the labels. The legend
-            names what differs between them, such as d, the field or the signal.
+            names what differs between them, such as d, the signal or an option of the method.
         ax: the axes to draw on. By default new ones.
-        against: "m", "k", "snr_db" or "d"; by default the longest. A curve against "d" joins the
-            results of one method or key. Against "seconds", each cell stands at its mean time.
+        against: any axis, by default the longest; or "m/d". A curve against "d" or an option
+            joins the results of one method or key. Against "seconds", each cell stands at its
+            mean time.
         tolerance: the relative error below which a trial is a success.
     """
-
-    def summarise(result: SweepResult) -> Sequence[Any]:
-        return result.success_rate_at(tolerance), *result.success_interval(tolerance=tolerance)
-
-    return _curves(
-        results, ax, against, summarise, ylabel=success_label(tolerance), ylim=(-0.03, 1.03)
-    )
-
-
-def accuracy_of(result: SweepResult) -> tuple[np.ndarray, ...]:
-    """For each cell, the mean of −20·log₁₀(error), and the ends of its 95% interval."""
-    decibels = np.ma.masked_invalid(-20 * np.log10(np.maximum(np.asarray(result.error), 1e-16)))
-    mean = decibels.mean(-1).filled(np.nan)
-    half = Z_95 * decibels.std(-1).filled(0) / np.sqrt(np.maximum(decibels.count(-1) - 1, 1))
-    return mean, mean - half, mean + half
+    y_axis = {"ylabel": success_label(tolerance), "ylim": (-0.03, 1.03)}
+    return _curves(results, ax, against, lambda result: success_of(result, tolerance), **y_axis)
 
 
 def accuracy_curves(
@@ -192,4 +207,14 @@ def time_curves(
     results: Several[SweepResult], ax: Any = None, *, against: str | None = None
 ) -> Any:
     """A trial's mean time, failures included. Arguments are as in `success_curves`."""
-    return _curves(results, ax, against, lambda r: [_seconds(r)] * 3, ylabel=_SECONDS, yscale="log")
+    return _curves(results, ax, against, seconds_of, ylabel=_SECONDS, yscale="log")
+
+
+def metric_curves(
+    results: Several[SweepResult], metric: str, ax: Any = None, *, against: str | None = None
+) -> Any:
+    """The mean of a sweep's `metric` over its finite values, with its 95% interval.
+
+    For booleans, that is the share of true ones. Other arguments are as in `success_curves`.
+    """
+    return _curves(results, ax, against, lambda r: metric_of(r, metric), ylabel=f"{metric} (mean)")

@@ -1,17 +1,27 @@
 """Which words go into a legend, and which into a title."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from jplo._foundations.pytree import T
+from jplo._sweeps.axes import GRID, VARIED, points_of, values_of
 from jplo._sweeps.boundary import Boundary
-from jplo._sweeps.result import SweepResult, revisions_in
+from jplo._sweeps.result import KEYWORD, SweepResult, revisions_in
 from jplo._sweeps.summary import setting
 
 Several: TypeAlias = T | Iterable[T] | Mapping[Any, T | Iterable[T]]
 
-AXES = {"m": "measurements m", "k": "nonzeros k", "snr_db": "measurement SNR (dB)", "d": "length d"}
+Keyed: TypeAlias = Sequence[tuple[str | None, SweepResult]]
+
+AXES = {
+    "m": "measurements m",
+    "k": "nonzeros k",
+    "snr_db": "measurement SNR (dB)",
+    "d": "length d",
+    "m/d": "measurements per entry m/d",
+    "outliers": "share of outliers",
+}
 ACCURACY = "reconstruction SNR (dB)"
 _ENSEMBLES = {
     "Gaussian": "Gaussian A",
@@ -69,20 +79,75 @@ def _kind_of(described: Any) -> str:
     return _kind_of(described.get("function", described["type"])).split(".")[-1]
 
 
+def at_each_point(result: SweepResult) -> list[SweepResult]:
+    """The result at each combination of its further axes, the last changing fastest."""
+    over = {name: values_of(result.axes[name], name) for name in result.over}
+    return [result.sel(**point) for point in points_of(over)]
+
+
+def values_in(result: SweepResult, name: str) -> list[Any]:
+    """Those of an axis, or the one of an option or a setting. An unknown name has none."""
+    if name in result.axes:
+        return values_of(result.axes[name], name)
+    known = (result.settings or {}) | (result.options or {}) | (result.selected or {})
+    known |= {"d": result.d}
+    return [known[name]] if name in known and not isinstance(known[name], dict) else []
+
+
+def check_axis(name: Any, results: Iterable[SweepResult], *more: str) -> None:
+    """Refuse a name along which nothing can be drawn."""
+    if name not in more and not any(values_in(result, name) for result in results):
+        names = dict.fromkeys([*GRID, "d", *(n for one in results for n in one.over), *more])
+        raise ValueError(f"Unknown axis {name!r}. Choose from {', '.join(names)}.")
+
+
 def conditions_of(result: SweepResult) -> dict[str, str]:
     """What all its trials share, in words."""
-    found, settings = {"field": result.field, "d": setting("d", result.d)}, result.settings
-    if settings is None:
-        return found
-    ensemble, share = _kind_of(settings["ensemble"]), settings["outliers"]
-    return found | {
-        "ensemble": _ENSEMBLES.get(ensemble, f"A from {ensemble}"),
-        "signal": f"{_kind_of(settings['signal'])} nonzeros",
-        "noise": f"{settings['noise']} noise",
-        "outliers": f"{100 * share:g}% outliers" if share else "no outliers",
-        "tell_k": "k given" if settings["tell_k"] else "k unknown",
-        "tell_noise": "noise given" if settings["tell_noise"] else "noise unknown",
+    known = (result.settings or {}) | {"d": result.d or VARIED} | (result.selected or {})
+    wordings: dict[str, Any] = {
+        "ensemble": lambda one: _ENSEMBLES.get(_kind_of(one), f"A from {_kind_of(one)}"),
+        "signal": lambda signal: f"{_kind_of(signal)} nonzeros",
+        "noise": lambda noise: f"{noise} noise",
+        "outliers": lambda share: f"{100 * share:g}% outliers" if share else "no outliers",
+        "tell_k": lambda is_told: "k given" if is_told else "k unknown",
+        "tell_noise": lambda is_told: "noise given" if is_told else "noise unknown",
+        "problem": lambda function: f"trials from {_kind_of(function)}",
     }
+    found = {"field": result.field}
+    for name in "d", *wordings, *(result.selected or ()):
+        if known.get(name, VARIED) != VARIED:
+            is_usual = name in wordings and KEYWORD + name not in known
+            found[name] = wordings[name](known[name]) if is_usual else setting(name, known[name])
+    return found
+
+
+def _leaves(described: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value within a described option, after the way to it."""
+    if not isinstance(described, dict):
+        yield path, described
+    elif "sha256" in described:
+        yield path, f"array {described['sha256'][:4]}"
+    else:
+        for name, part in described.items():
+            yield from _leaves(part, f"{path}.{name}".lstrip("."))
+
+
+def conditions_among(keyed: Keyed) -> list[dict[str, str]]:
+    """Each result's, with the options in which it differs from others of its name."""
+    options = [dict(_leaves(result.options or {})) for _, result in keyed]
+    seen: dict[Any, set[Any]] = defaultdict(set)
+    for (key, result), own in zip(keyed, options, strict=True):
+        for path, value in own.items():
+            seen[key, result.method, path].add(value)
+    return [
+        conditions_of(result)
+        | {
+            path: setting(path.partition(".")[0], value)
+            for path, value in own.items()
+            if len(seen[key, result.method, path]) > 1
+        }
+        for (key, result), own in zip(keyed, options, strict=True)
+    ]
 
 
 def shared_and_own(conditions: Sequence[dict[str, str]]) -> tuple[list[str], list[list[str]]]:
@@ -103,9 +168,7 @@ def shared_and_own(conditions: Sequence[dict[str, str]]) -> tuple[list[str], lis
     return [word for word in shared if word not in _USUAL], own
 
 
-def names_of(
-    keyed: Sequence[tuple[str | None, SweepResult]], own: Sequence[list[str]]
-) -> list[str]:
+def names_of(keyed: Keyed, own: Sequence[list[str]]) -> list[str]:
     """Each result's name with its `own` words. A key needs none, unless its results differ."""
     pairs, under_key = list(zip(keyed, own, strict=True)), defaultdict(set)
     for (key, _), words in pairs:

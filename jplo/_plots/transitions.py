@@ -1,5 +1,6 @@
-"""The phase transition over m and k: as a heat map, and as its boundary."""
+"""The phase transition: as a heat map, and as its boundary."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,29 @@ from jplo._plots.axes import (
     add_legend,
     add_title,
     axes_or_new,
+    name_ticks,
     say_empty,
     style_of,
     use_whole_ticks,
 )
-from jplo._plots.curves import accuracy_of
+from jplo._plots.bands import accuracy_of, metric_of
+from jplo._plots.curves import draw_curves
 from jplo._plots.labels import (
     ACCURACY,
     AXES,
     Several,
+    at_each_point,
+    conditions_among,
     conditions_of,
     distinct,
     name_of,
     names_of,
     shared_and_own,
     success_label,
+    values_in,
     with_keys,
 )
+from jplo._sweeps.axes import GRID, is_number
 from jplo._sweeps.boundary import Boundary
 from jplo._sweeps.result import SweepResult
 from jplo._sweeps.summary import setting
@@ -45,59 +52,100 @@ def heat_map(
     result: SweepResult,
     ax: Any = None,
     *,
+    x: str = "m",
+    y: str = "k",
+    metric: str | None = None,
     snr_db: float | None = None,
     tolerance: float | None = None,
 ) -> Any:
-    """Success over m and k, with the 50% contour and the uniqueness limit. Gaps are grey.
+    """Success over the axes `x` and `y`, with the 50% contour. Gaps are grey.
 
-    A success is an error below `tolerance`, by default 1e-3. Without one, and under noise of up to
-    70 dB, it shows the reconstruction SNR instead.
+    Each other axis must have one value: choose it with `result.sel`, or with `snr_db`. A success
+    is an error below `tolerance`, by default 1e-3. Without one, and under noise of up to 70 dB, it
+    shows the reconstruction SNR instead; with a `metric`, the mean of that. Over m and k it also
+    shows the uniqueness limit.
     """
-    snrs = np.asarray(result.snr_db).tolist()
-    if snr_db not in snrs and (snr_db is not None or len(snrs) > 1):
-        raise ValueError(f"Choose snr_db from those of the sweep: {snrs}.")
-    layer = 0 if snr_db is None else snrs.index(snr_db)
-    (m, by_m), (k, by_k) = (
-        np.unique(np.asarray(a), return_index=True) for a in (result.m, result.k)
-    )
-    is_noisy = tolerance is None and snrs[layer] < _CLEAN_FROM
-    tolerance = RECOVERY_ERROR if tolerance is None else tolerance
-    cells = accuracy_of(result)[0] if is_noisy else np.asarray(result.success_rate_at(tolerance))
-    shown = np.ma.masked_invalid(cells[np.ix_(by_m, by_k)][..., layer].T)
-    ax = axes_or_new(ax)
+    if x == y or not {x, y} <= result.axes.keys():
+        raise ValueError(f"x and y must be two of the axes {', '.join(result.axes)}, not {x}, {y}.")
+    result = result if snr_db is None else result.sel(snr_db=snr_db)
+    axes = {name: values_in(result, name) for name in result.axes}
+    for name in axes.keys() - {x, y}:
+        if len(axes[name]) > 1:
+            raise ValueError(f"Choose {name} from those of the sweep, with sel: {axes[name]}.")
+    axes |= {name: sorted(set(axes[name])) for name in (x, y) if all(map(is_number, axes[name]))}
+    result = result.sel(**{name: v if name in (x, y) else v[0] for name, v in axes.items()})
+    is_success = not metric and (tolerance is not None or max(axes["snr_db"]) >= _CLEAN_FROM)
+    if is_success:
+        tolerance = RECOVERY_ERROR if tolerance is None else tolerance
+        cells, label = result.success_rate_at(tolerance), success_label(tolerance)
+    else:
+        cells = (metric_of(result, metric) if metric else accuracy_of(result))[0]
+        label = f"{metric} (mean)" if metric else ACCURACY
+    cells = np.moveaxis(cells, [list(result.axes).index(name) for name in (y, x)], (0, 1))
+    shown, ax = np.ma.masked_invalid(cells.reshape(cells.shape[:2])), axes_or_new(ax)
+    places = []
+    for name, axis in (x, ax.xaxis), (y, ax.yaxis):
+        places.append(axes[name] if name in ("m", "k") else range(len(axes[name])))
+        if name in ("m", "k"):
+            use_whole_ticks(axis)
+        else:
+            name_ticks(axis, axes[name])
     ax.set_facecolor("0.85")
-    scale = {} if is_noisy else {"vmin": 0, "vmax": 1}
-    mesh = ax.pcolormesh(m, k, shown, cmap="cividis", shading="nearest", rasterized=True, **scale)
-    ax.figure.colorbar(mesh, ax=ax, label=ACCURACY if is_noisy else success_label(tolerance))
+    scale = {"vmin": 0, "vmax": 1} if is_success else {}
+    mesh = ax.pcolormesh(
+        *places, shown, cmap="cividis", shading="nearest", rasterized=True, **scale
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=label)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     if not shown.count():
         say_empty(ax, "no trial has finished.")
-    elif not is_noisy and min(shown.shape) > 1 and shown.min() < 0.5 < shown.max():
-        ax.contour(m, k, shown, [0.5], colors=COLOURS[1], linewidths=1.5)
+    elif is_success and min(shown.shape) > 1 and shown.min() < 0.5 < shown.max():
+        ax.contour(*places, shown, [0.5], colors=COLOURS[1], linewidths=1.5)
         ax.plot([], [], color=COLOURS[1], label="50% success")
-    _draw_uniqueness_limit(ax, result, "white")
-    ax.set(xlabel=AXES["m"], ylabel=AXES["k"], **limits)
-    use_whole_ticks(ax.xaxis, ax.yaxis)
+    if (x, y) == ("m", "k"):
+        _draw_uniqueness_limit(ax, result, "white")
+    ax.set(xlabel=AXES.get(x, x), ylabel=AXES.get(y, y), **limits)
     conditions, _ = shared_and_own([conditions_of(result)])
-    add_title(ax, name_of(result), *conditions, setting("snr_db", snrs[layer]))
+    fixed = [setting(name, axes[name][0]) for name in GRID if name not in (x, y)]
+    add_title(ax, name_of(result), *conditions, *fixed)
     add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, facecolor="0.7")
     return ax
 
 
+def _at_each_point(found: Boundary) -> Iterator[Boundary]:
+    crossings = found.m50, found.m50_interval, found.m90, found.m90_interval
+    for place, result in zip(
+        np.ndindex(found.m50.shape[1:]), at_each_point(found.result), strict=True
+    ):
+        m50, m50_interval, m90, m90_interval = (one[:, *place] for one in crossings)
+        yield Boundary(found.k, m50, m50_interval, m90, m90_interval, result, found.tolerance)
+
+
 def _conditions(found: Boundary) -> dict[str, str]:
-    words = conditions_of(found.result) | {"snr_db": setting("snr_db", found.result.snr_db[0])}
+    words = {"snr_db": setting("snr_db", found.result.snr_db[0])}
     is_usual = found.tolerance == RECOVERY_ERROR
-    return words if is_usual else words | {"tolerance": f"error < {found.tolerance:g}"}
+    return words if is_usual else words | {"error": f"error < {found.tolerance:g}"}
 
 
-def boundary_curves(boundaries: Several[Boundary], ax: Any = None) -> Any:
+def boundary_curves(boundaries: Several[Boundary], ax: Any = None, *, against: str = "k") -> Any:
     """For each k, the m at 50% and 90% success with their intervals, and the uniqueness limit.
 
-    `boundaries` is one, a list, or a dictionary whose keys are the labels.
+    `boundaries` is one, a list, or a dictionary whose keys are the labels. Against "d", or another
+    axis or option, it draws the m at 50% success alone, with a curve for each k.
     """
-    keyed, ax = with_keys(boundaries, Boundary), axes_or_new(ax)
-    title, differences = shared_and_own([_conditions(found) for _, found in keyed])
-    labels = distinct(names_of([(key, found.result) for key, found in keyed], differences))
+    keyed = with_keys(boundaries, Boundary)
+    if against in ("m", "m/d", "seconds"):
+        raise ValueError(f"A boundary is a value of m, so it cannot be drawn against {against}.")
+    if against != "k":
+        bands = [np.array([b.m50, *np.moveaxis(b.m50_interval, -1, 0)]) for _, b in keyed]
+        results = [(key, found.result) for key, found in keyed]
+        bands, label = [band[:, None, :, None] for band in bands], "m at 50% success"
+        return draw_curves(results, bands, ax, against, GRID[1:], ylabel=label)
+    keyed, ax = [(key, one) for key, b in keyed for one in _at_each_point(b)], axes_or_new(ax)
+    results = [(key, found.result) for key, found in keyed]
+    pairs = zip(conditions_among(results), keyed, strict=True)
+    title, differences = shared_and_own([words | _conditions(found) for words, (_, found) in pairs])
+    labels = distinct(names_of(results, differences))
     for index, (label, (_, found)) in enumerate(zip(labels, keyed, strict=True)):
         levels = (
             ("50%", found.m50, found.m50_interval, "-"),

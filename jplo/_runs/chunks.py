@@ -9,29 +9,16 @@ import jax
 import numpy as np
 
 from jplo._compile.cached_jit import is_concrete
-from jplo._methods.protocol import Method, revision_of
+from jplo._methods.protocol import revision_of
 from jplo._runs.versions import library_versions
-from jplo._solve.devices import collect, free_to_move
-from jplo._solve.inputs.seed import Seed
+from jplo._solve.devices import collect
 from jplo._sweeps.cost import seconds_of_each, with_own_seconds
-from jplo._sweeps.layout import Layout
-from jplo._sweeps.plan import Plan
+from jplo._sweeps.plan import Program
 from jplo._sweeps.program import solve_table
-from jplo._sweeps.recipe import Recipe
-from jplo._sweeps.records import RECORD, TRIAL, TRIAL_COLUMNS, from_columns
+from jplo._sweeps.records import METRIC, TRIAL, TRIAL_COLUMNS, as_records
 from jplo._sweeps.trials import Cell
 
 LARGEST_CHUNK = 2048
-
-
-class Program(NamedTuple):
-    """Everything but the trials."""
-
-    seed: Seed
-    recipe: Recipe
-    method: Method
-    layout: Layout
-    is_noiseless: bool
 
 
 class Solved(NamedTuple):
@@ -50,15 +37,9 @@ def _table_of(program: Program, trials: np.ndarray) -> tuple[np.ndarray, tuple[A
     """The trials in order and padded, so that all sizes share one program; and its arguments."""
     padding = np.zeros(LARGEST_CHUNK - len(trials), TRIAL)
     trials = np.concatenate([padding, trials[np.argsort(trials["m"], stable=True)]])
-    table = Cell(*(np.ascontiguousarray(trials[name]) for name in TRIAL_COLUMNS))
+    table = Cell(**{name: np.ascontiguousarray(trials[name]) for name in TRIAL_COLUMNS})
     table = table._replace(snr_db=None) if program.is_noiseless else table
-    return trials, (program.seed, program.recipe, program.method, table, program.layout)
-
-
-def program_of(plan: Plan, method: Method) -> Program:
-    """The plan's program for one method."""
-    seed, recipe, free = free_to_move((Seed.of(plan.key), plan.recipe, method), plan.layout.devices)
-    return Program(seed, recipe, free, plan.layout_for(method), plan.is_noiseless)
+    return trials, (program.setup, table, program.layout)
 
 
 def check_program(program: Program, runs_here: bool) -> None:
@@ -74,15 +55,18 @@ def check_program(program: Program, runs_here: bool) -> None:
 
 
 def solve_chunk(program: Program, trials: np.ndarray) -> Solved:
-    """Solve up to `LARGEST_CHUNK` trials."""
+    """Solve up to `LARGEST_CHUNK` trials, whose `point` is a place in the program's stack."""
     began = time.perf_counter()
     table, arguments = _table_of(program, trials)
     timed = functools.partial(solve_table.timed, *arguments)
     dealt, seconds = with_own_seconds(timed, len(trials), len(program.layout.devices))
-    outcome = collect(dealt, np.arange(LARGEST_CHUNK), program.layout.devices)
-    columns = {name: table[name] for name in TRIAL_COLUMNS} | jax.device_get(outcome)._asdict()
-    columns |= {"revision": revision_of(program.method), "seconds": np.nan}
-    records, layout = from_columns(columns, RECORD)[LARGEST_CHUNK - len(trials) :], program.layout
+    rows, layout = np.arange(LARGEST_CHUNK - len(trials), LARGEST_CHUNK), program.layout
+    outcome = jax.device_get(collect(dealt, rows, layout.devices))
+    columns = {name: table[name][rows] for name in TRIAL_COLUMNS} | outcome._asdict()
+    columns |= {METRIC + name: values for name, values in outcome.metrics.items()}
+    records = as_records(
+        columns | {"revision": revision_of(program.setup.method), "seconds": np.nan}
+    )
     if seconds is not None:
         records["seconds"] = seconds_of_each(seconds, records["m"], records["iterations"])
     lanes = layout.lanes_each * len(layout.devices)

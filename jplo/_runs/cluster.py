@@ -15,10 +15,12 @@ import jax
 import numpy as np
 
 from jplo._compile.jaxlib_version import check_jaxlib
+from jplo._foundations.arrays import is_concrete_array
 from jplo._foundations.extras import import_extra
 from jplo._methods.protocol import revision_of
-from jplo._runs.chunks import Chunker, Program, Solved, solve_chunk
+from jplo._runs.chunks import Chunker, Solved, solve_chunk
 from jplo._runs.versions import library_versions
+from jplo._sweeps.plan import Program
 from jplo._sweeps.records import TRIAL
 
 _POLL_SECONDS, _FETCH_SECONDS = 1, 5
@@ -32,8 +34,7 @@ def _pack(program: Program) -> bytes:
     import cloudpickle
 
     portable = program._replace(
-        seed=jax.device_get(program.seed),
-        recipe=jax.device_get(program.recipe),
+        setup=jax.tree.map(lambda a: np.asarray(a) if is_concrete_array(a) else a, program.setup),
         layout=dataclasses.replace(program.layout, devices=()),
     )
     return cloudpickle.dumps(portable)
@@ -67,7 +68,7 @@ def _solve_on_worker(packed: bytes, trials: np.ndarray, double: bool, version: s
 
 
 def _check_worker(solved: Solved, program: Program) -> None:
-    if (solved.records["revision"] != revision_of(program.method)).any():
+    if (solved.records["revision"] != revision_of(program.setup.method)).any():
         raise ValueError("A worker has another revision of the method. Install one version.")
     ours, theirs = library_versions(), solved.versions
     if others := [

@@ -21,10 +21,10 @@ from jplo._solve.inputs.seed import Seed
 from jplo._solve.prepare.rescale import rescale
 from jplo._solve.stages import as_posed
 from jplo._sweeps.ensembles import Sampler
-from jplo._sweeps.layout import Group, own_height
+from jplo._sweeps.layout import Layout
 from jplo._sweeps.plan import Plan
-from jplo._sweeps.program import as_data
 from jplo._sweeps.signals import OwnSignal
+from jplo._sweeps.solving import as_data
 from jplo._sweeps.threefry import usual_randomness
 from jplo._sweeps.trials import Cell, draw
 
@@ -35,20 +35,33 @@ _TOLERANCE = 1e-5
 Draw = Callable[[Array, int], Array]
 
 
-def own_draws(plan: Plan) -> dict[str, tuple[Draw, tuple[int, ...]]]:
-    """For each function of the caller's: a vector that it draws at a size, and the plan's sizes."""
-    ensemble, signal, layout = plan.recipe.ensemble, plan.recipe.signal, plan.layout
-    found: dict[str, tuple[Draw, tuple[int, ...]]] = {}
-    if isinstance(ensemble, Sampler):
+def own_draws(plan: Plan) -> dict[str, tuple[str, Draw, tuple[int, ...]]]:
+    """Each sampler or signal of the caller's, under the name of its samples.
 
-        def fields(key: Array, m: int) -> Array:
-            probe = uniform(1, 0, (layout.d,))
-            return ensemble.draw(key, m, layout.d, layout.is_complex).apply(probe)
-
-        found["ensemble"] = fields, plan.m
-    if isinstance(signal, OwnSignal):
-        found["signal"] = functools.partial(signal.nonzeros, is_complex=layout.is_complex), plan.k
+    It comes as the setting that it is, a vector that it draws at a size, and the plan's sizes.
+    """
+    found: dict[str, tuple[str, Draw, tuple[int, ...]]] = {}
+    for setup, layout, *_ in plan.programs:
+        if isinstance(ensemble := setup.recipe.ensemble, Sampler):
+            name = "ensemble" + f", d = {layout.d}" * ("d" in plan.over)
+            found[name] = "ensemble", functools.partial(_fields, ensemble, layout), plan.m
+        if isinstance(signal := setup.recipe.signal, OwnSignal):
+            nonzeros = functools.partial(signal.nonzeros, is_complex=layout.is_complex)
+            found["signal"] = "signal", nonzeros, plan.k
     return found
+
+
+def _fields(sampler: Sampler, layout: Layout, key: Array, m: int) -> Array:
+    return sampler.draw(key, m, layout.d, layout.is_complex).apply(uniform(1, 0, (layout.d,)))
+
+
+def digests_of_function(name: str, plan: Plan) -> list[str]:
+    """Hashes of the "problem" or the "metrics", as traced on the plan's grid by this JAX."""
+    functions: list[Any] = [
+        layout.metrics if name == "metrics" else getattr(setup.recipe.ensemble, "function", None)
+        for setup, layout, *_ in plan.programs
+    ]
+    return sorted({function.identity.partition(" ")[0] for function in functions})
 
 
 @usual_randomness()
@@ -88,14 +101,14 @@ def _title_of(method: Method) -> str:
 
 @usual_randomness()
 @standard_numerics
-def digests_of_method(method: Method, plan: Plan, m: int, k: int) -> list[str]:
-    """A hash of the method's traced steps in one cell; and as 0.2.0 made it on a terminal.
+def digests_of_method(plan: Plan) -> list[str]:
+    """A hash of the method's traced steps in a plan of one cell, and 0.2.0's on a terminal.
 
     They hold for one JAX, and while the parts of jplo that the method calls stay the same.
     """
-    layout, recipe = plan.layout, plan.recipe
+    (m,), (k,), ((setup, layout, *_),) = plan.m, plan.k, plan.programs
+    recipe, method, (group,) = setup.recipe, setup.method, layout.groups
     key, cell = Seed.of(None).key(), Cell(m, k, None, 0)
-    group = Group((own_height(m, recipe.ensemble, layout.d),))
 
     def problem() -> Any:
         drawn = draw(key, recipe, cell, group, layout)

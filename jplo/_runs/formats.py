@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+PLAIN_FORMAT = 2
+"""That of a folder with no `over`, `problem` or `metrics`. Format 3 only adds those."""
 
 
 def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
-    """A manifest of any older format, in the current one."""
+    """A manifest of any older format, as one of `PLAIN_FORMAT` or later."""
     if manifest["format"] == 1:
         manifest["settings"] |= {"signal": "gaussian", "noise": "gaussian", "outliers": 0.0}
         for entry in manifest["methods"].values():
@@ -23,5 +25,5 @@ def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest
 
 
-LATER_COLUMNS = {"revision": 1, "seconds": np.nan}
-"""Those that a chunk of format 1 lacks, with the values that its trials get."""
+LATER_COLUMNS = {"revision": 1, "seconds": np.nan, "over": "{}"}
+"""Those that an older chunk lacks, with the values that its trials get."""

@@ -7,44 +7,25 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
 from jplo._foundations.identity import describe, holds_own_code
 from jplo._methods.auto import Auto
 from jplo._methods.factored.method import Factored
 from jplo._methods.partly_static import as_given
-from jplo._methods.protocol import Method, revision_of
+from jplo._methods.protocol import revision_of
 from jplo._runs.fingerprints import (
     are_alike,
+    digests_of_function,
     digests_of_method,
     own_draws,
     samples_of,
 )
-from jplo._runs.formats import FORMAT_VERSION, migrated
+from jplo._runs.formats import FORMAT_VERSION, PLAIN_FORMAT, migrated
 from jplo._runs.versions import library_versions
+from jplo._sweeps.axes import is_number, points_of
 from jplo._sweeps.plan import Plan
-from jplo._sweeps.signals import OwnSignal
+from jplo._sweeps.settings import described_options, settings_of
 
 MANIFEST = "run.json"
-
-
-def settings_of(plan: Plan) -> dict[str, Any]:
-    """What all trials in one folder share."""
-    words, signal = np.asarray(jax.random.key_data(plan.key)).tolist(), plan.recipe.signal
-    return {
-        "d": plan.layout.d,
-        "field": plan.field,
-        "seed": words[0] << 32 | words[1] if len(words) == 2 else words,
-        "generator": str(jax.random.key_impl(plan.key)),
-        "precision": jax.dtypes.canonicalize_dtype(float).name,
-        "ensemble": describe(plan.recipe.ensemble),
-        "signal": describe(signal.function if isinstance(signal, OwnSignal) else signal),
-        "noise": plan.recipe.noise,
-        "outliers": plan.recipe.outliers or 0.0,
-        "tell_k": plan.layout.tell_k,
-        "tell_noise": plan.layout.tell_noise,
-    }
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -83,6 +64,11 @@ def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> str:
     )
 
 
+def _versions() -> dict[str, str]:
+    """Those for which a digest holds."""
+    return {name: library_versions()[name] for name in ("jplo", "jax")}
+
+
 def _warn_unverified(what: str, folder: Path, reason: str) -> None:
     warnings.warn(
         f"{folder} cannot show that {what} still computes what it did: {reason}. Its name and "
@@ -94,19 +80,20 @@ def _warn_unverified(what: str, folder: Path, reason: str) -> None:
 def _check_settings(manifest: dict[str, Any], plan: Plan, folder: Path, is_new: bool) -> None:
     """It also records the samples of each function at any new size."""
     stored, asked, draws = manifest["settings"], settings_of(plan), own_draws(plan)
-    # Once a function has samples, they speak for it, whatever it is called.
-    asked |= {name: stored[name] for name in draws if name in manifest["samples"]}
+    # Once a function has samples or digests, they speak for it, whatever it is called.
+    checked = {"problem", *(draws[title][0] for title in draws.keys() & manifest["samples"])}
+    asked |= {name: stored[name] for name in checked & stored.keys() & asked.keys()}
     conflict = _differences(stored, asked)
-    for name, (draw, sizes) in draws.items() if not conflict else ():
-        known = manifest["samples"].get(name, {})
+    for title, (name, draw, sizes) in draws.items() if not conflict else ():
+        known = manifest["samples"].get(title, {})
         # Only a size that both have can show a difference.
         shared = [] if known.keys() & map(str, sizes) else list(map(int, known))[:1]
         fresh = samples_of(draw, [*sizes, *shared])
         if not all(are_alike(known[size], fresh[size]) for size in known.keys() & fresh):
             conflict = f"the function given as {name} draws other numbers than the one there"
-        if not known and not is_new:
+        if not known and not is_new and "d" not in plan.over:
             _warn_unverified(f"the {name}'s function", folder, "format 1 kept only its name")
-        manifest["samples"][name] = fresh | known
+        manifest["samples"][title] = fresh | known
     if conflict:
         raise ValueError(
             f"{folder} holds a run with other settings: {conflict}. Use its settings, "
@@ -114,8 +101,8 @@ def _check_settings(manifest: dict[str, Any], plan: Plan, folder: Path, is_new: 
         )
 
 
-def _check_options(entry: dict[str, Any], method: Method, label: str, folder: Path) -> None:
-    stored, asked = entry["options"], describe(method)
+def _check_options(entry: dict[str, Any], plan: Plan, folder: Path) -> None:
+    stored, asked, method = entry["options"], described_options(plan), as_given(plan.method)
     may_be_auto = entry.pop("may_be_auto", False) and isinstance(method, Auto)
     if may_be_auto and stored == describe(Factored(effort=getattr(method, "effort", 1))):
         stored = asked
@@ -127,25 +114,20 @@ def _check_options(entry: dict[str, Any], method: Method, label: str, folder: Pa
     }
     if conflict := _differences(defaults | stored, asked):
         raise ValueError(
-            f"{folder} holds the method {label!r} with other options: {conflict}. "
+            f"{folder} holds the method {plan.label!r} with other options: {conflict}. "
             "Give this one another label, or use another folder."
         )
     entry["options"] = asked
 
 
-def _check_code(
-    entry: dict[str, Any], method: Method, label: str, plan: Plan, folder: Path
-) -> None:
+def _check_code(entry: dict[str, Any], plan: Plan, folder: Path) -> None:
     """For a method of the caller's. It also records the digest, if these versions have none."""
-    versions, digests = library_versions(), entry.setdefault("digests", [])
-    own: dict[str, Any] = {
-        "revision": revision_of(method),
-        "jplo": versions["jplo"],
-        "jax": versions["jax"],
-    }
+    label, digests = plan.label, entry.setdefault("digests", [])
+    own: dict[str, Any] = {"revision": revision_of(plan.method), **_versions()}
     earlier = [known for known in digests if known["revision"] == own["revision"]]
-    cell = earlier[0]["cell"] if earlier else [plan.m[0], plan.k[0]]
-    fresh = digests_of_method(method, plan, *cell)
+    first = [plan.m[0], plan.k[0], *points_of(plan.over)[: bool(plan.over)]]
+    m, k, *point = cell = earlier[0]["cell"] if earlier else first
+    fresh = digests_of_method(plan.remade(m=m, k=k, over=dict(*point), metrics=None))
     is_known = any(known["digest"] in fresh for known in earlier)
     if any(own.items() <= known.items() for known in earlier):
         if is_known:
@@ -162,29 +144,72 @@ def _check_code(
     digests.append(own | {"cell": cell, "digest": fresh[0]})
 
 
-def with_request(
-    stored: dict[str, Any] | None, plan: Plan, methods: dict[str, Method], folder: Path
-) -> dict[str, Any]:
-    """The manifest, widened to the plan's grid and these methods. A conflict raises."""
+def _checked_function(name: str, stored: Any, plan: Plan, folder: Path) -> dict[str, Any]:
+    """The record of the "problem" or the "metrics", which are traced again on their last grid."""
+    is_problem, what = name == "problem", f"the function given as {name}"
+    over = {n: list(v) for n, v in plan.over.items() if not is_problem or plan.roles[n] != "option"}
+    snrs = [None if snr == math.inf else snr for snr in plan.snr_db]
+    grid = {"m": list(plan.m), "k": list(plan.k), "snr_db": snrs, "over": over}
+    if stored is not None:
+        changes = stored["grid"] | ({"metrics": None} if is_problem else {})
+        then = plan if stored["grid"] == grid else plan.remade(**changes)
+        if digests_of_function(name, then) != stored["digests"]:
+            if _versions().items() <= stored.items():
+                raise ValueError(
+                    f"{folder} holds a run for which {what} computed something else. Restore it, "
+                    f"or use another {'folder' if is_problem else 'label or folder'}."
+                )
+            _warn_unverified(what, folder, "it ran under another JAX or jplo")
+    return _versions() | {"grid": grid, "digests": digests_of_function(name, plan)}
+
+
+def _check_metrics(entry: dict[str, Any], plan: Plan, folder: Path) -> None:
+    layout, stored = plan.programs[0].layout, entry.get("metrics")
+    types = {name: f"{dtype}{list(shape)}" for name, shape, dtype in layout.metric_types}
+    if entry["trials"] and (known := stored["types"] if stored else {}) != types:
+        raise ValueError(
+            f"{folder} holds the method {plan.label!r} with other metrics: {known or 'none'} "
+            f"there, but {types or 'none'} here. Use another label, or another folder."
+        )
+    if layout.metrics is not None:
+        entry["metrics"] = _checked_function("metrics", stored, plan, folder) | {"types": types}
+
+
+def _widen(entry: dict[str, Any], plan: Plan) -> None:
+    entry["m"] = sorted({*entry["m"], *plan.m})
+    entry["k"] = sorted({*entry["k"], *plan.k})
+    snrs = sorted({*snr_axis(entry), *plan.snr_db})
+    entry["snr_db"] = [None if snr == math.inf else snr for snr in snrs]
+    entry["trials"] = max(entry["trials"], plan.trials)
+    for name, values in plan.over.items():
+        both = list(dict.fromkeys([*entry.setdefault("over", {}).get(name, ()), *values]))
+        entry["over"][name] = sorted(both) if all(map(is_number, both)) else both
+
+
+def with_request(stored: dict[str, Any] | None, plans: list[Plan], folder: Path) -> dict[str, Any]:
+    """The manifest, widened to these plans, which draw the same problems. A conflict raises."""
     manifest: dict[str, Any] = stored or {
-        "format": FORMAT_VERSION,
-        "settings": settings_of(plan),
+        "format": PLAIN_FORMAT,
+        "settings": settings_of(plans[0]),
         "samples": {},
         "methods": {},
         "versions": [],
     }
-    _check_settings(manifest, plan, folder, is_new=stored is None)
-    for label, method in methods.items():
-        empty = {"options": describe(as_given(method)), "m": [], "k": [], "snr_db": [], "trials": 0}
-        entry = manifest["methods"].setdefault(label, empty)
-        _check_options(entry, as_given(method), label, folder)
-        if holds_own_code(method):
-            _check_code(entry, method, label, plan, folder)
-        entry["m"] = sorted({*entry["m"], *plan.m})
-        entry["k"] = sorted({*entry["k"], *plan.k})
-        snrs = sorted({*snr_axis(entry), *plan.snr_db})
-        entry["snr_db"] = [None if snr == math.inf else snr for snr in snrs]
-        entry["trials"] = max(entry["trials"], plan.trials)
+    _check_settings(manifest, plans[0], folder, is_new=stored is None)
+    if "problem" in manifest["settings"]:
+        manifest["problem"] = _checked_function(
+            "problem", manifest.get("problem"), plans[0], folder
+        )
+    for plan in plans:
+        empty = {"options": described_options(plan), "m": [], "k": [], "snr_db": [], "trials": 0}
+        entry = manifest["methods"].setdefault(plan.label, empty)
+        _check_options(entry, plan, folder)
+        if holds_own_code(plan.method):
+            _check_code(entry, plan, folder)
+        _check_metrics(entry, plan, folder)
+        _widen(entry, plan)
+        if "problem" in manifest or "over" in entry or "metrics" in entry:
+            manifest["format"] = FORMAT_VERSION
     if (versions := library_versions()) not in manifest["versions"]:
         manifest["versions"].append(versions)
     return manifest

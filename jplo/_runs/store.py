@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from jplo._foundations.atomic import PARTIAL_SUFFIX, atomic_file
-from jplo._methods.protocol import Method
-from jplo._runs.formats import FORMAT_VERSION, LATER_COLUMNS
+from jplo._runs.formats import LATER_COLUMNS, PLAIN_FORMAT
 from jplo._runs.lock import lock_folder
 from jplo._runs.manifest import MANIFEST, read_manifest, snr_axis, with_request
 from jplo._runs.tables import write_tables
+from jplo._sweeps.axes import code_of, points_of, text_of
 from jplo._sweeps.plan import Plan
-from jplo._sweeps.records import RECORD, RECORD_COLUMNS, TRIAL, from_columns, to_result
+from jplo._sweeps.records import RECORD, TRIAL, as_records, from_columns, to_result
 from jplo._sweeps.result import SweepResult
 
 
@@ -41,12 +41,19 @@ def _read_chunks(folder: Path, set_aside: bool) -> dict[str, np.ndarray]:
                 path.replace(path.with_suffix(".damaged"))
             continue
         with np.load(io.BytesIO(content), allow_pickle=False) as chunk:
-            parts[str(chunk["method"][0])].append(from_columns({**LATER_COLUMNS, **chunk}, RECORD))
+            columns: dict[str, Any] = {**LATER_COLUMNS, **chunk}
+        texts, which = np.unique(columns["over"], return_inverse=True)
+        columns["point"] = np.array([code_of(text) for text in texts])[which]
+        parts[str(columns["method"][0])].append(as_records(columns))
     return {label: _in_order(chunks) for label, chunks in parts.items()}
 
 
+def _joined(chunks: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(chunks or [np.empty(0, RECORD)])
+
+
 def _in_order(chunks: list[np.ndarray]) -> np.ndarray:
-    records = np.concatenate(chunks)
+    records = _joined(chunks)
     return records[np.unique(from_columns(records, TRIAL), return_index=True)[1]]
 
 
@@ -66,14 +73,14 @@ class Store:
     ) -> None:
         """A folder that `is_old` has an earlier format, and keeps it until a trial is added."""
         self.folder, self._manifest, self._is_old = folder, manifest or {}, is_old
-        self._chunks: dict[str, list[np.ndarray]] = defaultdict(lambda: [np.empty(0, RECORD)])
+        self._chunks: dict[str, list[np.ndarray]] = defaultdict(list)
         if folder is not None:
             for label, records in _read_chunks(folder, set_aside=True).items():
                 self._chunks[label].append(records)
 
     def records(self, label: str) -> np.ndarray:
         """All of a label's trials."""
-        return np.concatenate(self._chunks[label])
+        return _joined(self._chunks[label])
 
     def add(self, label: str, records: np.ndarray, versions: dict[str, str]) -> None:
         """Keep a finished chunk, and the versions of the process that solved it."""
@@ -84,7 +91,12 @@ class Store:
                 _write_manifest(self.folder, self._manifest)
                 self._is_old = False
             buffer = io.BytesIO()
-            columns: dict[str, Any] = {name: records[name] for name in RECORD_COLUMNS}
+            columns: dict[str, Any] = {
+                n: records[n] for n in records.dtype.names or () if n != "point"
+            }
+            if over := self._manifest["methods"][label].get("over"):
+                texts = {code_of(text): text for text in map(text_of, points_of(over))}
+                columns["over"] = np.array([texts[code] for code in records["point"].tolist()])
             columns |= {
                 "method": np.full(len(records), label),
                 "versions": np.full(len(records), json.dumps(versions)),
@@ -100,13 +112,11 @@ class Store:
         if self._is_old and (self.folder / "trials.csv").exists():
             return
         records = {label: _in_order(self._chunks[label]) for label in self._manifest["methods"]}
-        write_tables(self.folder, self._manifest["settings"], records)
+        write_tables(self.folder, self._manifest, records)
 
 
 @contextlib.contextmanager
-def open_store(
-    out: str | os.PathLike[str] | None, plan: Plan, methods: dict[str, Method]
-) -> Iterator[Store]:
+def open_store(out: str | os.PathLike[str] | None, plans: list[Plan]) -> Iterator[Store]:
     """The store of the folder `out`, locked for this writer; or one in memory, for None."""
     if out is None:
         yield Store()
@@ -117,13 +127,13 @@ def open_store(
         is_new = not (folder / MANIFEST).exists()
         if is_new and ((folder / "trials.csv").exists() or any(folder.glob("chunks/*.npz"))):
             raise ValueError(f"{folder} holds results but no {MANIFEST}. Use another folder.")
-        manifest = with_request(None if is_new else read_manifest(folder), plan, methods, folder)
+        manifest = with_request(None if is_new else read_manifest(folder), plans, folder)
         (folder / "chunks").mkdir(exist_ok=True)
         for place in (folder, folder / "chunks"):
             for partial in place.glob(f".*{PARTIAL_SUFFIX}"):
                 partial.unlink()
         stored = manifest if is_new else json.loads((folder / MANIFEST).read_bytes())
-        if not (is_old := stored["format"] < FORMAT_VERSION):
+        if not (is_old := stored["format"] < PLAIN_FORMAT):
             _write_manifest(folder, manifest)
         store = Store(folder, manifest, is_old)
         try:
@@ -143,8 +153,10 @@ def load_run(folder: str | os.PathLike[str]) -> dict[str, SweepResult]:
         label: to_result(
             chunks.get(label, np.empty(0, RECORD)),
             (entry["m"], entry["k"], snr_axis(entry)),
+            entry.get("over", {}),
             entry["trials"],
             manifest["settings"],
+            entry["options"],
             label,
         )
         for label, entry in manifest["methods"].items()

@@ -38,10 +38,15 @@ def solve(data: Data, method: Method, seed: Seed) -> tuple[Solution, Found]:
     """The same answer with a verdict, and the fit that it came from."""
 
     def answer(problem: ScaledProblem, fitted: Fitted) -> tuple[Solution, Found]:
-        solution = _verdict(problem, data, method, fitted._replace(details=None))
-        return with_fields(solution, details=fitted.details), _found(problem, data, fitted)
+        return judged(problem, data, method, fitted), _found(problem, data, fitted)
 
     return find(data, method, seed, answer)
+
+
+def judged(problem: ScaledProblem, data: Data, method: Method, fitted: Fitted) -> Solution:
+    """A fit in the caller's units, with its verdict and the method's details."""
+    solution = _verdict(problem, data, method, fitted._replace(details=None))
+    return with_fields(solution, details=fitted.details)
 
 
 def find(
@@ -50,6 +55,7 @@ def find(
     seed: Seed,
     then: Callable[[ScaledProblem, Fitted], T],
     search: stages.Search = stages.search,
+    final_fit: Callable[[ScaledProblem, Fitted], Fitted] = stages.final_fit,
 ) -> T:
     """Prepare the problem, search, and make any final fit; `then` gets the problem and that fit."""
     problem = stages.prepared(data, scaling_of(method))
@@ -59,7 +65,7 @@ def find(
             return then(problem, searched)
         # The details travel apart, so that the later stages serve every method.
         problem, found = _balanced(problem, data, method, searched._replace(details=None))
-        fitted = _unless(found.is_final, found, lambda: stages.final_fit(problem, found))
+        fitted = _unless(found.is_final, found, lambda: final_fit(problem, found))
         return then(problem, fitted._replace(details=searched.details))
 
     viewed = data if policy_of(method).view else None  # Without it, more calls share a program.

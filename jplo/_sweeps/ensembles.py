@@ -19,6 +19,7 @@ from jplo._operators.base import Dense, Operator
 from jplo._operators.coded_diffraction import CodedDiffraction
 from jplo._operators.fourier import Fourier
 from jplo._solve.inputs.convert import as_operator, whole_number
+from jplo._sweeps.problems import OwnProblem
 from jplo._sweeps.threefry import fold_in_each, for_drawing, is_threefry, usual_randomness
 
 _BLOCK = 32
@@ -136,7 +137,7 @@ def _padded_transform(key: Array, m: int, d: int) -> Operator:
     return Fourier(d, m)
 
 
-Ensemble = Gaussian | RandomMasks | RandomRows | PartialFourier | Sampler
+Ensemble = Gaussian | RandomMasks | RandomRows | PartialFourier | Sampler | OwnProblem
 
 
 def is_random(ensemble: Ensemble) -> bool:
@@ -147,12 +148,13 @@ def is_random(ensemble: Ensemble) -> bool:
 def placeholder(ensemble: Ensemble, height: int, d: int) -> Operator:
     """An operator of the kind and shape that the ensemble draws, with no numbers in it."""
     # Tracing is slow, so the usual ones are not asked.
-    if not is_random(ensemble):
+    if not is_random(ensemble) and not isinstance(ensemble, OwnProblem):
         return jax.eval_shape(lambda e: e.draw(jax.random.key(0), height, d, False), ensemble)
     if isinstance(ensemble, RandomMasks):
         masks = jax.ShapeDtypeStruct((-(-height // d), d), jnp.complex64)
         return unchecked(CodedDiffraction, masks=masks)
-    return unchecked(Dense, matrix=jax.ShapeDtypeStruct((height, d), jnp.float32))
+    dtype = getattr(ensemble, "dtype", None) or jnp.float32
+    return unchecked(Dense, matrix=jax.ShapeDtypeStruct((height, d), dtype))
 
 
 def resolve_ensemble(ensemble: Any, d: int, m: Sequence[int]) -> Ensemble:

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from jplo._foundations.data import Data
+from jplo._foundations.identity import Recognised
 from jplo._foundations.metrics import largest_sought_sparsity
 from jplo._foundations.pytree import pytree, static, unchecked, with_fields
 from jplo._methods.policy import policy_of
@@ -16,6 +17,7 @@ from jplo._solve.devices import choose_lanes
 from jplo._solve.inputs.padding import round_up_k, round_up_m
 from jplo._sweeps.choices import choices_by_shape
 from jplo._sweeps.ensembles import Ensemble, RandomMasks, Sampler, is_random, placeholder
+from jplo._sweeps.problems import OwnProblem
 
 _TRANSITION = 2.0
 """Failures, which take most of the time, end near m = this · k · (1 + log(d/k))."""
@@ -31,9 +33,13 @@ class Group(NamedTuple):
     heights: tuple[int, ...]
     """Of its one or two size classes, rising. The method sees the first that holds a trial."""
     exact_m: tuple[int, ...] = ()
-    """For a sampler, each m at which it is called."""
+    """For a caller's sampler or problem, each m at which it is called."""
     max_k: int = 0
     """A trial belongs to the first group that holds its k and its m."""
+    exact_k: tuple[int, ...] = ()
+    """For a caller's problem, each k at which it is called."""
+    scored_m: tuple[int, ...] = ()
+    """For metrics that read A or b, each m at which they are called."""
 
 
 @pytree
@@ -49,6 +55,9 @@ class Layout:
     devices: tuple[Any, ...] = static(())
     groups: tuple[Group, ...] = static(())
     """They depend on the method: see `with_groups`."""
+    metrics: Recognised | None = static(None)
+    metric_types: tuple[tuple[str, tuple[int, ...], str], ...] = static(())
+    """The name, shape and dtype of each metric."""
 
     @property
     def problem_size(self) -> int:
@@ -83,7 +92,7 @@ def own_height(m: int, ensemble: Ensemble, d: int) -> int:
     """The rows of a trial in a sweep of its m alone."""
     if isinstance(ensemble, RandomMasks):
         return math.ceil(m / d) * d
-    return m if isinstance(ensemble, Sampler) else round_up_m(m, for_sweep=True)
+    return m if isinstance(ensemble, Sampler | OwnProblem) else round_up_m(m, for_sweep=True)
 
 
 def with_groups(
@@ -91,7 +100,8 @@ def with_groups(
 ) -> Layout:
     """Trials share a shape only where the solver makes the same choices as in their own shapes."""
     d, each_m, is_masks = layout.d, sorted(set(m)), isinstance(ensemble, RandomMasks)
-    each_k = sorted({round_up_k(one, d) for one in (k if layout.tell_k else [max(k)])})
+    bounds = {one: round_up_k(one if layout.tell_k else max(k), d) for one in sorted(k)}
+    each_k, is_own = sorted(set(bounds.values())), isinstance(ensemble, OwnProblem)
 
     @functools.cache
     def choices_at(height: int, max_k: int) -> Hashable:
@@ -105,19 +115,25 @@ def with_groups(
             is_complex=layout.is_complex,
             is_random=is_random(ensemble),
         )
-        can_be_padded = is_masks or isinstance(operator, Dense)
-        return choices_by_shape(method, shapes, each_k[-1]), can_be_padded or height
+        can_be_padded = is_masks or isinstance(operator, Dense) and getattr(ensemble, "dtype", True)
+        return choices_by_shape(method, shapes, each_k[-1]), 0 if can_be_padded else height
 
     def choices(one: int, max_k: int) -> Hashable:
         return choices_at(own_height(one, ensemble, d), max_k)
 
-    def group(run: list[int], max_k: int) -> Group:
-        heights = _heights(run, own_height(run[-1], ensemble, d), d, max_k, d if is_masks else 1)
-        return Group(heights, tuple(run) if isinstance(ensemble, Sampler) else (), max_k)
+    def group(run: tuple[int, ...], alike: list[int]) -> Group:
+        top, max_k = own_height(run[-1], ensemble, d), alike[-1]
+        return Group(
+            heights=_heights(run, top, d, max_k, d if is_masks else 1),
+            exact_m=run * (is_own or isinstance(ensemble, Sampler)),
+            max_k=max_k,
+            exact_k=tuple(one for one in bounds if is_own and bounds[one] in alike),
+            scored_m=run * (layout.metrics is not None),
+        )
 
     groups = []
-    for _, alike in itertools.groupby(each_k, lambda k: [choices(one, k) for one in each_m]):
-        max_k = max(alike)
-        runs = itertools.groupby(each_m, functools.partial(choices, max_k=max_k))
-        groups += [group(list(run), max_k) for _, run in runs]
+    for _, same in itertools.groupby(each_k, lambda k: [choices(one, k) for one in each_m]):
+        alike = list(same)
+        runs = itertools.groupby(each_m, functools.partial(choices, max_k=alike[-1]))
+        groups += [group(tuple(run), alike) for _, run in runs]
     return with_fields(layout, groups=tuple(groups))

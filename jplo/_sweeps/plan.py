@@ -1,132 +1,159 @@
-"""A sweep's settings, checked before anything compiles."""
+"""A sweep's grid and its programs, checked before anything compiles."""
 
 import dataclasses
 import math
-import os
-from collections.abc import Sequence
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax import Array
+import jax.numpy as jnp
 
 from jplo._compile.jaxlib_version import check_jaxlib
 from jplo._foundations.arrays import is_traced
+from jplo._foundations.identity import Recognised
 from jplo._foundations.metrics import is_complex_field
+from jplo._foundations.pytree import with_fields
 from jplo._methods.protocol import Method
-from jplo._solve.devices import choose_devices
+from jplo._solve.devices import choose_devices, free_to_move
 from jplo._solve.inputs.convert import as_key, check_sparsity, whole_number
-from jplo._sweeps.ensembles import RandomMasks
-from jplo._sweeps.layout import Layout, own_height, with_groups
-from jplo._sweeps.recipe import Recipe, make_recipe
+from jplo._solve.inputs.seed import Seed
+from jplo._sweeps.axes import Over, checked_over, points_of, values_of
+from jplo._sweeps.layout import Layout, with_groups
+from jplo._sweeps.memory import check_problems_fit, check_results_fit
+from jplo._sweeps.metrics import check_types, with_metrics
+from jplo._sweeps.problems import own_problem
+from jplo._sweeps.recipe import Recipe, checked_share, make_recipe
+from jplo._sweeps.setup import Setup
 from jplo._sweeps.trials import check_snr
+from jplo._sweeps.variants import Role, role_of, with_options
 
-_BYTES_PER_TRIAL = 200
-_COPIES_OF_A = 8
+
+class Program(NamedTuple):
+    """What solves some of the points of `over`: all those that differ only in traced values."""
+
+    setup: Setup
+    layout: Layout
+    points: tuple[int, ...]
+    """Their places among all, in the order of the setup's stack."""
+    is_noiseless: bool
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A grid of trials, and the program that solves them."""
+    """A grid of trials for one method, and the programs that solve them. Most have one."""
 
-    key: Array
-    recipe: Recipe
+    method: Method
+    label: str
     m: tuple[int, ...]
     k: tuple[int, ...]
     snr_db: Any
     """A tuple of floats, infinite for no noise, or a traced vector."""
+    over: Over
+    roles: dict[str, Role]
     trials: int
-    layout: Layout
-
-    def layout_for(self, method: Method) -> Layout:
-        """The layout, with the sizes that suit this method."""
-        return with_groups(self.layout, self.m, self.k, self.recipe.ensemble, method)
+    arguments: dict[str, Any]
+    """The others of `make_plan`."""
+    programs: tuple[Program, ...] = ()
 
     @property
-    def field(self) -> str:
-        return "complex" if self.layout.is_complex else "real"
-
-    @property
-    def shape(self) -> tuple[int, int, int, int]:
-        return len(self.m), len(self.k), len(self.snr_db), self.trials
+    def shape(self) -> tuple[int, ...]:
+        axes = self.m, self.k, self.snr_db, *self.over.values()
+        return *map(len, axes), self.trials
 
     @property
     def is_noiseless(self) -> bool:
         return not is_traced(self.snr_db) and all(snr == math.inf for snr in self.snr_db)
 
-
-def _axis(values: Any, name: str) -> list[Any]:
-    if is_traced(values):
-        raise TypeError(
-            f"{name} sets the program's largest shapes, so it must be concrete. Under jit, "
-            "close over it or mark it static."
-        )
-    if np.ndim(values) > 1 or np.size(values) == 0:
-        raise ValueError(f"{name} must be a number or a flat, non-empty list, not {values!r}.")
-    return np.ravel(np.asarray(values, dtype=object)).tolist()
-
-
-def _memory_of(device: Any) -> float:
-    limit = (device.memory_stats() or {}).get("bytes_limit")
-    if limit is None and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return limit or math.inf
-
-
-def _check_memory(plan: Plan, is_local: bool) -> None:
-    layout, total = plan.layout, math.prod(plan.shape)
-    if total >= 2**31 or total * _BYTES_PER_TRIAL > _memory_of(jax.local_devices()[0]):
-        raise ValueError(
-            f"The results of {total:,} trials would not fit in memory. Use fewer trials or cells."
-        )
-    entry = jax.dtypes.canonicalize_dtype(complex if layout.is_complex else float).itemsize
-    width = 16 if isinstance(plan.recipe.ensemble, RandomMasks) else layout.d
-    shares_memory = layout.devices[0].platform == "cpu"
-    lanes = layout.lanes_each * (len(layout.devices) if shares_memory else 1)
-    height = own_height(max(plan.m), plan.recipe.ensemble, layout.d)
-    needed = _COPIES_OF_A * entry * height * width * lanes
-    available = _memory_of(layout.devices[0])
-    if is_local and needed > available:
-        raise ValueError(
-            f"m = {max(plan.m)} and d = {layout.d} need about {needed / 2**30:,.0f} GiB of memory, "
-            f"and there are {available / 2**30:,.0f}. Lower m, d, the lanes or the devices."
-        )
+    def remade(self, **changes: Any) -> "Plan":
+        """The plan for other values of some arguments of `make_plan`."""
+        own = {n: getattr(self, n) for n in ("method", "label", "m", "k", "snr_db", "over")}
+        return make_plan(**own | self.arguments | changes, trials=1)
 
 
 def make_plan(
-    key: Any,
-    d: int,
-    m: Any,
-    k: Any,
-    snr_db: Any,
-    trials: int,
-    field: str,
+    method: Method, label: str, m: Any, k: Any, snr_db: Any, over: Any, trials: int, **others: Any
+) -> Plan:
+    """Check the arguments of `sweep`, and lay out its programs."""
+    check_jaxlib()
+    all_m = tuple(whole_number(one, "m") for one in values_of(m, "m"))
+    all_k = tuple(whole_number(one, "k") for one in values_of(k, "k"))
+    if is_traced(snr_db):
+        snrs: Any = jnp.ravel(jnp.asarray(snr_db, float))
+    else:
+        snrs = tuple(check_snr(one) for one in values_of(snr_db, "snr_db"))
+    over, trials = checked_over(over), whole_number(trials, "trials")
+    roles = {name: role_of(name, method, others["problem"]) for name in over}
+    plan = Plan(method, label, all_m, all_k, snrs, over, roles, trials, others)
+    check_results_fit(math.prod(plan.shape))
+    programs = _programs(plan, **others)
+    check_types([program.layout.metric_types for program in programs])
+    check_results_fit(math.prod(plan.shape), programs[0].layout.metric_types)
+    return dataclasses.replace(plan, programs=programs)
+
+
+def _programs(
+    plan: Plan,
     *,
+    key: Any,
+    field: str,
     tell_k: bool,
     tell_noise: bool,
     lanes: int | None,
-    devices: int | Sequence[Any] | None,
+    devices: Any,
     client: Any,
+    metrics: Any,
     **choices: Any,
-) -> Plan:
-    """Check the arguments of `sweep`, and lay out its program. `choices` go to `make_recipe`."""
-    check_jaxlib()
-    d = whole_number(d, "d")
-    all_m = tuple(whole_number(one, "m") for one in _axis(m, "m"))
-    all_k = tuple(check_sparsity(one, d) for one in _axis(k, "k"))
-    if is_traced(snr_db):
-        snrs: Any = jax.numpy.ravel(jax.numpy.asarray(snr_db, float))
-    else:
-        snrs = tuple(check_snr(one) for one in _axis(snr_db, "snr_db"))
-    layout = Layout(
-        d=d,
+) -> tuple[Program, ...]:
+    """One for each d and each structure of a setup."""
+    if not (metrics is None or callable(metrics)):
+        raise TypeError(f"metrics must be a function (trial, solution), not {metrics!r}.")
+    common = Layout(
+        d=0,
         is_complex=is_complex_field(field),
         tell_k=bool(tell_k),
         tell_noise=bool(tell_noise),
         lanes=None if lanes is None else whole_number(lanes, "lanes"),
         devices=choose_devices(devices),
+        metrics=metrics and Recognised(metrics, None),
     )
-    recipe = make_recipe(d, all_m, all_k, layout.is_complex, **choices)
-    plan = Plan(as_key(key), recipe, all_m, all_k, snrs, whole_number(trials, "trials"), layout)
-    _check_memory(plan, is_local=client is None)
-    return plan
+    alike: dict[Any, dict[int, Setup]] = defaultdict(dict)
+    for place, (d, setup) in enumerate(_setups(plan, key, common.is_complex, **choices)):
+        alike[d, jax.tree.structure(setup)][place] = setup
+
+    def program(d: int, setups: dict[int, Setup]) -> Program:
+        first, layout = setups[min(setups)], with_fields(common, d=d)
+        if client is None:
+            check_problems_fit(layout, first.recipe.ensemble, max(plan.m))
+        layout = with_groups(layout, plan.m, plan.k, first.recipe.ensemble, first.method)
+        layout = layout if metrics is None else with_metrics(layout, first, plan.is_noiseless)
+        stack = free_to_move(Setup.stack(list(setups.values())), layout.devices)
+        return Program(stack, layout, tuple(setups), plan.is_noiseless)
+
+    return tuple(program(d, setups) for (d, _), setups in alike.items())
+
+
+def _setups(
+    plan: Plan, key: Any, is_complex: bool, *, d: int, problem: Any, **choices: Any
+) -> list[tuple[int, Setup]]:
+    """For each point of `over`, its d and its setup."""
+    seed, found = Seed.of(as_key(key)), []
+    recipes: dict[Any, Recipe] = {}
+    for point in points_of(plan.over):
+        options, keywords, settings = (
+            {name: value for name, value in point.items() if plan.roles[name] == role}
+            for role in ("option", "keyword", "setting")
+        )
+        length = whole_number(settings.get("d", d), "d")
+        own = None if problem is None else own_problem(problem, keywords)
+        # A caller's functions are traced once for each set of static values.
+        if (static := (length, own and own.fixed)) not in recipes:
+            check_sparsity(max(plan.k), length)
+            grid = length, plan.m, plan.k, is_complex, own, plan.is_noiseless
+            recipes[static] = make_recipe(*grid, **choices)
+        recipe = recipes[static]
+        if own is not None:
+            recipe = with_fields(recipe, ensemble=with_fields(recipe.ensemble, traced=own.traced))
+        if "outliers" in settings:
+            recipe = with_fields(recipe, outliers=checked_share(settings["outliers"]))
+        found.append((length, Setup(seed, recipe, with_options(plan.method, options))))
+    return found

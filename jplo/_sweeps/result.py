@@ -1,20 +1,27 @@
 """What a sweep returns."""
 
+import dataclasses
+import functools
+import math
 import numbers
+from collections import OrderedDict
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jplo._foundations.arrays import is_concrete_array, is_traced
-from jplo._foundations.extras import import_extra
 from jplo._foundations.metrics import RECOVERY_ERROR
-from jplo._foundations.pytree import aside, exportable, pytree, static
-from jplo._sweeps.summary import aligned, setting
+from jplo._foundations.pytree import Static, aside, exportable, pytree, static, with_fields
+from jplo._sweeps.axes import GRID, VARIED, Over, is_number, values_of
+from jplo._sweeps.frames import as_dataset, as_frame
+from jplo._sweeps.summary import summary_of
 
 Z_95 = 1.959964
-_AXES = "m", "k", "snr_db"
-_MOST_ROWS, _MOST_COLUMNS = 8, 10
+KEYWORD = "problem."
+"""Among the settings, this stands before a keyword of the caller's problem."""
+_BY_CELL = "error", "residual", "iterations", "finished", "revision", "seconds", "metrics"
 
 
 def wilson_interval(successes: Any, trials: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -29,9 +36,9 @@ def wilson_interval(successes: Any, trials: Any) -> tuple[np.ndarray, np.ndarray
 @exportable
 @pytree
 class SweepResult:
-    """One method's trials. The first four arrays have shape (m, k, SNRs or 1, trials).
+    """One method's trials. The first four arrays have shape (m, k, SNRs or 1, *over, trials).
 
-    A trial is one random problem, and a cell is one m, k and SNR of the grid.
+    A trial is one random problem, and a cell is one value of each axis.
 
     Attributes:
         error: the relative error, after the best global phase, and any shift or reflection that
@@ -42,7 +49,7 @@ class SweepResult:
         m: the grid's numbers of measurements.
         k: its sparsities.
         snr_db: its SNRs, infinite for no noise.
-        d: the length of x.
+        d: the length of x, or None if that is an axis.
         field: "real" or "complex".
         method: the method's name or label.
         revision: for each trial, the version number of the method that solved it; 0 in a gap.
@@ -50,8 +57,14 @@ class SweepResult:
             compiling, drawing or scoring. It is measured for the run, and split by rows and
             iterations. NaN for trials of release 0.1.0.
         settings: what all trials share, such as the signal and the noise, as in `run.json`.
+        over: the further axes, as the pytree holds them. Read them from `axes`.
+        metrics: for each name, an array with the shape of `error` and then the metric's own. In
+            a gap it is NaN, or for whole numbers and booleans zero.
+        options: the method's, as in `run.json`.
+        selected: the values at which `sel` took axes away.
 
-    The last two are not pytree leaves, so they are None under `jit` and after `jax.tree.map`.
+    `seconds`, `settings` and the last two are not pytree leaves, so they are None under `jit` and
+    after `jax.tree.map`.
     """
 
     error: Any
@@ -61,12 +74,32 @@ class SweepResult:
     m: Any
     k: Any
     snr_db: Any
-    d: int = static()
+    d: Any = static()
     field: str = static()
     method: str = static()
     revision: Any = None
     seconds: Any = aside()
     settings: dict[str, Any] | None = aside()
+    over: OrderedDict[str, Any] = dataclasses.field(default_factory=OrderedDict)
+    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    options: dict[str, Any] | None = aside()
+    selected: dict[str, Any] | None = aside()
+
+    @property
+    def axes(self) -> dict[str, Any]:
+        """The values of each axis but the trials', in the order of the arrays."""
+        over = {
+            name: np.array(held.value, object) if isinstance(held, Static) else held
+            for name, held in self.over.items()
+        }
+        return {name: getattr(self, name) for name in GRID} | over
+
+    def sel(self, **values: Any) -> "SweepResult":
+        """The trials at these values of some axes, as in `sel(sparsity_weight=1e-3, m=[20, 40])`.
+
+        One value takes an axis of `over` away. A list keeps it, and m, k and snr_db always stay.
+        """
+        return functools.reduce(_selected, values.items(), self)
 
     @property
     def successes(self) -> Any:
@@ -91,21 +124,73 @@ class SweepResult:
         return wilson_interval(successes_at(self, tolerance), self.finished.sum(-1))
 
     def __repr__(self) -> str:
-        return _summary_of(self)
+        return summary_of(self)
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` over m, k, snr_db and trial. It needs the extra `xarray`."""
-        xarray = import_extra("xarray", "xarray")
-        axes = ("m", "k", "snr_db", "trial")
-        names = ("error", "residual", "iterations", "finished")
-        variables: dict[str, Any] = {n: (axes, np.asarray(getattr(self, n))) for n in names}
-        variables["success_rate"] = (axes[:3], np.asarray(self.success_rate))
-        for name, values in ("revision", self.revision), ("seconds", self.seconds):
-            if values is not None:
-                variables[name] = (axes[: np.ndim(values)], np.asarray(values))
-        coordinates: dict[str, Any] = {name: np.asarray(getattr(self, name)) for name in axes[:3]}
-        coordinates |= {"trial": np.arange(self.error.shape[-1]), "method": self.method}
-        return xarray.Dataset(variables, coordinates, {"d": self.d, "field": self.field})
+        """An `xarray.Dataset` over the axes and the trial. It needs the extra `xarray`."""
+        return as_dataset(self)
+
+    def to_frame(self, *, tolerance: float = RECOVERY_ERROR) -> Any:
+        """A `pandas.DataFrame` with a row for each cell. It needs the extra `pandas`.
+
+        Beside the method, field, d and each axis it has `trials`, `successes` at this `tolerance`,
+        `success_rate`, the ends `success_low` and `success_high` of its 95% Wilson interval,
+        `median_error`, `seconds`, and the mean of each metric that is one number.
+        """
+        return as_frame(self, tolerance)
+
+
+def held_axes(over: Over) -> OrderedDict[str, Any]:
+    """As `SweepResult.over` holds them: numbers as arrays, so that they may be traced."""
+
+    def held(values: tuple[Any, ...]) -> Any:
+        if is_traced(values):
+            return jnp.stack(values)
+        return np.array(values) if all(map(is_number, values)) else Static(tuple(values))
+
+    return OrderedDict((name, held(values)) for name, values in over.items())
+
+
+def _place_of(wanted: Any, values: list[Any], name: str) -> int:
+    wanted = math.inf if wanted is None and name == "snr_db" else wanted
+    if wanted in values:
+        return values.index(wanted)
+    for place, value in enumerate(values):
+        # Single precision has rounded the values of a result that passed through JAX.
+        if (
+            is_number(wanted)
+            and isinstance(value, float)
+            and math.isclose(wanted, value, rel_tol=1e-6)
+        ):
+            return place
+    raise ValueError(f"The sweep has no {name} = {wanted!r}. Choose from {values}.")
+
+
+def _selected(result: SweepResult, choice: tuple[str, Any]) -> SweepResult:
+    (name, wanted), axes = choice, result.axes
+    if name not in axes:
+        raise ValueError(f"Unknown axis {name!r}. The sweep has {', '.join(axes)}.")
+    if np.ndim(result.m) > 1:
+        raise ValueError("This is a batch of sweeps. Take one of them first, with jax.tree.map.")
+    values = values_of(axes[name], name)
+    places = [_place_of(one, values, name) for one in values_of(wanted, name)]
+    stays = name in GRID or np.ndim(wanted) > 0
+    index = (slice(None),) * list(axes).index(name) + (np.array(places) if stays else places[0],)
+    arrays = {n: getattr(result, n) for n in _BY_CELL}
+    changes = jax.tree.map(lambda a: (a if is_traced(a) else np.asarray(a))[index], arrays)
+    if name in GRID:
+        return with_fields(result, **changes, **{name: np.asarray(axes[name])[places]})
+    over = OrderedDict(result.over | held_axes({name: tuple(values[place] for place in places)}))
+    if not stays:
+        del over[name]
+        value = values[places[0]]
+        changes |= {"selected": (result.selected or {}) | {name: value}}
+        changes |= {"d": value} if name == "d" else {}
+        for part in "settings", "options":
+            known = getattr(result, part)
+            varied = [n for n in (name, KEYWORD + name) if (known or {}).get(n) == VARIED]
+            changes[part] = known and known | dict.fromkeys(varied, value)
+    return with_fields(result, **changes, over=over)
 
 
 def check_tolerance(tolerance: Any) -> None:
@@ -124,40 +209,3 @@ def successes_at(result: SweepResult, tolerance: float) -> Any:
 def revisions_in(result: SweepResult) -> list[int]:
     """Those of the method that solved its trials, rising."""
     return [] if result.revision is None else [int(n) for n in np.unique(result.revision) if n]
-
-
-def _some_of(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
-
-
-def _summary_of(result: SweepResult) -> str:
-    """What was run, and the success rates of some of its cells."""
-    title = f"SweepResult of {result.method}: {result.field}, d = {result.d}"
-    arrays = [getattr(result, name) for name in ("error", "finished", *_AXES)]
-    if not all(map(is_concrete_array, arrays)) or np.ndim(result.error) != 4:
-        return f"{title}, errors of shape {getattr(result.error, 'shape', '?')}"
-    error, finished, *axes = map(np.asarray, arrays)
-    if error.dtype.kind != "f" or error.shape != finished.shape or not finished.any():
-        return f"{title}, no finished trial"
-    with np.errstate(invalid="ignore"):
-        rates = (error < RECOVERY_ERROR).sum(-1) / finished.sum(-1)
-    along = int(np.argmax(rates.shape))
-    others, rates = [n for n in range(3) if n != along], np.moveaxis(rates, along, -1)
-    columns, cells = _some_of(rates.shape[-1], _MOST_COLUMNS), list(np.ndindex(rates.shape[:2]))
-    rows = [[_AXES[along], *(f"{value:g}" for value in axes[along][columns])]]
-    for cell in (cells[index] for index in _some_of(len(cells), _MOST_ROWS)):
-        label = ", ".join(setting(_AXES[n], axes[n][i]) for n, i in zip(others, cell, strict=True))
-        rows.append([label, *(f"{rate:.2f}".replace("nan", "-") for rate in rates[cell][columns])])
-    shown, errors = len(columns) * (len(rows) - 1), error[finished.astype(bool)]
-    return "\n".join(
-        [
-            f"{title}, {errors.size:,} trials, median error {np.median(errors):.2g}",
-            f"Success rate (error < {RECOVERY_ERROR:g}): {np.mean(errors < RECOVERY_ERROR):.2f} "
-            + (
-                f"in all, and in {shown} of {rates.size:,} cells"
-                if shown < rates.size
-                else "in all"
-            ),
-            aligned(rows),
-        ]
-    )

@@ -1,7 +1,9 @@
 """A sweep's random problems, drawn on the device."""
 
 import functools
+import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +21,10 @@ from jplo._foundations.pytree import cast_floats
 from jplo._operators.base import Dense, Operator
 from jplo._solve.inputs.convert import as_key, check_sparsity, whole_number
 from jplo._solve.inputs.seed import Seed
-from jplo._sweeps.ensembles import Ensemble, Gaussian, by_row, normal
+from jplo._sweeps.ensembles import Gaussian, by_row, normal
 from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.noise import poisson_quantile, with_outliers
+from jplo._sweeps.problems import OwnProblem, Trial, own_problem, padded, unpadded
 from jplo._sweeps.recipe import Recipe, make_recipe
 from jplo._sweeps.signals import draw_signal
 from jplo._sweeps.threefry import fold_in_and_split, is_threefry, usual_randomness
@@ -37,29 +40,12 @@ class Cell(NamedTuple):
     snr_db: Any
     """Infinite for no noise."""
     trial: Any
-
-
-class Trial(NamedTuple):
-    """One trial of a sweep.
-
-    Attributes:
-        A: its matrix, or its operator.
-        b: its intensities.
-        x: the true signal, of norm 1.
-        noise: the standard deviation of the noise in b, or for noise="amplitude" in √b.
-            For counts, its root mean square.
-        key: the key that the sweep gives the method.
-    """
-
-    A: Any
-    b: Array
-    x: Array
-    noise: Array
-    key: Any
+    point: Any = 0
+    """Which of the stacked keys, recipes and options of its `Setup` it has."""
 
 
 def _draw_operator(
-    key: Array, ensemble: Ensemble, m: Array, group: Group, d: int, is_complex: bool
+    key: Array, ensemble: Any, m: Array, group: Group, d: int, is_complex: bool
 ) -> Operator:
     height, real = group.heights[-1], jax.dtypes.canonicalize_dtype(float)
     if isinstance(ensemble, Gaussian):
@@ -67,13 +53,31 @@ def _draw_operator(
     if len(group.exact_m) < 2:
         return cast_floats(ensemble.draw(key, height, d, is_complex), real)
 
-    def padded(index: int) -> Operator:
+    def drawn(index: int) -> Operator:
         matrix = cast_floats(
             ensemble.draw(key, group.exact_m[index], d, is_complex), real
         ).to_dense()
         return Dense(jnp.pad(matrix, ((0, height - len(matrix)), (0, 0))))
 
-    return switch((jnp.array(group.exact_m) < m).sum(), padded, len(group.exact_m))
+    return switch(place_among(group.exact_m, m), drawn, len(group.exact_m))
+
+
+def place_among(values: tuple[int, ...], value: Array) -> Array:
+    """Of a traced value among rising ones."""
+    return (jnp.array(values) < value).sum()
+
+
+def _draw_own(
+    key: Array, problem: OwnProblem, cell: Cell, group: Group, d: int, is_complex: bool
+) -> Trial:
+    cells = list(itertools.product(group.exact_m, group.exact_k))
+
+    def drawn(index: int) -> Trial:
+        trial = problem.draw(key, d, *cells[index], cell.snr_db, is_complex)
+        return padded(trial, group.heights[-1])
+
+    place = place_among(group.exact_m, cell.m) * len(group.exact_k)
+    return switch(place + place_among(group.exact_k, cell.k), drawn, len(cells))
 
 
 def draw(
@@ -97,12 +101,15 @@ def _draw(
     numbers = jnp.stack([jnp.asarray(n).astype(jnp.uint32) for n in (cell.m, cell.k, cell.trial)])
     matrix_key, support_key, values_key, noise_key, method_key = fold_in_and_split(key, numbers, 5)
     real = jax.dtypes.canonicalize_dtype(float)
+    gain = jnp.full((), _GAIN_WITHOUT_NOISE, real)
+    if isinstance(recipe.ensemble, OwnProblem):
+        return _draw_own(matrix_key, recipe.ensemble, cell, group, d, is_complex), gain
     operator = _draw_operator(matrix_key, recipe.ensemble, cell.m, group, d, is_complex)
     x = draw_signal(support_key, values_key, recipe.signal, cell.k, d, is_complex)
 
     counts = jnp.arange(operator.shape[0]) < cell.m
     b = clean = counts * abs2(operator.apply(x))
-    deviation, gain = jnp.zeros((), real), jnp.full((), _GAIN_WITHOUT_NOISE, real)
+    deviation = jnp.zeros((), real)
     if cell.snr_db is not None:
         level = jnp.sqrt(b.sum()) if recipe.noise == "amplitude" else norm(b)
         deviation = level / jnp.sqrt(jnp.asarray(cell.m, real)) * 10 ** (-cell.snr_db / 20)
@@ -126,10 +133,7 @@ def _draw(
 def _draw_exactly(seed: Seed, recipe: Recipe, cell: Cell, layout: Layout) -> Trial:
     (m,) = layout.groups[0].heights
     trial, _ = draw(seed.key(), recipe, cell._replace(m=m), layout.groups[0], layout)
-    trial = trial._replace(key=Seed.of(trial.key))
-    if isinstance(trial.A, Dense) or trial.A.shape[0] != m:
-        return trial._replace(A=trial.A.to_dense()[:m], b=trial.b[:m])
-    return trial
+    return unpadded(trial, m)._replace(key=Seed.of(trial.key))
 
 
 def draw_trial(
@@ -145,24 +149,27 @@ def draw_trial(
     signal: Any = "gaussian",
     noise: str = "gaussian",
     outliers: float = 0.0,
+    problem: Callable[..., Trial] | None = None,
 ) -> Trial:
     """Draw again one trial of `sweep(key, ...)`, whatever grid it stood in.
 
-    `k`, `snr_db` and `trial` may be traced, so `vmap` over `trial` draws a batch.
+    `k`, `snr_db` and `trial` may be traced, so `vmap` over `trial` draws a batch. Bind any
+    keywords of a `problem` with `functools.partial`; with one, k must be concrete.
     """
     d, m = whole_number(d, "d"), whole_number(m, "m")
-    if not is_traced(k):
+    if problem is not None or not is_traced(k):
         k = check_sparsity(k, d)
     if not is_traced(trial):
         trial = whole_number(trial, "trial", least=0)
     if snr_db is not None and not is_traced(snr_db):
         snr_db = check_snr(snr_db)
     is_complex, each_k = is_complex_field(field), range(1, d + 1) if is_traced(k) else [k]
-    recipe = make_recipe(
-        d, [m], each_k, is_complex, ensemble=ensemble, signal=signal, noise=noise, outliers=outliers
-    )
+    own = None if problem is None else own_problem(problem, {})
+    choices = {"ensemble": ensemble, "signal": signal, "noise": noise, "outliers": outliers}
+    recipe = make_recipe(d, [m], each_k, is_complex, own, snr_db is None, **choices)
     seed, cell = Seed.of(as_key(key)), Cell(m, k, snr_db, trial)
-    drawn = _draw_exactly(seed, recipe, cell, Layout(d, is_complex, groups=(Group((m,)),)))
+    group = Group((m,)) if own is None else Group((m,), (m,), exact_k=(k,))
+    drawn = _draw_exactly(seed, recipe, cell, Layout(d, is_complex, groups=(group,)))
     return drawn._replace(key=drawn.key.key())
 
 
