@@ -4,6 +4,7 @@ import functools
 import itertools
 import json
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -18,6 +19,7 @@ from test_store import rows_of
 
 import jplo
 from jplo._compile import programs
+from jplo._sweeps.branches import switch_over
 
 KEY = jax.random.key(0)
 GRID = {"d": 8, "m": [20, 40], "k": 2, "trials": 3, "method": Flow(), "devices": 1}
@@ -98,6 +100,22 @@ def test_a_problem_of_ones_own_is_solved_as_solve_would_and_metrics_see_no_paddi
         alone = jplo.estimate(A, b, k, Flow(), noise=noise, key=key).x
         np.testing.assert_allclose(found["x"], alone, atol=1e-9)
         assert result.error[cell] == pytest.approx(error(alone, x), abs=1e-9)
+
+
+def test_branches_compile_what_they_share_once():
+    def drawn(key, m, k):
+        first, second = jax.random.split(key)
+        rows, values = jax.random.normal(first, (m, 4)), jax.random.normal(second, (k,))
+        return (rows @ jnp.pad(values, (0, 4 - k))).sum() + rows[:, 0] @ np.arange(m), second
+
+    @jax.jit
+    def chosen(key, m, k):
+        return switch_over(functools.partial(drawn, key), (2, 3, 5), m, (1, 2, 4), k)
+
+    for m, k in itertools.product((2, 3, 5), (1, 2, 4)):
+        found, expected = chosen(KEY, m, k), drawn(KEY, m, k)
+        assert float(found[0]) == pytest.approx(float(expected[0])) and found[1] == expected[1]
+    assert len(re.findall(r"call @_normal[_\d]*\(", chosen.lower(KEY, 2, 1).as_text())) == 3 + 3
 
 
 def test_metrics_get_the_solution_of_solve_and_change_no_outcome():

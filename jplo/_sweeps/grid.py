@@ -44,7 +44,7 @@ def solve_grid(plan: Plan) -> SweepResult:
         by_point = math.prod(plan.shape[:3]), -1, plan.trials, *shape
         whole = numpy.concatenate([numpy.asarray(a).reshape(by_point) for a in arrays], 1)
         whole = whole[:, order].reshape(*plan.shape, *shape)
-        is_placed = getattr(arrays[0], "committed", False)
+        is_placed = numpy is np and getattr(arrays[0], "committed", False)
         return jax.device_put(whole, arrays[0].sharding) if is_placed else whole
 
     outcomes, times = zip(*parts, strict=True)

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jplo._foundations.control import standard_numerics, switch
+from jplo._foundations.control import standard_numerics
 from jplo._foundations.identity import Recognised
 from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import Solution
+from jplo._sweeps.branches import switch_over
 from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.problems import Trial, unpadded
 from jplo._sweeps.setup import Setup
 from jplo._sweeps.solving import solve_trial
 from jplo._sweeps.threefry import usual_randomness
-from jplo._sweeps.trials import Cell, place_among
+from jplo._sweeps.trials import Cell
 
 _WITHHELD: Any = object()
 """In place of a trial's rows. Any use of it raises."""
@@ -52,9 +53,9 @@ def measure(
     function: Callable[..., Any], group: Group, m: Array, trial: Trial, solution: Solution
 ) -> dict[str, Array]:
     """The metrics of a padded trial. The function never sees the padding."""
-    each = group.scored_m or (None,)
-    place = place_among(group.scored_m, m)
-    return switch(place, lambda i: _measured(function, each[i], trial, solution), len(each))
+    if not group.scored_m:
+        return _measured(function, None, trial, solution)
+    return switch_over(lambda m, _: _measured(function, m, trial, solution), group.scored_m, m)
 
 
 @functools.partial(jax.jit, static_argnums=3)

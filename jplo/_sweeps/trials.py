@@ -1,7 +1,6 @@
 """A sweep's random problems, drawn on the device."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,13 +13,13 @@ from jax import Array
 from jplo._compile.cached_jit import CachedJit
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.batching import one_by_one
-from jplo._foundations.control import switch
 from jplo._foundations.metrics import is_complex_field
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import cast_floats
 from jplo._operators.base import Dense, Operator
 from jplo._solve.inputs.convert import as_key, check_sparsity, whole_number
 from jplo._solve.inputs.seed import Seed
+from jplo._sweeps.branches import switch_over
 from jplo._sweeps.ensembles import Gaussian, by_row, normal
 from jplo._sweeps.layout import Group, Layout
 from jplo._sweeps.noise import poisson_quantile, with_outliers
@@ -53,31 +52,20 @@ def _draw_operator(
     if len(group.exact_m) < 2:
         return cast_floats(ensemble.draw(key, height, d, is_complex), real)
 
-    def drawn(index: int) -> Operator:
-        matrix = cast_floats(
-            ensemble.draw(key, group.exact_m[index], d, is_complex), real
-        ).to_dense()
-        return Dense(jnp.pad(matrix, ((0, height - len(matrix)), (0, 0))))
+    def drawn(m: int, _: int) -> Operator:
+        matrix = cast_floats(ensemble.draw(key, m, d, is_complex), real).to_dense()
+        return Dense(jnp.pad(matrix, ((0, height - m), (0, 0))))
 
-    return switch(place_among(group.exact_m, m), drawn, len(group.exact_m))
-
-
-def place_among(values: tuple[int, ...], value: Array) -> Array:
-    """Of a traced value among rising ones."""
-    return (jnp.array(values) < value).sum()
+    return switch_over(drawn, group.exact_m, m)
 
 
 def _draw_own(
     key: Array, problem: OwnProblem, cell: Cell, group: Group, d: int, is_complex: bool
 ) -> Trial:
-    cells = list(itertools.product(group.exact_m, group.exact_k))
+    def drawn(m: int, k: int) -> Trial:
+        return padded(problem.draw(key, d, m, k, cell.snr_db, is_complex), group.heights[-1])
 
-    def drawn(index: int) -> Trial:
-        trial = problem.draw(key, d, *cells[index], cell.snr_db, is_complex)
-        return padded(trial, group.heights[-1])
-
-    place = place_among(group.exact_m, cell.m) * len(group.exact_k)
-    return switch(place + place_among(group.exact_k, cell.k), drawn, len(cells))
+    return switch_over(drawn, group.exact_m, cell.m, group.exact_k, cell.k)
 
 
 def draw(
