@@ -31,9 +31,8 @@ def _numbers_in(records: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _trials(records: np.ndarray) -> dict[str, Any]:
-    return {name: records[name] for name in ("point", *_OF_TRIAL)} | {
-        "metrics": _numbers_in(records)
-    }
+    columns = {name: records[name] for name in ("point", *_OF_TRIAL)}
+    return columns | {"metrics": _numbers_in(records)}
 
 
 def _cells(records: np.ndarray) -> dict[str, Any]:

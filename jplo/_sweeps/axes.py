@@ -28,7 +28,7 @@ def values_of(values: Any, name: str) -> list[Any]:
         raise ValueError(f"{name} has {len(values):,} values. The most is {MOST_POINTS:,}.")
     if is_traced(values):
         raise TypeError(
-            f"{name} sets the program's largest shapes, so it must be concrete. Under jit, "
+            f"{name} must be concrete, since its values set shapes or name cells. Under jit, "
             "close over it or mark it static."
         )
     array = np.asarray(values, dtype=object)

@@ -47,10 +47,8 @@ class _Branch:
 
     def run(self, known: _Known, others: Iterable["_Branch"] = ()) -> _Known:
         """What is `known`, with the results of all operations that it shares with the others."""
-        known, shared = (
-            dict(known),
-            set(self.operations).intersection(*(o.operations for o in others)),
-        )
+        known = dict(known)
+        shared = set(self.operations).intersection(*(other.operations for other in others))
         for number, eqn in self.operations.items():
             if number in shared and number not in known:
                 inputs = (self._read(known, atom) for atom in eqn.invars)
