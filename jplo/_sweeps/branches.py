@@ -60,7 +60,7 @@ class _Branch:
     def result(self, known: _Known) -> Any:
         """That of the function."""
         read = functools.partial(self._read, self.run(known))
-        return self.tree.unflatten(map(read, self.traced.jaxpr.outvars))
+        return jax.tree.unflatten(self.tree, map(read, self.traced.jaxpr.outvars))
 
 
 def switch_over(
