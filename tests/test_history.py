@@ -73,6 +73,13 @@ def test_the_last_row_is_the_answer_of_solve_in_the_callers_units(method):
     assert len(found.x) > 1 and error(found.x[-2], 1e-4 * x) < 0.01 and found.objective is None
 
 
+def test_a_bad_value_under_a_trace_leaves_no_residual_that_looks_like_a_fit():
+    A, b, _ = problem()
+    residuals = jax.jit(lambda b: jplo.history(A, b, K, Counter(3), rows=4).residual)
+    assert (residuals(b) > 0).all()
+    assert np.isnan(residuals(np.where(np.arange(len(b)) == 7, np.nan, b))).all()
+
+
 def test_the_first_try_shows_its_turns_and_a_search_its_best_so_far():
     A, b, x = problem(m=256, d=128, k=6)
     found = jplo.history(A, b, 6)

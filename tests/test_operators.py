@@ -15,7 +15,7 @@ from jplo._solve.inputs.convert import as_operator
 RNG = np.random.default_rng(0)
 MASKS, FACTORS = gaussian(RNG, (2, 3, 4), True), gaussian(RNG, (2, 3, 3, 2), True)
 REAL, COMPLEX = gaussian(RNG, (7, 12), False), gaussian(RNG, (7, 12), True)
-DFT = scipy.fft.fft(np.eye(12))
+DFT, PLACES = scipy.fft.fft(np.eye(12)), np.array([7, 2, 5])
 DFT_2D = np.kron(scipy.fft.fft(np.eye(3)), scipy.fft.fft(np.eye(4)))
 
 CASES = {
@@ -37,6 +37,10 @@ CASES = {
         COMPLEX,
     ),
     "function of real input only": lambda: (jplo.Function(jnp.fft.rfft, 12), DFT[:7]),
+    "function that sets entries": lambda: (
+        jplo.Function(lambda x: jnp.fft.fft(jnp.zeros(12, complex).at[PLACES].set(x)), 3),
+        DFT[:, PLACES],
+    ),
     "composition": lambda: (REAL @ jplo.Function(jnp.fft.fft, 12) @ REAL.T, REAL @ DFT @ REAL.T),
 }
 

@@ -133,7 +133,7 @@ def _traced_again(source: bytes) -> _Program:
 
 @pytree
 class Function(Operator):
-    """A linear JAX function as an operator, with its adjoint derived by transposition.
+    """A linear JAX function as an operator, with its adjoint derived by differentiation.
 
     Arrays and floats that the function closes over become leaves, so `grad` and `vmap` reach them.
     Those inside a nested `jit` are part of its code instead: new ones compile again.
@@ -196,8 +196,9 @@ class Function(Operator):
         return self.program.call(self.arrays, x)
 
     def _transpose(self, y: Array) -> Array:
-        example = varying(jnp.zeros(self._input.shape, self._input.dtype))
-        return jax.linear_transpose(self._call, example)(varying(y.astype(self.dtype)))[0]
+        example = varying(jnp.ones(self._input.shape, self._input.dtype))
+        # `linear_transpose` refuses some linear steps, such as `.at[indices].set(x)`.
+        return jax.vjp(self._call, example)[1](varying(y.astype(self.dtype)))[0]
 
     @standard_numerics
     def apply(self, x: Array) -> Array:

@@ -19,7 +19,8 @@ class History:
     Attributes:
         x: shape (rows, d), in the caller's units. The last row is the x of `solve`.
         iterations: the method's inner iterations so far.
-        residual: ‖|A x|² − b‖ / ‖b‖ over the rows of A that count.
+        residual: ‖|A x|² − b‖ / ‖b‖ over the rows of A that count. NaN if traced input held a
+            bad value.
         objective: for a lifted method, that of Sparse PhaseLiftOff at its X. Else None.
         method: the method's name.
     """

@@ -70,6 +70,7 @@ def _follow(
 
 def _row(problem: ScaledProblem, fitted: Fitted, objective: Array | None) -> History:
     x, (residual, _) = fitted.fit.x * problem.signal_unit, residuals_of(problem, fitted.fit)
+    residual = jnp.where(problem.measured.is_valid, residual, jnp.nan)
     return History(x, fitted.iterations, residual, objective)
 
 
