@@ -171,6 +171,16 @@ def test_the_legend_names_what_differs(other, title, labels):
     assert (keyed[0], list(keyed[1])) == (title, ["a", "b"])
 
 
+def test_a_long_legend_widens_our_own_figure_and_never_the_callers():
+    results = {f"{n}: {'a long name ' * 6}": made_up() for n in range(12)}
+    ax = jplo.plots.success_curves(results)
+    ax.figure.draw_without_rendering()
+    assert ax.get_window_extent().width > 3.5 * ax.figure.dpi
+    theirs = Figure(figsize=(3, 3))
+    jplo.plots.success_curves(results, theirs.subplots())
+    assert theirs.get_figwidth() == 3
+
+
 def test_success_and_time_against_d():
     results = [made_up(d, method=name, m=[d // 2]) for d in (200, 20) for name in "ab"]
     title, curves = drawn(jplo.plots.success_curves, results)

@@ -9,7 +9,7 @@ from typing import Any
 from jplo._files.writing import check_destination
 from jplo._foundations.atomic import atomic_file
 from jplo._foundations.extras import import_extra
-from jplo._plots.axes import notes_of_emptiness
+from jplo._plots.axes import OWN_FIGURE, notes_of_emptiness
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -31,6 +31,7 @@ def figure_of(draws: Sequence[Callable[..., Any]]) -> Any:
     figure = import_extra("matplotlib.figure", "plot").Figure(
         figsize=(5.2 * columns, 3.8 * rows), layout="constrained"
     )
+    figure.set_gid(OWN_FIGURE)
     for number, draw in enumerate(draws, 1):
         draw(ax=figure.add_subplot(rows, columns, number))
     return figure

@@ -15,6 +15,9 @@ _DASHES = "-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5))
 _MOST_MARKERS = 15
 _LEGEND = {"fontsize": "small", "handlelength": 3.5}
 _EMPTY = "nothing to draw"
+OWN_FIGURE = "jplo"
+"""The gid of a figure that is not the caller's, and so may be widened."""
+_PANEL_INCHES = 4.8
 _WIDE = 30
 """Values that span this factor get a logarithmic axis."""
 
@@ -23,7 +26,9 @@ def axes_or_new(ax: Any) -> Any:
     """The caller's axes, or those of a new figure."""
     if ax is not None:
         return ax
-    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    figure, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    figure.set_gid(OWN_FIGURE)
+    return ax
 
 
 def style_of(index: int) -> dict[str, Any]:
@@ -64,6 +69,9 @@ def add_legend(ax: Any, is_beside: bool = False, **options: Any) -> None:
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False, usetex=False)
     ax.autoscale_view()
+    if is_beside and (figure := ax.figure).get_gid() == OWN_FIGURE:
+        panel = _PANEL_INCHES + legend.get_window_extent().width / figure.dpi
+        figure.set_figwidth(max(figure.get_figwidth(), panel * ax.get_gridspec().ncols))
     if not (is_beside or options) and _covers(legend, ax.get_lines()):
         add_legend(ax, is_beside=True)
 
