@@ -15,7 +15,7 @@ test-all: test
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy jplo
 
 benchmark: .venv/has-plot
 	$(BIN)/python -m experiments.start_up
