@@ -99,3 +99,9 @@ def rounding_level(dtype: Any) -> float:
 def times_real(z: Array, factor: Any) -> Array:
     """z times a real factor. XLA would make the factor complex, and not vectorise the product."""
     return lax.complex(z.real * factor, z.imag * factor) if jnp.iscomplexobj(z) else z * factor
+
+
+def block_of(matrix: Array, is_kept: Array) -> Array:
+    """A square matrix with zeros in the other rows and columns."""
+    # On one mask for both axes, the compiler of jaxlib 0.12.2 can abort the process.
+    return jnp.where(is_kept[:, None], jnp.where(is_kept, matrix, 0), 0)

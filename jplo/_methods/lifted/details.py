@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jplo._foundations.numerics import divide
+from jplo._foundations.numerics import block_of, divide
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import exportable
 from jplo._methods.lifted.paper import PaperDetails, in_callers_units
@@ -70,5 +70,5 @@ def matrix_of(problem: ScaledProblem, details: LiftedDetails) -> Array:
     """The X that `details_of` was given."""
     X, columns = details.X, details.columns
     if problem.d**2 * X.dtype.itemsize <= _LARGEST_WHOLE:
-        X = jnp.where((columns[:, None] >= 0) & (columns >= 0), X[columns[:, None], columns], 0)
+        X = block_of(X[columns[:, None], columns], columns >= 0)
     return divide(X, problem.signal_unit.max() ** 2)

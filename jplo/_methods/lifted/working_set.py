@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jplo._fitting.support import fetch
 from jplo._foundations.hashing import fixed_probes
-from jplo._foundations.numerics import abs2, divide, norm, sqrt, top_indices
+from jplo._foundations.numerics import abs2, block_of, divide, norm, sqrt, top_indices
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import Static, cast_floats
 from jplo._methods.greedy import first_guess
@@ -118,7 +118,7 @@ class WorkingSet(NamedTuple):
 
     def on_set(self, matrix: Array) -> Array:
         """With zeros in the empty slots, so that they stay at rest."""
-        return jnp.where((self.columns[:, None] >= 0) & (self.columns >= 0), matrix, 0)
+        return block_of(matrix, self.columns >= 0)
 
     def with_new_columns(self, model: Model) -> "WorkingSet":
         """New columns start at X = 0, with the duals that it would have, as far as μ allows."""
