@@ -18,8 +18,10 @@ from astropy.io import fits
 from files import read_command
 from PIL import Image
 
+import jplo
 from jplo._files.budget import Budget
 from jplo._files.files import open_source
+from jplo._foundations.atomic import output_file
 
 A, B = np.arange(6).reshape(3, 2) + 1j, np.array([1.0, 2, 3])
 
@@ -279,3 +281,32 @@ def test_colour_is_added_up_and_false_colour_refused():
     Image.fromarray(colours).quantize().save("f.png")
     with pytest.raises(ValueError, match="false colours"):
         read_command("f.png --fourier auto")
+
+
+def test_only_a_file_as_jplo_wrote_it_is_replaced(tmp_path):
+    def write(text):
+        with output_file(tmp_path / "x.csv") as stream:
+            stream.write(text)
+
+    write(b"first"), write(b"second")
+    assert [path.read_bytes() for path in tmp_path.glob("x*.csv")] == [b"second"]
+    for edit in b"edited", b"again":
+        (tmp_path / "x.csv").write_bytes(edit)
+        with pytest.warns(UserWarning, match="x.kept"):
+            write(b"third")
+    found = {path.name: path.read_bytes() for path in tmp_path.glob("x*.csv")}
+    assert found == {"x.csv": b"third", "x.kept1.csv": b"edited", "x.kept2.csv": b"again"}
+
+
+@pytest.mark.parametrize("kind", [">f4", ">f8", ">c16", ">i4"])
+def test_big_endian_arrays_are_ordinary_ones(kind):
+    values = np.arange(1, 13).reshape(3, 4)
+    swapped = values.astype(kind)
+    for build in jplo.Dense, jplo.CodedDiffraction:
+        A = build(values * 1.0)
+        np.testing.assert_allclose(build(swapped).to_dense(), A.to_dense(), rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(A.apply(swapped[0]), A.apply(values[0] * 1.0), rtol=1e-5)
+        np.testing.assert_allclose(
+            A.adjoint(np.ones(A.shape[0], kind)), A.adjoint(np.ones(A.shape[0]))
+        )
+    assert (jplo.relative_error(swapped, values) < 1e-12).all()

@@ -8,7 +8,7 @@ import numpy as np
 from jplo._crystals.api import Crystal
 from jplo._crystals.peaks import orbits
 from jplo._crystals.shelx import Instructions, as_res
-from jplo._foundations.atomic import atomic_file
+from jplo._foundations.atomic import output_file
 from jplo._foundations.extras import import_extra
 
 
@@ -40,5 +40,5 @@ CRYSTAL_SUFFIXES = tuple(_FORMATS)
 
 def write_crystal(path: Path, crystal: Instructions, found: Crystal) -> None:
     """Write the file whole, or leave what was there."""
-    with atomic_file(path) as stream:
+    with output_file(path) as stream:
         stream.write(_FORMATS[path.suffix.lower()](crystal, found))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jplo._files.writing import check_destination
-from jplo._foundations.atomic import atomic_file
+from jplo._foundations.atomic import output_file
 from jplo._foundations.extras import import_extra
 from jplo._plots.axes import OWN_FIGURE, notes_of_emptiness
 
@@ -21,7 +21,7 @@ def save_figure(figure: Any, path: Path, title: str | None = None) -> None:
     if title:
         figure.suptitle(title, parse_math=False, usetex=False)
     settings = {"pdf.fonttype": 42, "svg.fonttype": "none"}
-    with import_extra("matplotlib", "plot").rc_context(settings), atomic_file(path) as stream:
+    with import_extra("matplotlib", "plot").rc_context(settings), output_file(path) as stream:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
 
 

@@ -5,7 +5,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jplo._foundations.atomic import atomic_file
+from jplo._foundations.atomic import output_file
 from jplo._foundations.solution import Solution
 
 _FIELDS = ("x", "standard_error", "status", "success", "residual", "k", "noise", "background")
@@ -39,15 +39,16 @@ def check_destination(path: Path, suffixes: tuple[str, ...], inputs: list[Path])
     """Refuse, before any work, a path that cannot or must not be written."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"Cannot write {path}: its name must end in {', '.join(suffixes)}.")
-    if not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if path.is_dir() or not path.parent.is_dir():
+        cause = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
+        raise ValueError(f"Cannot write {path}: {cause}.")
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path} is an input, and would be overwritten. Choose another name.")
 
 
 def write_answer(path: Path, solution: Solution, shape: tuple[int, ...] | None = None) -> None:
     """Write the file whole, or leave what was there. `shape` is that of an x that is an image."""
-    with atomic_file(path) as stream:
+    with output_file(path) as stream:
         arrays = {name: np.asarray(getattr(solution, name)) for name in _FIELDS}
         if shape is not None:
             arrays["image"] = arrays["x"].reshape(*arrays["x"].shape[:-1], *shape)

@@ -38,8 +38,18 @@ def _from_pandas(table: Any) -> np.ndarray:
     return np.ma.array(table.to_numpy(dtype, na_value=dtype.type(0)), mask=np.asarray(table.isna()))
 
 
+def native(value: Any) -> Any:
+    """A NumPy array in this machine's byte order, the only one that JAX takes. All else stays."""
+    is_swapped = isinstance(value, np.ndarray) and not value.dtype.isnative
+    return value.astype(value.dtype.newbyteorder("=")) if is_swapped else value
+
+
 def to_array(value: Any) -> Any:
-    """A dense JAX or NumPy array of the same dtype; a masked one if entries are missing."""
+    """A dense JAX or NumPy array of the same type; a masked one if entries are missing."""
+    return native(_as_array(value))
+
+
+def _as_array(value: Any) -> Any:
     if isinstance(value, jax.Array) or type(value) is np.ndarray:
         return value
     if isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jplo._foundations.arrays import native
 from jplo._foundations.pytree import T
 
 P = ParamSpec("P")
 
 
 def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with NumPy's promotion rules and full-precision products."""
+    """Trace `function` with NumPy's promotion rules, full-precision products, and any byte order."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -23,7 +24,7 @@ def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
             jax.numpy_rank_promotion("allow"),
             jax.default_matmul_precision("highest"),
         ):
-            return function(*args, **kwargs)
+            return function(*map(native, args), **{n: native(v) for n, v in kwargs.items()})
 
     return wrapped
 

@@ -125,7 +125,7 @@ def open_store(out: str | os.PathLike[str] | None, plans: list[Plan]) -> Iterato
     folder.mkdir(parents=True, exist_ok=True)
     with lock_folder(folder):
         is_new = not (folder / MANIFEST).exists()
-        if is_new and ((folder / "trials.csv").exists() or any(folder.glob("chunks/*.npz"))):
+        if is_new and any(any(folder.glob(n)) for n in ("trials.csv", "cells.csv", "chunks/*.npz")):
             raise ValueError(f"{folder} holds results but no {MANIFEST}. Use another folder.")
         manifest = with_request(None if is_new else read_manifest(folder), plans, folder)
         (folder / "chunks").mkdir(exist_ok=True)
