@@ -1,6 +1,7 @@
 """What a file says of its own numbers: scales, masks, orientations, and what is no array."""
 
 import io
+import itertools
 import struct
 import zlib
 from pathlib import Path
@@ -228,3 +229,99 @@ def test_copies_and_text_in_an_octave_file_are_no_variables():
     parts = handle("f"), handle("g", handle("h", old), old), matrix("b", FRAME.ravel())
     Path("p.mat").write_text("".join([*parts, handle("k", old), text]))
     assert_reads("A.npy p.mat", FRAME.reshape(24, 1))
+
+
+def test_pages_keep_their_order_whatever_their_compression_and_type():
+    frames = np.stack([FRAME + n for n in range(5)])
+    with tifffile.TiffWriter("p.tif") as file:
+        for frame, way, kind in zip(
+            frames, [None, "zlib", None, "lzw", None], "HHfHB", strict=True
+        ):
+            file.write(frame.astype(kind), compression=way, metadata=None)
+    assert_reads("p.tif --fourier auto", frames)
+
+
+@pytest.mark.parametrize("metadata", [None, {}])
+@pytest.mark.parametrize("planar", ["contig", "separate"])
+@pytest.mark.parametrize("colours, alpha", [(1, 1), (3, 0), (3, 1)])
+def test_colours_and_opacity_are_channels(colours, alpha, planar, metadata):
+    frames = np.stack([FRAME, FRAME + 1])
+    samples = np.stack([frames] * colours + [0 * frames + 255] * alpha, 1 if planar > "d" else -1)
+    options = {"photometric": "rgb" if colours > 1 else "minisblack", "extrasamples": [2] * alpha}
+    tifffile.imwrite("p.tif", samples, planarconfig=planar, metadata=metadata, **options)
+    assert_reads("p.tif --fourier auto", frames)
+
+
+def test_an_array_that_tifffile_calls_colours_is_still_a_stack():
+    frames = np.stack([FRAME + n for n in range(3)])
+    tifffile.imwrite("p.tif", frames, photometric="rgb", planarconfig="separate")
+    assert "stored as colours" in assert_reads("p.tif --fourier auto", frames)["b"]
+
+
+def png_chunk(kind, data):
+    return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+
+
+@pytest.mark.parametrize("depth", [1, 2, 4, 8])
+def test_a_png_of_few_bits_holds_counts(depth):
+    counts = np.uint8(FRAME % 2**depth)
+    bits = np.unpackbits(counts[..., None], axis=2)[..., -depth:].reshape(4, -1)
+    rows = np.pad(np.packbits(bits, axis=1), ((0, 0), (1, 0))).tobytes()
+    head = png_chunk(b"IHDR", struct.pack(">IIBBBBB", 6, 4, depth, 0, 0, 0, 0))
+    body = png_chunk(b"IDAT", zlib.compress(rows)) + png_chunk(b"IEND", b"")
+    Path("p.png").write_bytes(b"\x89PNG\r\n\x1a\n" + head + body)
+    assert_reads("A.npy p.png", counts)
+
+
+def test_what_a_header_promises_counts_before_any_work():
+    frames = np.uint8([FRAME, FRAME + 1])
+    Image.fromarray(frames[0]).save(
+        "p.png", save_all=True, append_images=[Image.fromarray(frames[1])]
+    )
+    assert_reads("p.png --fourier auto", frames)
+    honest, many = (png_chunk(b"acTL", struct.pack(">II", n, 0)) for n in (2, 2 * 10**9))
+    Path("p.png").write_bytes(Path("p.png").read_bytes().replace(honest, many))
+    xml = '<OME><Image><Pixels SizeX="6" SizeY="4" SizeZ="30000" SizeT="10000"/></Image></OME>'
+    tifffile.imwrite("p.tif", FRAME, description='<?xml version="1.0"?>' + xml, metadata=None)
+    with h5py.File("p.h5", "w") as file:
+        for one, other in itertools.permutations(range(14), 2):
+            file.require_group(f"g{one}")[f"to{other}"] = h5py.SoftLink(f"/g{other}")
+    for name, cause in {"p.png": "2000000000", "p.tif": "300,000,000", "p.h5": "links"}.items():
+        with pytest.raises(ValueError, match=f"{cause}.*past the limit"):
+            read_command(f"A.npy {name} --max-gib 0.1")
+
+
+@pytest.mark.parametrize("rival", [None, "other", "data"])
+def test_a_nexus_detector_describes_data_that_it_does_not_link_to(rival):
+    with h5py.File("p.nxs", "w") as file:
+        data = nexus_group(file, "entry/data", "NXdata", signal="counts")
+        data["counts"] = np.stack([0 * FRAME, np.where(BAD, 999, FRAME), 0 * FRAME + 500])
+        instrument = nexus_group(file, "entry/instrument", "NXinstrument")
+        own = nexus_group(instrument, "data" if rival == "data" else "camera", "NXdetector")
+        own["image_key"], own["saturation_value"] = [2, 0, 1], 900
+        if rival:
+            nexus_group(instrument, "other", "NXdetector")["saturation_value"] = 5
+    with pytest.warns(UserWarning) as caught:
+        inputs, _ = read_command("A.npy p.nxs")
+    assert ("several detectors" if rival == "other" else "2 frames") in str(caught[0].message)
+    if rival != "other":
+        np.testing.assert_array_equal(np.where(inputs.weights, inputs.b, 0), (FRAME * ~BAD).ravel())
+
+
+@pytest.mark.parametrize("kind, fill", [("i2", -32767), ("u2", 65535), (">f4", 9.96921e36)])
+def test_what_netcdf_never_wrote_is_no_measurement(kind, fill):
+    stored = np.where(BAD, fill, 1.0 * FRAME).astype(kind)
+    with h5py.File("p.nc", "w") as file, h5py.File("p.h5", "w") as plain:
+        file["b"], plain["b"], file.attrs["_NCProperties"] = stored, stored, "version=2"
+    assert_reads("A.npy p.nc", bad=BAD)
+    assert_reads("A.npy p.h5", stored)
+
+
+@pytest.mark.parametrize("head", ["", "b\n"])
+@pytest.mark.parametrize("cell", ["", '""', "NA"])
+@pytest.mark.parametrize("rows", [[0], [23], [0, 1, 5], [0, 23]])
+def test_an_empty_cell_at_either_end_is_a_missing_value(head, cell, rows):
+    np.save("w.npy", ~(bad := np.isin(range(24), rows)))
+    lines = (f"{cell if gap else n}\n" for gap, n in zip(bad, FRAME.ravel(), strict=True))
+    Path("b.csv").write_text(head + "".join(lines))
+    assert_reads("A.npy b.csv --weights w.npy", FRAME.reshape(24, 1), bad)

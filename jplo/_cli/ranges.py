@@ -30,13 +30,12 @@ def _expand(part: str) -> list[float]:
         )
     if last < first:
         raise argparse.ArgumentTypeError(f"the range {part!r} is empty: it is first:last:step")
-    count = math.floor((last - first) / step + 1e-9) + 1
-    if count > MOST_POINTS:
+    if (steps := (last - first) / step + 1e-9) >= MOST_POINTS:
         raise argparse.ArgumentTypeError(
-            f"the range {part!r} has {count:,} values; the most is {MOST_POINTS:,}"
+            f"the range {part!r} has {steps + 1:,.0f} values; the most is {MOST_POINTS:,}"
         )
     digits = max(9, 6 - int(math.log10(step)))
-    return [round(first + index * step, digits) for index in range(count)]
+    return [round(first + index * step, digits) for index in range(int(steps) + 1)]
 
 
 def number_list(text: str) -> list[float]:

@@ -1,5 +1,6 @@
 """What all plots share: colours, legends, titles and ticks."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ def _covers(legend: Any, lines: list[Any]) -> bool:
 
 def add_legend(ax: Any, is_beside: bool = False, **options: Any) -> None:
     """It shows each label as typed, and stands beside the axes if it would cover a curve."""
-    lines = [line for line in ax.get_lines() if not line.get_label().startswith("_child")]
+    lines = [line for line in ax.get_lines() if not re.fullmatch(r"_child\d+", line.get_label())]
     if not lines:
         return
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_beside else {}

@@ -11,7 +11,13 @@ from jplo._files.variable import Variable
 _BAD_IN_NEXUS = 0xFFFF
 _BAD_IN_CXI = 0x7FF
 """The bits of a mask that reject a pixel. Higher ones only describe it, as in "has signal"."""
-_AUXILIARY = re.compile(r"(.*_)?(scaling_factor|offset|errors?)|(pixel_)?mask(_\d+)?")
+_AUXILIARY = re.compile(r"(.*_)?(scaling_factor|offset|errors?)|(pixel_)?mask(_\d+)?|image_key")
+_NETCDF_FILLS = {
+    **dict.fromkeys(("f4", "f8"), 9.9692099683868690e36),
+    **{"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63},
+    **{"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},
+}
+"""What NetCDF leaves where nothing was written, if a variable names no other. Bytes have none."""
 
 
 def text_of(value: Any) -> str:
@@ -32,7 +38,7 @@ class Place(NamedTuple):
         is_cxi = "cxi_version" in self.group.file or self.group.file.filename.endswith(".cxi")
         if is_cxi and re.search(r"/(data|detector|image)_\d+$", self.group.name):
             return "CXI"
-        return text_of(self.group.attrs.get("NX_class", ""))
+        return _class_of(self.group)
 
     def beside(self, *names: str) -> Any:
         """The first dataset of these names in the group, if any."""
@@ -79,6 +85,39 @@ class Place(NamedTuple):
         return offset, factor
 
 
+def _with_detector(dataset: Any, places: list[Place]) -> list[Place]:
+    """For NeXus data that no detector links to, also the place that they would have in one.
+
+    That is the detector of their group's name, or else the entry's only one that could be theirs.
+    """
+    own = next((p.group for p in places if p.kind == "NXdata" and p.is_signal), None)
+    if own is None or any(place.kind == "NXdetector" for place in places):
+        return places
+    near = [own.parent, *(g for g in own.parent.values() if _class_of(g) == "NXinstrument")]
+    found = (Place(g, "data") for one in near for g in one.values() if _class_of(g) == "NXdetector")
+    fitting = [p for p in found if (p.beside("data") or dataset).shape == dataset.shape]
+    named = [p for p in fitting if p.group.name.endswith("/" + own.name.rpartition("/")[2])]
+    return places + (named or fitting)
+
+
+def _class_of(node: Any) -> str:
+    return text_of(getattr(node, "attrs", {}).get("NX_class", ""))
+
+
+def _measured_frames(frames: Variable, places: list[Place]) -> Variable:
+    """Those with a NeXus `image_key` of 0. The others are flat (1), dark (2) or invalid (3)."""
+    keys = next(filter(None, (p.beside("image_key") for p in places if p.is_signal)), None)
+    if (stored := frames.load) is None or keys is None or keys.shape != frames.shape[:1]:
+        return frames
+    count = (is_measured := keys[()] == 0).sum().item()
+    doubt = f"image_key marks {len(keys) - count} frames as dark, flat or invalid. They were left "
+    return frames._replace(
+        shape=(count, *frames.shape[1:]),
+        load=lambda: stored()[is_measured],
+        doubts=frames.doubts + (doubt + "out, and correct nothing.",) * (count < len(keys)),
+    )
+
+
 def _limits(dataset: Any, places: list[Place]) -> tuple[Any, Any]:
     """Of the valid values, as they are stored. Either may be None."""
     low, high = np.ravel(dataset.attrs.get("valid_range", [None, None]))
@@ -113,20 +152,32 @@ def _measured(dataset: Any, places: list[Place]) -> str | None:
 
 
 def as_described(plain: Variable, dataset: Any, places: list[Place]) -> Variable:
-    """The variable with its scale applied, and with NaN wherever the file rejects a value."""
+    """The measured frames, with their scale applied, and NaN wherever the file rejects a value."""
+    if len(wider := _with_detector(dataset, places)) > len(places) + 1:
+        doubt = (
+            "several detectors may be the signal's, so no pixel_mask or saturation_value counts."
+        )
+        plain, wider = plain._replace(doubts=(doubt,)), places
+    return _measured_frames(_as_valued(plain, dataset, wider), wider)
+
+
+def _as_valued(plain: Variable, dataset: Any, places: list[Place]) -> Variable:
     mask = next((place for place in places if place.bad_bits), None)
     plain = plain._replace(
         is_signal=any(place.is_signal for place in places),
         is_auxiliary=any(place.is_auxiliary for place in places),
         load_as_weights=None if mask is None else lambda: ~mask.flagged(),
         measured=_measured(dataset, places),
-        doubts=tuple(_doubts(places)),
+        doubts=(*plain.doubts, *_doubts(places)),
     )
     if dataset.dtype.kind not in "iufc":
         return plain
     attributes, masks = dataset.attrs, list(_masks(dataset, places))
     maps = [pair for place in places if (pair := place.linear_map()) != (None, None)]
     fills = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
+    is_netcdf = "_NCProperties" in dataset.file.attrs or "_Netcdf4Coordinates" in attributes
+    if is_netcdf and "_FillValue" not in attributes and dataset.dtype.str[1:] in _NETCDF_FILLS:
+        fills.append(dataset.dtype.type(_NETCDF_FILLS[dataset.dtype.str[1:]]))
     low, high = _limits(dataset, places)
     is_unsigned = text_of(attributes.get("_Unsigned", "")).lower() == "true"
     is_scaled = bool(maps) or "scale_factor" in attributes or "add_offset" in attributes

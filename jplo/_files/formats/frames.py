@@ -16,7 +16,7 @@ def are_alike(frames: list[Variable]) -> bool:
 
 
 def stacked(frames: list[Variable]) -> Variable:
-    """Frames that are alike, along a new first axis."""
+    """Frames of one shape, along a new first axis."""
     return frames[0]._replace(
         shape=(len(frames), *frames[0].shape),
         load=lambda: np.stack([frame.load() for frame in frames if frame.load]),

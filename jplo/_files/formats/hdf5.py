@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jplo._files.budget import Budget
 from jplo._files.formats.conventions import Place, as_described, text_of
 from jplo._files.formats.matlab import NUMERIC_CLASSES
 from jplo._files.opening import is_nameless
@@ -18,7 +19,7 @@ from jplo._files.parts import fields_of_pair
 from jplo._files.variable import Variable, or_unreadable
 from jplo._foundations.extras import import_extra
 
-_MOST_NAMES = 100_000
+_BYTES_OF_A_NAME = 10_000
 """Links can give a small file endlessly many."""
 
 
@@ -57,16 +58,25 @@ def _dataset_variable(dataset: Any, places: list[Place]) -> Variable:
     return variable._replace(peak_bytes=variable.peak_bytes + chunk)
 
 
-def _walk(group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Any, Place]]:
-    """Every name with its node, through soft and external links. A broken link has None."""
-    for name in group:
-        if name.startswith("#"):
-            continue
-        node = group.get(name)
-        if not hasattr(node, "keys") or "MATLAB_sparse" in node.attrs:
-            yield prefix + name, node, Place(group, name)
-        elif node not in above:
-            yield from _walk(node, f"{prefix}{name}/", (*above, node))
+def _members(group: Any) -> list[tuple[Any, Place, bool]]:
+    """Each link's node, its place, and whether it is a group. A broken link has None."""
+    links = [(group.get(name), Place(group, name)) for name in group if not name.startswith("#")]
+    return [(n, place, hasattr(n, "keys") and "MATLAB_sparse" not in n.attrs) for n, place in links]
+
+
+def _walk(root: Any, budget: Budget) -> Iterator[tuple[str, Any, Place]]:
+    """Every name with its node, through soft and external links. Each group is read only once."""
+    members, count = functools.cache(_members), itertools.count()
+
+    def below(group: Any, prefix: str, above: frozenset[Any]) -> Iterator[tuple[str, Any, Place]]:
+        for node, place, is_group in members(group):
+            budget.check("its names, through links that may loop,", _BYTES_OF_A_NAME * next(count))
+            if not is_group:
+                yield prefix + place.name, node, place
+            elif node not in above:
+                yield from below(node, f"{prefix}{place.name}/", above | {node})
+
+    return below(root, "", frozenset([root]))
 
 
 def _variable(node: Any, places: list[Place]) -> Variable:
@@ -79,14 +89,14 @@ def _variable(node: Any, places: list[Place]) -> Variable:
     return Variable.sparse(shape, nonzeros, functools.partial(_matlab_sparse, node))
 
 
-def hdf5_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
+def hdf5_variables(stream: BinaryIO, path: Path, budget: Budget) -> dict[str, Variable]:
     """Its datasets by their paths. All links to one dataset share one variable."""
     root = import_extra("h5py", "hdf5").File(stream if is_nameless(stream) else path, "r")
     with contextlib.suppress(ImportError):  # It only adds the compressions of fast detectors.
         import_extra("hdf5plugin", "hdf5")
-    links = list(itertools.islice(_walk(root, "", (root,)), _MOST_NAMES))
+    links = list(_walk(root, budget))
     places = collections.defaultdict(list)
-    for _, node, place in links:
+    for node, place in dict.fromkeys(link[1:] for link in links):
         places[node].append(place)
     by_node = {node: or_unreadable(_variable, node, own) for node, own in places.items()}
     return {name: by_node[node] for name, node, _ in links}

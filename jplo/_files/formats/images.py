@@ -5,6 +5,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jplo._files.budget import Budget
 from jplo._files.formats.frames import ORIENTATION, are_alike, grey, stacked, upright
 from jplo._files.opening import head_of
 from jplo._files.variable import Variable
@@ -20,24 +21,24 @@ def _counts(frame: Any) -> np.ndarray:
     return grey(colours)
 
 
-def picture_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
+def picture_variables(stream: BinaryIO, path: Path, _: Budget) -> dict[str, Variable]:
     """A PNG or BMP frame, or an animated PNG's stack. The stored numbers are taken as counts."""
-    head = head_of(stream, 26)
-    if head.startswith(b"\x89PNG") and head[24:25] == b"\x10" and head[25:] != b"\0":
-        raise ValueError("it has several channels of 16 bits, which would be cut to 8. Save one")
     picture = import_extra("PIL.Image", "images").open(stream, formats=("PNG", "BMP"))
+    depth, colour_type = head_of(stream, 26)[24:] if picture.format == "PNG" else (8, 0)
+    if depth == 16 and colour_type:
+        raise ValueError("it has several channels of 16 bits, which would be cut to 8. Save one")
+    # Pillow stretches a grey of 2 or 4 bits to 8.
+    stretch = 255 // (2**depth - 1) if depth in (2, 4) and not colour_type else 1
+    count = getattr(picture, "n_frames", 1)
+    shape = (count,) * (count > 1) + (picture.height, picture.width)
 
-    def frame(number: int) -> Variable:
-        def load() -> np.ndarray:
-            picture.seek(number)
-            return _counts(picture)
+    def load() -> np.ndarray:
+        frames = import_extra("PIL.ImageSequence", "images").Iterator(picture)
+        return np.reshape([_counts(frame) // stretch for frame in frames], shape)
 
-        return Variable.of((picture.height, picture.width), np.dtype(np.uint16), load)
-
-    frames = [frame(number) for number in range(getattr(picture, "n_frames", 1))]
+    whole = Variable.of(shape, np.dtype(np.uint16), load)
     exif = import_extra("PIL.Image", "images").Exif()
     exif.load(picture.info.get("exif", b""))
-    whole = stacked(frames) if len(frames) > 1 else frames[0]
     return {path.stem: upright(whole, exif.get(ORIENTATION, 1))}
 
 
@@ -56,7 +57,7 @@ def _fits_variable(unit: Any) -> Variable:
     return Variable.of(unit.shape, stored, load)._replace(marks_gaps=True)
 
 
-def fits_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
+def fits_variables(stream: BinaryIO, *_: object) -> dict[str, Variable]:
     """Each image, by the name of its extension. Those of one name and shape also form a stack."""
     by_name: dict[str, dict[int, Variable]] = {}
     units = import_extra("astropy.io.fits", "images").open(stream, memmap=False)

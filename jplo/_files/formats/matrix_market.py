@@ -5,10 +5,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jplo._files.budget import Budget
 from jplo._files.variable import Variable
 
 
-def matrix_market_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
+def matrix_market_variables(stream: BinaryIO, path: Path, _: Budget) -> dict[str, Variable]:
     """Its one matrix."""
     banner, line = stream.readline(1024).lower().split(), b"%"
     while line.startswith(b"%") or line.isspace():

@@ -9,6 +9,7 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
+from jplo._files.budget import Budget
 from jplo._files.variable import Variable
 
 
@@ -20,7 +21,7 @@ def _from_header(stream: IO[bytes], load: Callable[[], Any]) -> Variable:
     return Variable.of(shape, dtype, load)
 
 
-def npy_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
+def npy_variables(stream: BinaryIO, path: Path, _: Budget) -> dict[str, Variable]:
     """Its one array."""
 
     def load() -> np.ndarray:
@@ -30,7 +31,7 @@ def npy_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
     return {path.stem: _from_header(stream, load)}
 
 
-def npz_variables(stream: BinaryIO, path: Path) -> dict[str, Variable]:
+def npz_variables(stream: BinaryIO, path: Path, _: Budget) -> dict[str, Variable]:
     """Its arrays, or the one matrix that `scipy.sparse.save_npz` put there."""
     archive, variables = zipfile.ZipFile(stream), {}
 

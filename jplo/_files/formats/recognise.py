@@ -16,7 +16,7 @@ from jplo._files.formats.tiff import tiff_variables
 from jplo._files.opening import head_of
 from jplo._files.variable import Variable
 
-_SIGNATURES: dict[bytes, Callable[[BinaryIO, Path], dict[str, Variable]]] = {
+_SIGNATURES: dict[bytes, Callable[[BinaryIO, Path, Budget], dict[str, Variable]]] = {
     rb"\x93NUMPY": npy_variables,
     rb"PK(\x03\x04|\x05\x06)": npz_variables,
     rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n": hdf5_variables,
@@ -54,9 +54,9 @@ def variables_of(stream: BinaryIO, path: Path, budget: Budget) -> dict[str, Vari
         raise ValueError("it is empty")
     for signature, read in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
-            return read(stream, path)
+            return read(stream, path, budget)
     if path.suffix.lower() in (".h5", ".hdf5"):
-        return hdf5_variables(stream, path)
+        return hdf5_variables(stream, path, budget)
     # A table may begin with any word, such as PAR1, but it has no control characters.
     unsupported = _UNSUPPORTED_TEXT | (_UNSUPPORTED if _BINARY.search(head) else {})
     for magic, advice in unsupported.items():

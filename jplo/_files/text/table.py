@@ -94,7 +94,10 @@ def _ways(body: Body, preamble: Preamble, has_header: bool | None) -> Iterator[T
         skips = [1, 0] if is_likely else [0, 1]
     with_cells = [blank for blank in body.blanks if blank.has_cells]
     inside = [b for b in body.blanks if b.has_cells or 0 < b.row < len(body.values)]
-    kept = {len(blanks): blanks for blanks in (inside, with_cells, [])}
+    first = [b for b in body.blanks if b.row == 0 and not b.has_cells]
+    last = [b for b in body.blanks if b.row == len(body.values) and not b.has_cells]
+    outer = first + inside + last, inside + last, first + inside
+    kept = {len(blanks): sorted(blanks) for blanks in (*outer, inside, with_cells, [])}
     for count, skipped in itertools.product(sorted(kept), skips):
         headers = [names] if skipped and names else preamble.headers
         own = [f"line {body.line_of(0)} (a header)"] if skipped else []
