@@ -13,6 +13,7 @@ from jplo._cli.main import main
 from jplo._crystals import api, shelx
 from jplo._crystals.peaks import distances
 from jplo._crystals.reflections import read_crystal, reduced
+from jplo._plots.crystal import _bonds
 
 HEADS = {
     "P 1": "CELL 0.71 7 8 9 80 95 100\nLATT -1",
@@ -165,3 +166,63 @@ def test_a_measured_crystal(shared):
     crystal, found = read_crystal(path)[0], jplo.solve_crystal(path)
     assert found.success
     assert share_found(crystal.cell, ordered_atoms(path, crystal), found.peaks) >= 0.95
+
+
+def test_includes_dollars_and_remarks_after_a_continuation(tmp_path):
+    (tmp_path / "lattice.inc").write_text("LATT -1\n++symmetry.inc\n")
+    (tmp_path / "symmetry.inc").write_text("SYMM -X, 1/2+Y, -Z\n")
+    text = "CELL 0.71 10 10 = angles\n 10 90 99 90\n+lattice.inc\nSFAC $C H $O\nUNIT 40 90 10\n"
+    crystal = shelx.read_instructions(text, tmp_path)
+    assert (crystal.atoms, crystal.cell.beta) == (50, 99)
+    assert gemmi.find_spacegroup_by_ops(crystal.group).hm == "P 1 21 1"
+    with pytest.warns(UserWarning, match="restraints.dfx is included, but missing"):
+        shelx.read_instructions(text + "+restraints.dfx", tmp_path)
+    (tmp_path / "symmetry.inc").write_text("+lattice.inc")
+    with pytest.raises(ValueError, match="includes itself"):
+        shelx.read_instructions(text, tmp_path)
+
+
+@pytest.mark.parametrize("sigma", ["u", "sigma"])
+def test_a_cif_on_rhombohedral_axes_with_the_diffractometers_indices(tmp_path, sigma):
+    cell = [f"_cell_length_{n} 9" for n in "abc"]
+    cell += [f"_cell_angle_{n} 80" for n in ("alpha", "beta", "gamma")]
+    columns = "index_h", "index_k", "index_l", "intensity_net", f"intensity_{sigma}"
+    loop = ["loop_", *(f"_diffrn_refln_{column}" for column in columns), "1 2 3 40 5"]
+    matrix = np.array([[0, 1, 0], [0, 0, 1], [1, 1, 0]])
+    items = [
+        f"_diffrn_reflns_transf_matrix_{i + 1}{j + 1} {n}" for (i, j), n in np.ndenumerate(matrix)
+    ]
+    embedded = "_shelx_res_file\n;\nCELL 1 9 9 9 80 80 80\nHKLF 4 1 0 0 1 1 0 1 0 1 0\n;"
+    for extra in [embedded], items:
+        lines = "data_c", *cell, "_space_group_name_H-M_alt 'R -3'", *extra, *loop
+        (tmp_path / "c.cif").write_text("\n".join(lines))
+        crystal, rows = read_crystal(tmp_path / "c.cif")
+        np.testing.assert_array_equal(crystal.reindexing @ rows[0, :3], [1, 2, 3] @ matrix)
+    assert crystal.group == gemmi.SpaceGroup("R -3:R").operations() and rows[0, 4] == 5
+
+
+def test_a_res_file_keeps_to_its_columns_and_names_at_any_size():
+    crystal = shelx.read_instructions("CELL 1 9 9 9 80 80 80\nHKLF 4 1" + " -0.3333333" * 9)
+    peaks = np.random.default_rng(0).random((12_000, 3))
+    lines = (text := shelx.as_res(crystal, peaks, np.full(len(peaks), 1e5))).splitlines()
+    names = {line.split()[0] for line in lines if line.startswith("Q")}
+    assert max(map(len, lines)) <= 80 and len(names) == len(peaks) and max(map(len, names)) == 4
+    np.testing.assert_array_equal(shelx.read_instructions(text).reindexing, crystal.reindexing)
+
+
+def test_bonds_are_those_of_all_pairs():
+    cell, peaks = gemmi.UnitCell(7, 8, 9, 80, 95, 100), np.random.default_rng(0).random((60, 3))
+    gaps = distances(cell, peaks[:, None] - peaks)
+    found = sorted(_bonds(cell, peaks, np.ones(60)).T.tolist())
+    assert found == np.argwhere((gaps > 1) & (gaps < 1.9)).tolist() != []
+
+
+@pytest.mark.parametrize("res", ["C.RES", "c.Res"])
+def test_a_refined_model_is_refused_as_an_output_in_any_case(tmp_path, monkeypatch, res):
+    monkeypatch.chdir(tmp_path)
+    make(tmp_path, "P 1")
+    Path("c.hkl").rename("C.HKL"), Path("c.ins").rename("C.INS")
+    Path(res).write_text("a refined model")
+    Path("link.res").symlink_to(res)
+    assert [main(["crystal", "C.HKL", "-o", name]) for name in (res, "link.res")] == [2, 2]
+    assert Path(res).read_text() == "a refined model"

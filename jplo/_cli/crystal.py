@@ -12,7 +12,7 @@ from jplo._cli.process import (
 )
 from jplo._cli.terminal import say
 from jplo._crystals.api import solve_reflections
-from jplo._crystals.reflections import files_of, read_crystal, reduced
+from jplo._crystals.reflections import beside, files_of, read_crystal, reduced
 from jplo._crystals.writing import CRYSTAL_SUFFIXES, write_crystal
 from jplo._files.figures import check_figure, figure_of, save_figure
 from jplo._files.writing import check_destination
@@ -48,8 +48,8 @@ def run(options: argparse.Namespace) -> int:
     """Solve, write and report. The result is 1 if the crystal was not solved."""
     set_up_process(options)
     inputs = files_of(options.file)
-    # A refined name.res beside name.ins is no input, but must not be lost either.
-    kept = [*inputs, options.file.with_suffix(".res")]
+    # A refined name.res beside name.ins is no input, but other programs seek it by that name.
+    kept = [*inputs, *beside(options.file, ".res")]
     for path in options.out:
         check_destination(path, CRYSTAL_SUFFIXES, kept)
     check_figure(options.plot, kept)

@@ -30,6 +30,7 @@ _LEAST_CORRELATION = 0.5
 _LEAST_FIT = 0.5
 """The correlation of the data with the peaks' amplitudes. One huge peak has any symmetry."""
 _PEAKS_PER_ATOM = 1.25
+_MOST_PEAKS = 10_000
 _ATOMIC_RESOLUTION = 1.1
 
 
@@ -93,7 +94,7 @@ def _judged(data: Reflections, factors: np.ndarray, correlation: float) -> Cryst
     # Half sharpened: fully, the ripples about a heavy atom would outdo the light ones.
     density = synthesis(data.indices, _with_phases(data, factors) * data.falloff**0.25, shape)
     density /= density.std()
-    wanted = round(_PEAKS_PER_ATOM * crystal.atoms)
+    wanted = min(round(_PEAKS_PER_ATOM * crystal.atoms), _MOST_PEAKS)
     places, heights = maxima(density, wanted)
     found = orbits(crystal, places)
     peaks = np.concatenate(list(found.values()))

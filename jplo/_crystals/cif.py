@@ -1,6 +1,7 @@
 """A CIF's reflections and crystal, as SHELX's files would give them. It is imported late."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import gemmi
@@ -11,10 +12,11 @@ from jplo._crystals.shelx import CENTRINGS, Instructions, read_instructions, rea
 
 _REFLECTIONS = "_shelx_hkl_file", "_iucr_refine_reflections_details"
 _INSTRUCTIONS = "_shelx_res_file", "_iucr_refine_instructions_details"
-_LOOPS = {
-    "_refln_": ("F_squared_meas", "F_squared_sigma"),
-    "_diffrn_refln_": ("intensity_net", "intensity_u"),
-}
+_LOOPS = (
+    ("_refln_", "F_squared_meas", "F_squared_sigma"),
+    ("_diffrn_refln_", "intensity_net", "intensity_u"),
+    ("_diffrn_refln_", "intensity_net", "intensity_sigma"),
+)
 _CELL = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
 
 
@@ -25,18 +27,19 @@ def _text(block: Any, *tags: str) -> str:
 def _reflections(block: Any) -> np.ndarray | None:
     if text := _text(block, *_REFLECTIONS):
         return read_reflections(text)
-    for prefix, values in _LOOPS.items():
+    for prefix, *values in _LOOPS:
         if table := block.find(prefix, ["index_h", "index_k", "index_l", *values]):
             rows = np.array([[cif.as_number(word) for word in row] for row in table])
             return rows[np.isfinite(rows).all(1)]
     return None
 
 
-def _symmetry(block: Any) -> list[str]:
+def _symmetry(block: Any, cell: list[float]) -> list[str]:
     lists = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
     listed = [cif.as_string(text) for tag in lists for text in block.find_values(tag)]
     name = _text(block, "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
-    named: Any = gemmi.find_spacegroup_by_name(name) if name else None
+    # The angles tell rhombohedral axes from hexagonal ones.
+    named: Any = gemmi.find_spacegroup_by_name(name, cell[3], cell[5]) if name else None
     if not listed and named is None:
         raise ValueError("it gives no space group")
     group = gemmi.GroupOps([gemmi.Op(text) for text in listed]) if listed else named.operations()
@@ -52,7 +55,7 @@ def _as_instructions(block: Any) -> str:
     """For a CIF that embeds none."""
     cell = [cif.as_number(block.find_value(f"_cell_{name}") or "?") for name in _CELL]
     wavelength = cif.as_number(_text(block, "_diffrn_radiation_wavelength") or "?", 0.71073)
-    lines = [f"CELL {wavelength} {' '.join(map(str, cell))}", *_symmetry(block)]
+    lines = [f"CELL {wavelength} {' '.join(map(str, cell))}", *_symmetry(block, cell)]
     formula = re.findall(r"([A-Z][a-z]?)([\d.]*)", _text(block, "_chemical_formula_sum"))
     units = cif.as_number(_text(block, "_cell_formula_units_Z") or "?", 0)
     names, counts = zip(*formula or [("C", "0")], strict=True)
@@ -60,7 +63,7 @@ def _as_instructions(block: Any) -> str:
     return "\n".join([*lines, f"SFAC {' '.join(names)}", f"UNIT {' '.join(totals)}"])
 
 
-def read_cif(text: str) -> tuple[Instructions, np.ndarray]:
+def read_cif(text: str, folder: Path) -> tuple[Instructions, np.ndarray]:
     """The crystal and the reflections of the one block that has any."""
     blocks = cif.read_string(text)
     found = [(block, rows) for block in blocks if (rows := _reflections(block)) is not None]
@@ -72,9 +75,22 @@ def read_cif(text: str) -> tuple[Instructions, np.ndarray]:
     ((block, rows),) = found
     embedded = _text(block, *_INSTRUCTIONS)
     instructions = read_instructions(
-        embedded if "CELL" in embedded.upper() else _as_instructions(block)
+        embedded if "CELL" in embedded.upper() else _as_instructions(block), folder
     )
     if _text(block, *_REFLECTIONS):
         return instructions, rows
-    # A loop holds intensities, in the indices of the cell.
-    return instructions._replace(holds_amplitudes=False, reindexing=np.eye(3)), rows
+    return instructions._replace(
+        holds_amplitudes=False, reindexing=_of_loop(block, instructions)
+    ), rows
+
+
+def _of_loop(block: Any, instructions: Instructions) -> np.ndarray:
+    """The matrix that takes a loop's indices to the cell's. Only the diffractometer's need one."""
+    if block.find(_LOOPS[0][0], list(_LOOPS[0][1:])):
+        return np.eye(3)
+    # The CIF's matrix multiplies a row of indices, and SHELX's a column.
+    tags = (f"_diffrn_reflns_transf_matrix_{row}{column}" for column in "123" for row in "123")
+    matrix = np.reshape([cif.as_number(_text(block, tag) or "?") for tag in tags], (3, 3))
+    if np.isnan(matrix).any() != np.isnan(matrix).all():
+        raise ValueError("its _diffrn_reflns_transf_matrix lacks some of its nine numbers")
+    return instructions.reindexing if np.isnan(matrix).all() else matrix

@@ -14,7 +14,8 @@ _FINEST = 0.8
 """In Å. Finer data cost time, and are seldom needed to find atoms."""
 _SHELLS = 20
 _LEAST_IN_A_SHELL = 10
-_LARGEST_GRID = 2**25
+_LARGEST_CELL = 750_000
+"""In Å³, the product of its edges, which sets the size of every grid."""
 
 
 class Reflections(NamedTuple):
@@ -30,23 +31,26 @@ class Reflections(NamedTuple):
     """In Å."""
 
 
+def beside(path: Path, suffix: str) -> list[Path]:
+    """The files of the same name but for this suffix, in any case. The likest comes first."""
+    wanted = path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
+    found = [p for p in path.parent.iterdir() if p.name.lower() == wanted.name.lower()]
+    return sorted(found, key=lambda p: (p != path, p.stem != path.stem, p != wanted))
+
+
 def files_of(path: Path) -> list[Path]:
     """A CIF, or the reflections and the instructions, from the name of either."""
     path.stat()
-    if path.suffix.lower() == ".cif":
+    if (suffix := path.suffix.lower()) == ".cif":
         return [path]
-    if path.suffix.lower() not in (".hkl", ".ins", ".res"):
+    if suffix not in (".hkl", ".ins", ".res"):
         raise ValueError(f"{path} must be an .hkl, .ins, .res or .cif file.")
-
-    def beside(*suffixes: str) -> Path:
-        names = [path.with_suffix(case) for one in suffixes for case in (one, one.upper())]
-        for name in [path] * (path.suffix.lower() in suffixes) + names:
-            if name.is_file():
-                return name
-        wanted = " or ".join(path.stem + one for one in suffixes)
-        raise ValueError(f"{path} needs {wanted} beside it.")
-
-    return [beside(".hkl"), beside(".ins", ".res")]
+    others = (".ins", ".res") if suffix == ".hkl" else (".hkl",)
+    if not (found := [name for one in others for name in beside(path, one)]):
+        raise ValueError(
+            f"{path} needs {' or '.join(path.stem + one for one in others)} beside it."
+        )
+    return [path, found[0]] if suffix == ".hkl" else [found[0], path]
 
 
 @contextlib.contextmanager
@@ -93,8 +97,10 @@ def merged(crystal: Instructions, rows: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def reduced(crystal: Instructions, rows: np.ndarray) -> Reflections:
     """From h, k, l, the value and its σ in each row."""
-    if crystal.cell.volume * (3 / _FINEST) ** 3 > _LARGEST_GRID:
-        raise ValueError(f"A cell of {crystal.cell.volume:,.0f} Å³ is too large for this method.")
+    if (size := np.prod(crystal.cell.parameters[:3])) > _LARGEST_CELL:
+        raise ValueError(
+            f"The cell is too large: a·b·c is {size:,.0f} Å³, and the most is {_LARGEST_CELL:,}."
+        )
     indices, intensities = merged(crystal, rows)
     is_on_lattice = ~(indices @ np.array(crystal.group.cen_ops).T % 24).any(1)
     indices, intensities = indices[is_on_lattice], intensities[is_on_lattice]
@@ -122,8 +128,8 @@ def read_crystal(path: Path) -> tuple[Instructions, np.ndarray]:
         from jplo._crystals.cif import read_cif
 
         with _text_of(first) as text:
-            return read_cif(text)
+            return read_cif(text, first.parent)
     with _text_of(second[0]) as text:
-        crystal = read_instructions(text)
+        crystal = read_instructions(text, first.parent)
     with _text_of(first) as text:
         return crystal, read_reflections(text)

@@ -2,7 +2,10 @@
 
 import math
 import re
+import textwrap
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,7 @@ CENTRINGS = "PIRFABC"
 _DESCRIBING = ("CELL", "ZERR", "LATT", "SYMM", "SFAC", "UNIT")
 _OTHER_FORMATS = {1: "condensed data", 2: "Laue data", 5: "a twin's overlapping reflections"}
 _COLUMNS = (0, 4), (4, 8), (8, 12), (12, 20), (20, 28)
+_MOST_LINES = 200_000
 _VOLUME_OF_AN_ATOM = (7.0, 18.0, 40.0)
 """In Å³, hydrogen apart: the least that is believed of a formula, the usual, and the most."""
 
@@ -33,20 +37,38 @@ class Instructions(NamedTuple):
     """Those that were read, with HKLF last."""
 
 
-def _statements(text: str) -> list[tuple[str, str]]:
+def _lines(text: str, folder: Path, including: tuple[Path, ...] = ()) -> Iterator[str]:
+    """With each `+name` replaced by the lines of that file."""
+    for line in text.splitlines():
+        path = folder / line.partition("!")[0].lstrip("+").strip() if line[:1] == "+" else None
+        if path is None:
+            yield line
+        elif path.resolve() in including:
+            raise ValueError(f"{path} includes itself")
+        elif path.is_file():
+            own = path.read_text(encoding="utf-8-sig", errors="replace")
+            yield from _lines(own, folder, (*including, path.resolve()))
+        else:  # Most often it holds restraints, which play no part.
+            warnings.warn(f"{path} is included, but missing. It was left out.", stacklevel=2)
+
+
+def _statements(lines: Iterator[str]) -> list[tuple[str, str]]:
     """Each instruction's name and the rest of it, up to HKLF or END."""
     found: list[tuple[str, str]] = []
     continues = False
-    for line in text.splitlines():
-        line = line.partition("!")[0].rstrip()
+    for number, whole in enumerate(lines):
+        if number > _MOST_LINES:
+            raise ValueError(f"with what it includes, it has more than {_MOST_LINES:,} lines")
+        line, mark, _ = whole.partition("!")[0].partition("=")
         if continues:
-            found[-1] = found[-1][0], f"{found[-1][1]} {line.removesuffix('=')}"
+            found[-1] = found[-1][0], f"{found[-1][1]} {line}"
         elif line[:1].strip():  # A line that begins with a space is a comment.
             if found and found[-1][0] in ("HKLF", "END"):
                 break
-            name, *rest = line.removesuffix("=").split(None, 1) or [""]
+            name, *rest = line.split(None, 1)
             found.append((name.upper(), "".join(rest)))
-        continues = line.endswith("=") and bool(found) and found[-1][0] not in ("REM", "TITL")
+        is_remark = not continues and (not line[:1].strip() or found[-1][0] in ("REM", "TITL"))
+        continues = bool(mark) and not is_remark
     return found
 
 
@@ -90,16 +112,17 @@ def _group(lattice: str, operations: list[str]) -> Any:
 
 def _count_atoms(elements: list[str], units: str, volume: float) -> int:
     # A long SFAC gives the numbers of a scattering factor after its element.
-    names = [word for text in elements for word in text.split() if word[0].isalpha()]
+    names = [word for text in elements for word in text.replace("$", "").split()]
+    names = [name for name in names if name[0].isalpha()]
     counts = zip(names, _numbers("UNIT", units), strict=False)
     count = sum(n for name, n in counts if name.upper() not in ("H", "D"))
     least, usual, most = _VOLUME_OF_AN_ATOM
     return max(round(count if least * count <= volume <= most * count else volume / usual), 1)
 
 
-def read_instructions(text: str) -> Instructions:
-    """The crystal that the text of an .ins or .res file describes."""
-    statements = _statements(text)
+def read_instructions(text: str, folder: Path = Path()) -> Instructions:
+    """The crystal that an .ins or .res file describes. What it includes is sought in `folder`."""
+    statements = _statements(_lines(text, folder))
     last = dict(statements)
     if "CELL" not in last:
         raise ValueError("it has no CELL instruction")
@@ -152,13 +175,18 @@ def read_reflections(text: str) -> np.ndarray:
     return np.array(rows)
 
 
+def _name_of_peak(number: int) -> str:
+    """Q1 to Q999, and then QA00, QA01 and so on in base 36, since a name has four characters."""
+    return f"Q{number if number < 1000 else np.base_repr(number - 1000 + 10 * 36**2, 36)}"
+
+
 def as_res(instructions: Instructions, peaks: np.ndarray, heights: np.ndarray) -> str:
     """An .res file with these peaks in place of atoms."""
     *head, last = instructions.lines
     sites = [
-        f"Q{number:<4} 1 {x:10.6f}{y:10.6f}{z:10.6f}  11.00000  0.05 {height:8.2f}"
+        f"{_name_of_peak(number):5} 1 {x:10.6f}{y:10.6f}{z:10.6f}  11.00000  0.05 {height:8.2f}"
         for number, ((x, y, z), height) in enumerate(zip(peaks, heights, strict=True), 1)
     ]
     # SHELX reads 80 columns, and goes on after "=".
-    wrapped = (" =\n ".join(re.findall(r"\S.{0,75}(?!\S)", line)) for line in head)
-    return "\n".join(["TITL peaks found by jplo", *wrapped, *sites, last, "END", ""])
+    wrapped = (textwrap.wrap(line, 76, break_on_hyphens=False) for line in (*head, *sites, last))
+    return "\n".join(["TITL peaks found by jplo", *map(" =\n ".join, wrapped), "END", ""])
