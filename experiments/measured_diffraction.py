@@ -13,8 +13,9 @@ from experiments import textbook
 from experiments.atoms import ordered_atoms, share_found, shuffled_in_shells
 from experiments.common import SEED, outside, panels, publish, run_parts, save, timed
 from experiments.shapes import Pattern, likeness, simulated
-from jplo._crystals.api import on_grid, solve_reflections
+from jplo._crystals.api import solve_reflections
 from jplo._crystals.reflections import read_crystal, reduced
+from jplo._crystals.search import on_grid
 from jplo._plots.crystal import draw_peaks
 
 KEYS = [jax.random.key(seed) for seed in range(2040, 2050)]

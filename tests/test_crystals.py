@@ -27,7 +27,7 @@ def copies(group, sites):
     return np.array([op.apply_to_xyz(list(site)) for site in sites for op in group.operations()])
 
 
-def make(folder, name, head=None, seed=0):
+def make(folder, name, head=None, seed=0, resolution=0.82):
     """Writes name.ins and name.hkl, with half of the sphere; returns the cell and all atoms."""
     rng, head, group = np.random.default_rng(seed), head or HEADS[name], gemmi.SpaceGroup(name)
     cell, sites = gemmi.UnitCell(*map(float, head.split()[2:8])), []
@@ -37,7 +37,7 @@ def make(folder, name, head=None, seed=0):
             sites = tried
     reach = (range(-int(n / 0.8), int(n / 0.8) + 1) for n in cell.parameters[:3])
     hkl = np.array([h for h in itertools.product(*reach) if h > (0, 0, 0)], np.int32)
-    hkl = hkl[cell.calculate_d_array(hkl) > 0.82]
+    hkl = hkl[cell.calculate_d_array(hkl) > resolution]
     points = abs(np.exp(2j * np.pi * hkl @ atoms.T).sum(1)) ** 2
     light = 20 * points * np.exp(-2.5 * cell.calculate_1_d2_array(hkl))
     sigmas = 1 + 0.03 * light
@@ -126,7 +126,8 @@ def test_a_cif_gives_what_its_shelx_files_do(tmp_path):
         ("CELL", "REM", "no CELL"),
         ("7 8 9", "7 8", "numbers of 'CELL"),
         ("80 95 100", "170 95 10", "is no cell"),
-        ("7 8 9", "1.5 1.5 1.5", "Only .* reflections"),
+        ("7 8 9", "1.5 1.5 1.5", "is no cell"),
+        ("HKLF 4", "HKLF 4 1 9 0 0 0 9 0 0 0 9", "Only .* reflections"),
         ("7 8 9", "700 800 900", "too large"),
         ("LATT -1", "LATT 9", "LATT must be"),
         ("LATT -1", "SYMM X+Y,Y,Z", "no space group"),
@@ -226,3 +227,31 @@ def test_a_refined_model_is_refused_as_an_output_in_any_case(tmp_path, monkeypat
     Path("link.res").symlink_to(res)
     assert [main(["crystal", "C.HKL", "-o", name]) for name in (res, "link.res")] == [2, 2]
     assert Path(res).read_text() == "a refined model"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["P 41", "C 1 2/c 1"])
+def test_data_that_end_at_one_angstrom(tmp_path, name):
+    cell, atoms = make(tmp_path, name, resolution=1.0)
+    found = jplo.solve_crystal(tmp_path / "c.hkl")
+    assert found.success and share_found(cell, atoms, found.peaks) >= 0.9
+    assert 0 < found.expected_error < 1 and len(tuple(found)) == 5
+
+
+def test_a_tiny_cell_with_one_heavy_atom(tmp_path):
+    """SrTiO₃, whose few distinct reflections must not be evened out."""
+    atoms = np.array([[0, 0, 0], [1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2
+    hkl = np.array([h for h in itertools.product(range(8), repeat=3) if 0 < np.dot(h, h) < 60])
+    light = abs(np.exp(2j * np.pi * hkl @ atoms.T) @ [38, 22, 8, 8, 8]) ** 2
+    light *= np.exp(-0.05 * (hkl**2).sum(1))
+    rows = (
+        "".join(f"{n:4}" for n in h) + f"{i:8.2f}    1.00" for h, i in zip(hkl, light, strict=True)
+    )
+    (tmp_path / "c.hkl").write_text("\n".join(rows))
+    head = "CELL 0.71 3.9 3.9 3.9 90 90 90\nSYMM Z,X,Y\nSYMM -Y,X,Z\nSFAC Sr Ti O\nUNIT 1 1 3"
+    (tmp_path / "c.ins").write_text(head)
+    found = jplo.solve_crystal(tmp_path / "c.hkl")
+    assert (
+        found.success
+        and share_found(gemmi.UnitCell(*[3.9] * 3, 90, 90, 90), atoms, found.peaks) == 1
+    )

@@ -62,6 +62,7 @@ def run(options: argparse.Namespace) -> int:
     say(
         f"status      {found.message}\n"
         f"peaks       {len(found.peaks)} in the cell, for about {crystal.atoms} atoms\n"
+        f"error       {found.expected_error:.2g} (expected, relative to the map)\n"
         f"read        {len(rows):,} reflections, used to {data.resolution:.2f} Å, "
         f"from {' and '.join(map(str, inputs))}"
     )

@@ -1,40 +1,42 @@
 """`solve_crystal`."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 from jax import Array
 
 from jplo._crystals.peaks import maxima, orbits
 from jplo._crystals.reflections import Reflections, read_crystal, reduced
+from jplo._crystals.search import starts
 from jplo._crystals.symmetry import agreement, grid_of, symmetrised, synthesis
 from jplo._foundations.extras import import_extra
-from jplo._imaging.alone import search_alone
 from jplo._imaging.projections import Projections
-from jplo._operators.fourier import Fourier
-from jplo._solve.inputs.arguments import gather
 from jplo._solve.inputs.seed import Seed
 
-_SPACING = 0.4
 _MAP_SPACING = 0.25
-"""In Å: of the grid that is solved on, and of the map."""
-_PIXELS_PER_ATOM = 8
-_EFFORTS = (0.05, 0.1, 0.25, 0.5)
-"""Of the starts in turn. Most crystals are solved within a few hundred steps."""
+"""In Å."""
 _LEAST_CORRELATION = 0.5
 """Of a map with each of its images, or with another start's. Wrong maps stay below 0.3."""
 _LEAST_FIT = 0.5
 """The correlation of the data with the peaks' amplitudes. One huge peak has any symmetry."""
+_LEAST_SPREAD = 0.02
+"""A variance that both are taken to share. That of many atoms is ten times as large."""
 _PEAKS_PER_ATOM = 1.25
 _MOST_PEAKS = 10_000
 _ATOMIC_RESOLUTION = 1.1
 
 
-class Crystal(NamedTuple):
+class _Fields(NamedTuple):
+    peaks: np.ndarray
+    heights: np.ndarray
+    density: np.ndarray
+    success: bool
+    message: str
+
+
+class Crystal(_Fields):
     """What `solve_crystal` found, at an origin of the space group.
 
     Attributes:
@@ -45,36 +47,11 @@ class Crystal(NamedTuple):
         success: whether the map shows the space group, which the search did not use; or in P1,
             whether two starts gave the same map.
         message: what was found.
+        expected_error: the relative error of the map, from how far it differs from those others.
+            It is infinite without `success`, and is left out when a `Crystal` is unpacked.
     """
 
-    peaks: np.ndarray
-    heights: np.ndarray
-    density: np.ndarray
-    success: bool
-    message: str
-
-
-def on_grid(data: Reflections) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-    """The intensities on the grid of the reduced primitive cell, their weights and their places."""
-    gemmi, crystal = import_extra("gemmi", "crystals"), data.crystal
-    primitive = gemmi.GruberVector(crystal.cell, crystal.group.find_centering(), True)
-    primitive.niggli_reduce()
-    indices = data.indices @ np.array(primitive.change_of_basis.rot) // gemmi.Op.DEN
-    shape = grid_of(np.array(primitive.get_cell().parameters[:3]), indices, _SPACING)
-    places, (b, weights) = tuple(indices.T), np.zeros((2, *shape), np.float32)
-    b[places], weights[places] = data.normalised, 1
-    return b, weights, places
-
-
-def _starts(data: Reflections, seed: Seed, effort: float | Array) -> Iterator[np.ndarray]:
-    """The normalised structure factors of each start. They are solved with no symmetry."""
-    (b, weights, places), crystal = on_grid(data), data.crystal
-    k = _PIXELS_PER_ATOM * crystal.atoms // len(crystal.group.cen_ops)
-    given = gather(Fourier(b.shape), b, max(k, 1), weights=weights, nonnegative=True)
-    for number, share in enumerate(_EFFORTS):
-        own = Seed(np.asarray(seed.words) + np.uint32(number << 16), seed.generator)
-        x = search_alone(given, Projections(effort=share * effort), own)
-        yield _with_phases(data, scipy.fft.ifftn(np.reshape(x, b.shape))[places])
+    expected_error: float = np.inf
 
 
 def _with_phases(data: Reflections, factors: np.ndarray) -> np.ndarray:
@@ -85,7 +62,10 @@ def _fit_of(data: Reflections, peaks: np.ndarray, heights: np.ndarray) -> float:
     """The correlation of the measured amplitudes with those of point atoms at the peaks."""
     sample = slice(None, None, max(len(data.indices) // 2000, 1))
     waves = np.exp(2j * np.pi * (data.indices[sample] @ peaks.T).astype(np.float32))
-    return np.corrcoef(abs(waves @ heights), abs(_with_phases(data, np.ones(1)))[sample])[0, 1]
+    measured = abs(_with_phases(data, np.ones(1)))[sample]
+    # Amplitudes that are all alike, as those of one heavy atom are, have nothing to correlate.
+    moments = np.cov(abs(waves @ heights) / np.linalg.norm(heights), measured) + _LEAST_SPREAD
+    return moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1])
 
 
 def _judged(data: Reflections, factors: np.ndarray, correlation: float) -> Crystal:
@@ -101,7 +81,10 @@ def _judged(data: Reflections, factors: np.ndarray, correlation: float) -> Cryst
     heights = np.repeat(heights[list(found)], [len(copies) for copies in found.values()])
     fit = _fit_of(data, peaks[: crystal.atoms], heights[: crystal.atoms])
     success = bool(correlation >= _LEAST_CORRELATION and fit >= _LEAST_FIT)
-    return Crystal(peaks, heights, density, success, _message(data, correlation, fit, success))
+    result = Crystal(peaks, heights, density, success, _message(data, correlation, fit, success))
+    # Two maps whose errors are independent correlate by 1 / (1 + error²).
+    result.expected_error = float(abs(1 / correlation - 1) ** 0.5 if success else np.inf)
+    return result
 
 
 def _message(data: Reflections, correlation: float, fit: float, success: bool) -> str:
@@ -126,7 +109,8 @@ def solve_reflections(data: Reflections, key: Array | None, effort: float) -> Cr
     """The first start that passes, or else the one that came nearest."""
     earlier: list[np.ndarray] = []
     tried: list[tuple[float, Crystal]] = []
-    for factors in _starts(data, Seed.of(key), Projections(effort=effort).effort):
+    for found in starts(data, Seed.of(key), Projections(effort=effort).effort):
+        factors = _with_phases(data, found)
         if len(data.crystal.group.sym_ops) > 1:
             factors, correlation = symmetrised(data, factors)
         else:

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from jplo._crystals.shelx import Instructions, read_instructions, read_reflections
 from jplo._foundations.extras import import_extra
 
 _FINEST = 0.8
 """In Å. Finer data cost time, and are seldom needed to find atoms."""
+_AMPLE_REFLECTIONS = 1000
+"""Finer data are used too, as far as a tiny cell needs them to have so many."""
 _SHELLS = 20
 _LEAST_IN_A_SHELL = 10
 _LARGEST_CELL = 750_000
@@ -80,7 +83,9 @@ def merged(crystal: Instructions, rows: np.ndarray) -> tuple[np.ndarray, np.ndar
     # A matrix that makes the cell smaller leaves some reflections between its own.
     is_kept = (abs(indices - indices.round()) < 0.01).all(1) & indices.round().any(1)
     indices = indices.round().astype(np.int32)
-    is_kept &= crystal.cell.calculate_d_array(indices) >= _FINEST
+    volume = crystal.cell.volume / len(crystal.group.cen_ops)
+    finest = min(_FINEST, (4 / 3 * np.pi * volume / _AMPLE_REFLECTIONS) ** (1 / 3))
+    is_kept &= crystal.cell.calculate_d_array(indices) >= finest
     indices, values, sigmas = indices[is_kept], values[is_kept], sigmas[is_kept]
     least = np.quantile(sigmas[sigmas > 0], 0.01) if sigmas.any() else 1
     weights = np.maximum(sigmas, least) ** -2.0
@@ -105,18 +110,22 @@ def reduced(crystal: Instructions, rows: np.ndarray) -> Reflections:
     is_on_lattice = ~(indices @ np.array(crystal.group.cen_ops).T % 24).any(1)
     indices, intensities = indices[is_on_lattice], intensities[is_on_lattice]
     is_present = ~crystal.group.systematic_absences(indices)
-    if is_present.sum() < _SHELLS * _LEAST_IN_A_SHELL or not intensities[is_present].mean() > 0:
+    if is_present.sum() < 2 * _LEAST_IN_A_SHELL or not intensities[is_present].mean() > 0:
         raise ValueError(
             f"Only {(is_present & (intensities > 0)).sum()} reflections, with their equivalents, "
-            f"are positive and within {_FINEST} Å. Check that the cell belongs to these data."
+            "are positive and within reach. Check that the cell belongs to these data."
         )
     squares = crystal.cell.calculate_1_d2_array(indices)
     order = np.flatnonzero(is_present)[np.argsort(squares[is_present], kind="stable")]
-    shells = np.array_split(order, _SHELLS)
+    # A shell of few distinct reflections would even out the very differences that show the atoms.
+    distinct = len(np.unique(np.c_[squares, intensities].astype(np.float32)[order], axis=0))
+    shells = np.array_split(order, np.clip(distinct // _LEAST_IN_A_SHELL, 2, _SHELLS))
     # Where only noise is left, the mean may be zero, and its size is that of the scatter.
     means = [max(intensities[s].mean(), abs(intensities[s]).mean() / 2) for s in shells]
-    falloff = np.interp(squares, [squares[s].mean() for s in shells], means)
-    normalised = is_present * intensities / np.where(falloff > 0, falloff, 1)
+    middles, first = np.unique([squares[s].mean() for s in shells], return_index=True)
+    logarithms = np.log(np.maximum(means, 1e-9 * max(means)))
+    falloff = np.exp(make_interp_spline(middles, logarithms[first], 1)(squares))
+    normalised = is_present * intensities / falloff
     return Reflections(crystal, indices, normalised, falloff, squares.max() ** -0.5)
 
 

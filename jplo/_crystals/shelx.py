@@ -17,6 +17,8 @@ CENTRINGS = "PIRFABC"
 _DESCRIBING = ("CELL", "ZERR", "LATT", "SYMM", "SFAC", "UNIT")
 _OTHER_FORMATS = {1: "condensed data", 2: "Laue data", 5: "a twin's overlapping reflections"}
 _COLUMNS = (0, 4), (4, 8), (8, 12), (12, 20), (20, 28)
+_LEAST_CELL = 5
+"""In Å³. That of iron, with one atom, has 12."""
 _MOST_LINES = 200_000
 _VOLUME_OF_AN_ATOM = (7.0, 18.0, 40.0)
 """In Å³, hydrogen apart: the least that is believed of a formula, the usual, and the most."""
@@ -85,7 +87,7 @@ def _numbers(name: str, text: str, *counts: int) -> list[float]:
 def _cell(text: str) -> Any:
     sizes = _numbers("CELL", text, 7)[1:]
     cell = import_extra("gemmi", "crystals").UnitCell(*sizes) if min(sizes) > 0 else None
-    if cell is None or max(sizes[3:]) >= 180 or not cell.volume > 1:
+    if cell is None or max(sizes[3:]) >= 180 or not cell.volume > _LEAST_CELL:
         raise ValueError(f"'CELL {text.strip()}' is no cell: give λ, a, b, c, α, β and γ")
     return cell
 

@@ -36,11 +36,13 @@ class Frame:
     is_diagonal: Array
     """Whether that product is diagonal, so that `back` is right."""
     is_complex: bool = static()
+    kept: Any = None
+    """The share of each row that does not count which a step keeps. By default all of it."""
 
     def toward_data(self, z: Array) -> Array:
         """z, with the measured amplitudes in the rows that count."""
         factor = self.amplitudes * lax.rsqrt(abs2(z) + TINY)
-        return times_real(z, jnp.where(self.used, factor, 1))
+        return times_real(z, jnp.where(self.used, factor, 1 if self.kept is None else self.kept))
 
     def forward(self, x: Array) -> Array:
         """A x, along the last axis."""
