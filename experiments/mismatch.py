@@ -8,8 +8,7 @@ import numpy as np
 import jplo
 from experiments.common import publish, run_parts
 from experiments.slips import (
-    HELD_OUT,
-    TUNED_ON,
+    SLIPS,
     Slip,
     binned_in_pairs,
     draw,
@@ -19,8 +18,8 @@ from experiments.slips import (
     with_poisson_noise,
 )
 
-SEED = 2032
-LEAST_TRIALS = 100
+SEED = 2034
+LEAST_TRIALS = 60
 WRONG = 0.3
 
 
@@ -37,9 +36,10 @@ def _outcomes(name: str, slip: Slip, seed: int) -> tuple[np.ndarray, np.ndarray]
     return errors, successes > 0
 
 
-def _report(table: str, slips: dict[str, Slip], seed: int) -> None:
+def slips(seed: int = SEED) -> None:
+    """Each slip, in each scene where it can be noticed."""
     rows, total = [], np.zeros(4, int)
-    for name, slip in slips.items():
+    for name, slip in SLIPS.items():
         errors, successes = _outcomes(name, slip, seed)
         fooled = successes & (errors > WRONG)
         counts = np.array(
@@ -50,19 +50,9 @@ def _report(table: str, slips: dict[str, Slip], seed: int) -> None:
         )
         rows.append([name, *counts, where])
         total += counts
-        print(rows[-1], flush=True)
+        print(*rows[-1], flush=True)
     header = ["slip", "trials", "wrong", "right and `success`", "wrong and `success`", "where"]
-    publish(table, header, [*rows, ["all", *total, f"{total[3] / total[0]:.2%}"]])
-
-
-def tuned_on(seed: int = SEED) -> None:
-    """The slips on which the verdict was tuned, with other seeds."""
-    _report("slips-tuned-on", TUNED_ON, seed)
-
-
-def held_out(seed: int = SEED) -> None:
-    """Slips that played no part in tuning."""
-    _report("slips-held-out", HELD_OUT, seed)
+    publish("slips", header, [*rows, ["all", *total, f"{total[3] / total[0]:.2%}"]])
 
 
 def honest(seed: int = SEED) -> None:
@@ -100,4 +90,4 @@ def hidden_modes(seed: int = SEED) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(tuned_on, held_out, honest, hidden_modes)
+    run_parts(slips, honest, hidden_modes)

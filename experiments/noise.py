@@ -11,6 +11,8 @@ from scipy.optimize import least_squares
 import jplo
 from experiments.common import FIELDS, KEY, draw_many, panels, publish, run_parts, save
 
+TRUST_KEY = jax.random.key(2034)
+
 
 def _fit_on_true_support(A: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
     """The error of least squares that knows the support, and starts at the truth."""
@@ -71,7 +73,7 @@ def _solve_cells(
     noise: str = "Gaussian",
 ) -> tuple[np.ndarray, np.ndarray]:
     """The error and `success` of `solve_batch` on trial i, with m[i] rows and k[i] nonzeros."""
-    trials = jax.vmap(lambda i, k: jplo.draw_trial(KEY, 50, 100, k, snr, i, field))(
+    trials = jax.vmap(lambda i, k: jplo.draw_trial(TRUST_KEY, 50, 100, k, snr, i, field))(
         np.arange(len(m)), k
     )
     A = trials.A.astype(np.result_type(dtype, 1j if field == "complex" else 1.0))
@@ -80,7 +82,10 @@ def _solve_cells(
     if noise == "Poisson":
         b = weights * abs(np.einsum("nmd,nd->nm", A, trials.x)) ** 2
         photons = 10 ** (snr / 10) * b.sum(1, keepdims=True) / (b**2).sum(1, keepdims=True)
-        b = np.random.default_rng(jax.random.key_data(KEY).tolist()).poisson(photons * b) / photons
+        b = (
+            np.random.default_rng(jax.random.key_data(TRUST_KEY).tolist()).poisson(photons * b)
+            / photons
+        )
     found = jplo.solve_batch(A, b.astype(dtype), k if tell_k else None, weights=weights)
     return np.asarray(jplo.relative_error(found.x, trials.x)), np.asarray(found.success)
 

@@ -49,19 +49,22 @@ def authors() -> None:
             cell = row["method"].split("_")[0], row["complex"] == "1", int(row["m"])
             theirs[cell].append(float(row["error"]))
 
-    def compare(cell: tuple[str, bool, int]) -> list[Any]:
-        (name, is_complex, m), count = cell, len(theirs[cell])
-        A, b, x = authors_problems(m, is_complex, count)
+    def wins_in(cell: tuple[str, bool, int]) -> np.ndarray:
+        name, is_complex, m = cell
+        A, b, x = authors_problems(m, is_complex, len(theirs[cell]))
         answers = [jplo.history(*one, 8, name, rows=1).x[0] for one in zip(A, b, strict=True)]
         errors = np.array([jplo.relative_error(np.array(answers), x), theirs[cell]])
-        wins = errors < (1e-2 if name == "hwf" else 1e-3)
+        return errors < (1e-2 if name == "hwf" else 1e-3)
+
+    def compare(kind: tuple[str, bool]) -> list[Any]:
+        wins = np.hstack([wins_in(cell) for cell in theirs if cell[:2] == kind])
         p = fisher_exact([[won.sum(), (~won).sum()] for won in wins]).pvalue
-        counts = count, *wins.sum(1), (wins[0] == wins[1]).sum()
-        return [f"`{name}`", FIELDS[is_complex], m, *counts, f"{p:.2f}"]
+        counts = wins.shape[1], *wins.sum(1), (wins[0] == wins[1]).sum()
+        return [f"`{kind[0]}`", FIELDS[kind[1]], *counts, f"{p:.2f}"]
 
     with ThreadPoolExecutor(CORES) as pool:
-        rows = list(pool.map(compare, sorted(cell for cell in theirs if cell[0] != "sam")))
-    header = "method", "field", "m", "trials", "ours", "theirs", "same outcome", "p"
+        rows = list(pool.map(compare, sorted({cell[:2] for cell in theirs if cell[0] != "sam"})))
+    header = "method", "field", "trials", "ours", "theirs", "same outcome", "p"
     publish("rivals-authors", header, rows)
 
 

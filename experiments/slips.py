@@ -20,14 +20,14 @@ class Scene(NamedTuple):
     options: dict[str, Any]
 
 
-def _gaussian(rng: Generator, shape: Any, is_complex: bool = True) -> np.ndarray:
+def gaussian(rng: Generator, shape: Any, is_complex: bool = True) -> np.ndarray:
     values = rng.standard_normal(shape)
     return (values + 1j * rng.standard_normal(shape)) / 2**0.5 if is_complex else values
 
 
-def _sparse(rng: Generator, d: int, k: int, is_complex: bool = True) -> Callable[[], np.ndarray]:
+def sparse(rng: Generator, d: int, k: int, is_complex: bool = True) -> Callable[[], np.ndarray]:
     def draw() -> np.ndarray:
-        values = _gaussian(rng, k, is_complex)
+        values = gaussian(rng, k, is_complex)
         x = np.zeros(d, values.dtype)
         x[rng.choice(d, k, replace=False)] = (0.5 + rng.random(k)) * values / abs(values)
         return x
@@ -71,15 +71,15 @@ def _far_field(rng: Generator) -> Scene:
 
 
 SCENES: dict[str, Callable[[Generator], Scene]] = {
-    "complex, sparse": lambda g: _of_matrix(_gaussian(g, (128, 64)), (2, 8, 8), _sparse(g, 64, 4)),
+    "complex, sparse": lambda g: _of_matrix(gaussian(g, (128, 64)), (2, 8, 8), sparse(g, 64, 4)),
     "real, sparse": lambda g: _of_matrix(
-        _gaussian(g, (128, 64), False), (2, 8, 8), _sparse(g, 64, 4, False)
+        gaussian(g, (128, 64), False), (2, 8, 8), sparse(g, 64, 4, False)
     ),
     "complex, dense": lambda g: _of_matrix(
-        _gaussian(g, (192, 24)), (3, 8, 8), lambda: _gaussian(g, 24), k=24
+        gaussian(g, (192, 24)), (3, 8, 8), lambda: gaussian(g, 24), k=24
     ),
-    "coded, sparse": lambda g: _coded(g, (3, 12, 12), _sparse(g, 144, 6)),
-    "coded, dense": lambda g: _coded(g, (6, 6, 6), lambda: _gaussian(g, 36), k=36),
+    "coded, sparse": lambda g: _coded(g, (3, 12, 12), sparse(g, 144, 6)),
+    "coded, dense": lambda g: _coded(g, (6, 6, 6), lambda: gaussian(g, 36), k=36),
     "spectrogram": _spectrogram,
     "near field": _near_field,
     "far field": _far_field,
@@ -122,7 +122,7 @@ def _partly_shuffled(s: Shot) -> np.ndarray:
 
 
 def _miscalibrated(s: Shot) -> np.ndarray:
-    error = 0.5 * np.sqrt(s.b.mean()) * _gaussian(s.rng, s.b.shape)
+    error = 0.5 * np.sqrt(s.b.mean()) * gaussian(s.rng, s.b.shape)
     return abs(s.scene.fields(s.x) + error) ** 2 / 1.25
 
 
@@ -138,7 +138,7 @@ def _imaginary_part(s: Shot) -> np.ndarray:
 
 Slip = Callable[[Shot], np.ndarray]
 
-TUNED_ON: dict[str, Slip] = {
+SLIPS: dict[str, Slip] = {
     "none: local minima alone": lambda s: s.b,
     "frames transposed": lambda s: s.b.swapaxes(-1, -2),
     "frames out of order": _out_of_order,
@@ -151,8 +151,6 @@ TUNED_ON: dict[str, Slip] = {
     "blurred frames": lambda s: gaussian_filter(s.b, 0.8, mode="wrap", axes=-1),
     "a background": lambda s: s.b + s.b.mean(),
     "A is miscalibrated": _miscalibrated,
-}
-HELD_OUT: dict[str, Slip] = {
     "frames flipped": lambda s: s.b[:, ::-1],
     "one row late": lambda s: np.roll(s.b, 1),
     "intensities squared": lambda s: s.b**2,
@@ -170,14 +168,14 @@ HELD_OUT: dict[str, Slip] = {
 
 def binned_in_pairs(rng: Generator, k: int) -> tuple[Any, np.ndarray, np.ndarray]:
     """Coded frames from a camera twice as fine along one axis, binned to fit A; and the signal."""
-    masks, x = np.exp(2j * np.pi * rng.random((4, 16, 16))), _sparse(rng, 256, k)()
+    masks, x = np.exp(2j * np.pi * rng.random((4, 16, 16))), sparse(rng, 256, k)()
     fine = abs(np.fft.fft2(masks * x.reshape(16, 16), (16, 32))) ** 2
     return jplo.CodedDiffraction(masks), fine.reshape(-1, 2).mean(1), x
 
 
 def on_off_rows(rng: Generator, m: int, d: int, rows: int) -> tuple[np.ndarray, ...]:
     """On/off patterns, their intensities behind each row of a complex matrix, and those rows."""
-    A, matrix = 1.0 * (rng.random((m, d)) < 0.5), _gaussian(rng, (rows, d))
+    A, matrix = 1.0 * (rng.random((m, d)) < 0.5), gaussian(rng, (rows, d))
     return A, abs(matrix @ A.T) ** 2, matrix
 
 

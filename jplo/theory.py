@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import fori_loop, standard_numerics
 from jplo._foundations.linalg import orthonormal_basis
-from jplo._foundations.metrics import is_complex_field, unique_count
+from jplo._foundations.metrics import Field, is_complex_field, unique_count
 from jplo._foundations.numerics import abs2, divide, norm, unit_of
 from jplo._foundations.proximal import project_psd
 from jplo._methods.lifted.lifted_map import LiftedMap, lift, lift_adjoint
@@ -87,7 +87,7 @@ def rank_gap(X: ArrayLike) -> Array:
     return jnp.trace(X).real - norm(jnp.asarray(X))
 
 
-def lifted_norm(A: ArrayLike, field: str | None = None) -> Array:
+def lifted_norm(A: ArrayLike, field: Field | None = None) -> Array:
     """‖𝒜‖, the largest ‖𝒜(X)‖₂ over ‖X‖_F = 1. `field` is that of X; by default, as A is."""
     return jnp.sqrt(LiftedMap(A, field).eigenvalues[-1])
 
@@ -106,7 +106,7 @@ def rank_one_weight(
 def rank_one_condition(
     b: ArrayLike, signal_l1: ArrayLike, sparsity_weight: ArrayLike, noise_norm: ArrayLike = 0.0
 ) -> Array:
-    """Lemma 1.1's condition on b: ½‖b‖² > μ‖x‖₁² + ½‖w‖₂²."""
+    """Whether ½‖b‖² > μ‖x‖₁² + ½‖w‖₂², for the noise w: Lemma 1.1 of Xia and Xu needs that."""
     return abs2(jnp.asarray(b)).sum() / 2 > sparsity_weight * signal_l1**2 + noise_norm**2 / 2
 
 
@@ -154,7 +154,7 @@ def error_bound(
     )
 
 
-def measurements_for_uniqueness(k: Any, field: str = "real", d: int | None = None) -> Array:
+def measurements_for_uniqueness(k: Any, field: Field = "real", d: int | None = None) -> Array:
     """How many generic measurements make every k-sparse x unique: 2k real, 4k − 2 complex.
 
     With `d`, the count for all signals of that length caps it: 2d − 1 real, 4d − 4 complex.

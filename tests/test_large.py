@@ -15,7 +15,7 @@ from jplo._solve.inputs.arguments import gather
 from jplo._solve.prepare.rescale import rescale
 
 M, D, K = 320, 256, 5
-GREEDY = ["prepare", "search", "judge"]
+GREEDY = ["prepare", "search", "judge_final"]
 FIELDS = [(False, False), (False, True), (True, False), (True, True)]
 
 
@@ -99,7 +99,7 @@ def test_the_first_try_stays_under_its_ceiling_of_kernels():
 def test_under_noise_the_try_ends_at_the_least_squares_fit(stated):
     A, b, x = large(noise=0.03)
     solution, programs = solved(A, b, K, noise=stated)
-    assert programs == [*GREEDY[:2], "final_fit", "examine", "judge"]
+    assert programs == [*GREEDY[:2], "final_fit", "judge"]
     assert solution.status == jplo.Status.NOISE_LEVEL
     assert error(solution.x, fit_on_support(A, x, lambda model: model - b)) < 1e-3
 

@@ -23,12 +23,12 @@ def coded(seed):
 
 def test_the_surprise_is_the_sign_flip_statistic():
     rng = np.random.default_rng(0)
-    shapes, sizes = rng.standard_normal((5, 80)), rng.uniform(0.2, 1, 80)
-    basis = np.linalg.qr(shapes.T)[0]
-    G = basis @ basis.T
+    basis, sizes = np.linalg.qr(rng.standard_normal((80, 5)))[0], rng.uniform(0.2, 1, 80)
+    emphasis = np.array([4.0, 4, 1, 1, 1])
+    G = basis * emphasis @ basis.T
     np.fill_diagonal(G, 0)
     r = sizes * rng.choice([-1, 1], (2000, 80))
-    surprise = jax.vmap(lambda r: whiteness._test(jax.numpy.array(shapes), r)[0])(r)
+    surprise = jax.vmap(lambda r: whiteness.sign_flip_test(basis.T, emphasis, r, 1)[0])(r)
     expected = np.einsum("ni,ij,nj->n", r, G, r) / np.sqrt(2 * sizes**2 @ G**2 @ sizes**2)
     np.testing.assert_allclose(surprise, expected, atol=0.02)
     assert abs(surprise.mean()) < 0.1 and 0.85 < surprise.std() < 1.15
@@ -137,7 +137,7 @@ def test_a_failed_fourier_search_is_poor_and_an_exact_one_ambiguous():
 @pytest.mark.slow
 def test_a_response_that_a_weak_object_can_imitate_is_refused(slip):
     for seed in range(3):
-        scene, b, x = slips.draw("near field", slips.TUNED_ON[slip], seed)
+        scene, b, x = slips.draw("near field", slips.SLIPS[slip], seed)
         solution = jplo.solve(scene.A, b, **scene.options)
         assert error(solution.x, x) > 0.3 and not solution.success, seed
 

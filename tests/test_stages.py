@@ -15,7 +15,9 @@ def test_a_first_solve_stays_under_its_ceiling_of_kernels():
     A, b, x = problem(k=5)
     with programs_used() as used:
         assert error(jplo.solve(A, b, 5).x, x) < 1e-10
-    assert list(used.values()) == ["prepare", "search", "judge"] and 100 < kernels(used) <= 330
+    assert (
+        list(used.values()) == ["prepare", "search", "judge_final"] and 100 < kernels(used) <= 330
+    )
 
 
 def test_a_sweep_holds_its_body_once():
@@ -33,10 +35,11 @@ def test_only_inexact_data_reach_the_final_fit():
     for options in {}, {"noise": 0.02}:
         with programs_used() as used:
             assert jplo.solve(A, b, K, **options).status == jplo.Status.NOISE_LEVEL
-        assert list(used.values()) == ["prepare", "search", "final_fit", "examine", "judge"]
+        # Before those come any that only the rehearsal asked for.
+        assert list(used.values())[-4:] == ["prepare", "search", "final_fit", "judge"]
     with programs_used() as used:
         assert jplo.solve(*problem()[:2], K, "lifted").status == jplo.Status.EXACT
-    assert list(used.values()) == ["prepare", "search", "judge"]
+    assert list(used.values())[-3:] == ["prepare", "search", "judge_final"]
 
 
 @pytest.mark.parametrize("is_batch", [False, True])

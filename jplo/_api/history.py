@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jplo._api.request import Field, Measurement, request
+from jplo._api.request import Measurement, request
 from jplo._compile.cached_jit import CachedJit, is_concrete, is_tracing
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.batching import without_derivative
 from jplo._foundations.data import Data
+from jplo._foundations.metrics import Field
 from jplo._foundations.pytree import Static, with_fields
 from jplo._methods.protocol import Method
 from jplo._solve.derivative import refuse_derivative
@@ -64,6 +65,12 @@ def history(
             `vmap`, where the steps cannot be counted first, there are 1,024.
 
     The other arguments are those of `solve`.
+
+    Example:
+        >>> import jax, jplo
+        >>> A, b, x, _, _ = jplo.draw_trial(jax.random.key(0), d=20, m=60, k=3)
+        >>> print(jplo.history(A, b, 3, "sparta").residual[-1] < 1e-3)
+        True
     """
     data, chosen, seed = request(**{n: v for n, v in locals().items() if n != "rows"})
     check_values(data)

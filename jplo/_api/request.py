@@ -13,7 +13,6 @@ from jplo._solve.inputs.arguments import gather
 from jplo._solve.inputs.padding import with_rounded_k
 from jplo._solve.inputs.seed import Seed
 
-Field = Literal["real", "complex"]
 Measurement = Literal["intensity", "amplitude", "db"]
 
 

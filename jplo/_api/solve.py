@@ -2,17 +2,16 @@
 
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
-from jplo._api.request import Field, Measurement, check_one_mode, request
+from jplo._api.request import Measurement, check_one_mode, request
 from jplo._compile.cached_jit import is_tracing
 from jplo._diagnosis.diagnose import Review
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.data import Data
+from jplo._foundations.metrics import Field
 from jplo._foundations.solution import Solution, Status, explain_later
-from jplo._imaging.consensus import Consensus
 from jplo._methods.protocol import Estimate, Method
 from jplo._operators.blocked import is_large
 from jplo._operators.fourier import Fourier
@@ -58,6 +57,12 @@ def estimate(
     Raises:
         ValueError, TypeError: for a wrong shape or option, or a bad value that is concrete.
             Under a trace a bad value gives x = 0 instead.
+
+    Example:
+        >>> import jax, jplo
+        >>> A, b, x, _, _ = jplo.draw_trial(jax.random.key(0), d=20, m=60, k=3)
+        >>> jax.grad(lambda b: jplo.estimate(A, b, k=3).x.max())(b).shape
+        (60,)
     """
     return _checked(driver.estimate, *request(**locals()))[0]
 
@@ -118,16 +123,21 @@ def solve(
     Raises:
         ValueError, TypeError: for a wrong shape or option, or a bad value that is concrete.
             Under a trace a bad value gives the status NON_FINITE instead.
+
+    Example:
+        >>> import jax, jplo
+        >>> A, b, x, _, _ = jplo.draw_trial(jax.random.key(0), d=20, m=60, k=3)
+        >>> solution = jplo.solve(A, b, k=3)
+        >>> print(solution.success, jplo.relative_error(solution.x, x) < 1e-3)
+        True True
     """
     data, chosen, seed = request(**locals())
     check_one_mode(chosen)
     solution, found = _checked(driver.solve, data, chosen, seed)
     if is_traced(solution.status):
         return solution
-    witness = found and jax.device_get(found[1].contest.witness)
-    is_picture = isinstance(A, Fourier) or isinstance(witness, Consensus) and witness.is_picture
-    if is_picture or np.asarray(solution.status) == Status.POOR_FIT:
-        explain_later(solution, Review.of(data, b, method, solution, witness))
+    if isinstance(A, Fourier) or np.asarray(solution.status) != Status.EXACT:
+        explain_later(solution, Review.of(data, b, method, solution, found))
     return solution
 
 

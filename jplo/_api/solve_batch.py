@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jplo._api.request import Field, Measurement, check_one_mode, request
+from jplo._api.request import Measurement, check_one_mode, request
 from jplo._compile.cached_jit import CachedJit, is_concrete
 from jplo._foundations.data import Data
+from jplo._foundations.metrics import Field
 from jplo._foundations.pytree import Static, with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.protocol import Method
@@ -85,6 +86,12 @@ def solve_batch(
 
     Returns:
         A `Solution` whose arrays have a leading axis of length n.
+
+    Example:
+        >>> import jax, jplo
+        >>> A, b, x, _, _ = jplo.draw_trial(jax.random.key(0), d=20, m=60, k=3)
+        >>> jplo.solve_batch(A, [b, 4 * b, 9 * b], k=3).success.tolist()
+        [True, True, True]
     """
     given = request(
         **{n: v for n, v in locals().items() if n not in ("lanes", "devices")}, is_batch=True

@@ -27,6 +27,7 @@ def summarise(solution: Solution, message: str, hint: str | None) -> dict[str, A
         "hint": hint,
         "k": int(solution.k),
         "support": sorted(np.argsort(-abs(x), stable=True)[: int(solution.k)].tolist()),
+        "expected_error": number(solution.expected_error),
         "residual": number(solution.residual),
         "noise": number(solution.noise),
         "background": number(solution.background),
@@ -56,11 +57,10 @@ def as_text(summaries: list[dict[str, Any]], is_batch: bool, stored: Stored) -> 
         return "-" if value is None else f"{value:.3g}"
 
     if is_batch:
-        rows: list[list[Any]] = [["problem", "status", "k", "residual", "noise", "support"]]
+        numbers = "residual", "noise", "expected_error"
+        rows: list[list[Any]] = [["problem", "status", "k", *numbers, "support"]]
         for index, s in enumerate(summaries):
-            rows.append(
-                [index, s["status"], s["k"], short(s["residual"]), short(s["noise"]), _support(s)]
-            )
+            rows.append([index, s["status"], s["k"], *(short(s[n]) for n in numbers), _support(s)])
         lines = [aligned(rows), *dict.fromkeys(f"{s['status']}: {s['message']}" for s in summaries)]
     else:
         (s,) = summaries
@@ -70,6 +70,7 @@ def as_text(summaries: list[dict[str, Any]], is_batch: bool, stored: Stored) -> 
             f"support     {_support(s)} (counted from 0)",
             f"residual    {short(s['residual'])}",
             f"noise       {short(s['noise'])}",
+            f"error       {short(s['expected_error'])} (expected, relative to x)",
         ]
         lines += [f"background  {short(s['background'])}"] if s["background"] else []
     lines += [f"read        {role}: {reading}" for role, reading in stored.items()]

@@ -70,7 +70,7 @@ def _one_of(inputs: Inputs, index: int) -> Inputs:
 def _review(inputs: Inputs, index: int, fit: Solution, options: argparse.Namespace) -> Review:
     one = _one_of(inputs, index)
     data = gather(one.A, one.b, options.k, **_settings(one, options))
-    return Review.of(data, one.b.reshape(one.stored_shape), options.method, fit)
+    return Review.of(data, one.b.reshape(one.stored_shape), options.method, fit, None)
 
 
 def _hint(
@@ -112,7 +112,7 @@ def run(options: argparse.Namespace) -> int:
     index = int(np.argmax(answer.status == Status.POOR_FIT))
     review = _review(inputs, index, each[index], options)
     if known := review_of(found):
-        review = dataclasses.replace(review, consensus=known.consensus)
+        review = dataclasses.replace(review, found=known.found)
     with saying_when_compiling():
         hint = _hint(stored, inputs, index, review, options)
     summaries = [

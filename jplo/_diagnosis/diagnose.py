@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jplo._diagnosis.residual import residual_in_words
 from jplo._diagnosis.two_modes import second_mode
 from jplo._foundations.arrays import to_array
 from jplo._foundations.data import Data
@@ -53,25 +54,32 @@ class Review:
     """Of b."""
     is_default_method: bool
     fit: Solution
-    consensus: Consensus
+    found: driver.Found | None
+    """What the solver held at the end, if it is known."""
     work: float = 0
     """What the side solves have cost so far, in entries of a matrix that were read."""
 
     @classmethod
     def of(
-        cls, data: Data, b: Any, method: str | Method, fit: Solution, witness: Any = None
+        cls, data: Data, b: Any, method: str | Method, fit: Solution, found: driver.Found | None
     ) -> "Review":
         """With copies of the arrays, which the caller may go on to change. b is as it was given."""
         shape, is_default = to_array(b).shape, isinstance(method, str) and method == "auto"
         if np.asarray(fit.status) == Status.POOR_FIT or isinstance(data.operator, Fourier):
             data = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, data)
+        else:  # Nothing will be solved again, so a kept solution need not keep its A.
+            data = with_fields(data, operator=None)
         rows = {
             name: np.asarray(getattr(data, name)) for name in ("measurements", "weights", "noise")
         }
         data, fit = with_fields(data, **rows, start=None), with_fields(fit, details=None)
-        return cls(
-            data, shape, is_default, fit, witness if isinstance(witness, Consensus) else Consensus()
-        )
+        return cls(data, shape, is_default, fit, found)
+
+    @functools.cached_property
+    def consensus(self) -> Consensus:
+        """What independent starts showed, if any were compared."""
+        witness = self.found and jax.device_get(self.found[1].contest.witness)
+        return witness if isinstance(witness, Consensus) else Consensus()
 
     @functools.cached_property
     def message(self) -> str:
@@ -92,6 +100,8 @@ class Review:
             words.append("What the data do not determine is as it started.")
         elif status == Status.POOR_FIT and self.consensus.is_confirmed:
             words.append("But the residual shows errors in the model, which may have moved x.")
+        if status == Status.NOISE_LEVEL and self.found:
+            words.append(residual_in_words(*self.found))
         if status <= Status.NOISE_LEVEL and isinstance(self.data.operator, Fourier):
             words.append("Fourier data fix x only up to a shift and a reflection.")
         return " ".join(filter(None, words))

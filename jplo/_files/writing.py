@@ -8,7 +8,17 @@ import numpy as np
 from jplo._foundations.atomic import output_file
 from jplo._foundations.solution import Solution
 
-_FIELDS = ("x", "standard_error", "status", "success", "residual", "k", "noise", "background")
+_FIELDS = (
+    "x",
+    "standard_error",
+    "expected_error",
+    "status",
+    "success",
+    "residual",
+    "k",
+    "noise",
+    "background",
+)
 
 
 def _write_mat(stream: BinaryIO, arrays: dict[str, Any]) -> None:

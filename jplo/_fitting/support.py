@@ -202,10 +202,14 @@ def background_in_rows(problem: ScaledProblem, background: Array) -> Array:
     return jnp.zeros((), problem.intensities.dtype) if shape is None else background * shape
 
 
+def row_information(z: Array, sensitivity: Array) -> Array:
+    """The Fisher information in one real part of each field A x, averaged over its direction."""
+    return (2 if jnp.iscomplexobj(z) else 4) * sensitivity**2 * abs2(z)
+
+
 def entry_information(problem: ScaledProblem, z: Array, sensitivity: Array) -> Array:
     """Roughly the Fisher information in one real part of each entry of x, at unit noise."""
-    per_row = (2 if jnp.iscomplexobj(z) else 4) * sensitivity**2 * abs2(z)
-    return column_power(problem.operator, per_row)
+    return column_power(problem.operator, row_information(z, sensitivity))
 
 
 def ridge_of(dtype: object) -> float:

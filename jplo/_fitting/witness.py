@@ -1,5 +1,6 @@
 """What a search can show about its answer, beyond the residual."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jplo._fitting.pursuit import Fit, Schedule
@@ -22,8 +23,12 @@ class Witness:
 
     def unit(self, problem: ScaledProblem) -> Array:
         """What each entry of x is multiplied by, before an error is set against x's norm."""
-        return problem.relative_unit
+        unit = problem.relative_unit
+        return unit if problem.pinned is None else unit.at[-1].set(0)
 
-    def trusts(self, problem: ScaledProblem, fit: Fit, is_noise: Array) -> Array:
-        """Whether an inexact fit is a success, given whether its residual is harmless noise."""
-        return is_noise
+    def error(self, problem: ScaledProblem, fit: Fit, usual: Array, stands_out: Array) -> Array:
+        """The relative error of an inexact fit, from the `usual` one that its residual shows.
+
+        That only holds if the fit `stands_out` from chance and from its rivals.
+        """
+        return jnp.where(stands_out, usual, jnp.inf)

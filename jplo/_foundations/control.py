@@ -15,7 +15,7 @@ P = ParamSpec("P")
 
 
 def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with NumPy's promotion rules, full-precision products, and any byte order."""
+    """Trace `function` with NumPy's promotion, full-precision products, and any byte order."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -11,8 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jplo._foundations.batching import one_by_one
 from jplo._foundations.control import standard_numerics, varying, while_loop
@@ -124,6 +125,14 @@ def cholesky(matrix: Array) -> Array:
 def solve_by_factor(factor: Array, right: Array) -> Array:
     """matrix⁻¹·right, from the matrix's `cholesky` factor."""
     return _one_at_a_time(lambda a, b: cho_solve((a, True), b))(factor, right)
+
+
+def inverse_factor(matrix: Array) -> Array:
+    """L⁻¹, for a positive definite L Lᵀ. It makes rows of that Gram matrix orthonormal, in turn."""
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    return _one_at_a_time(
+        lambda a: solve_triangular(lax.linalg.cholesky_p.bind(a), varying(identity), lower=True)
+    )(matrix)
 
 
 def power_iteration(

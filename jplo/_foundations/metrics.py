@@ -1,6 +1,6 @@
 """Distances between signals, and the counts that decide what a fit proves."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 from jplo._foundations.arrays import inexact_array
 from jplo._foundations.control import standard_numerics
 from jplo._foundations.numerics import abs2, divide, phase, sqrt
+
+Field = Literal["real", "complex"]
 
 RECOVERY_ERROR = 1e-3
 """The paper counts a trial as a success below this relative error."""
@@ -28,7 +30,13 @@ def _signals(estimate: ArrayLike, truth: ArrayLike) -> tuple[Array, Array]:
 
 @standard_numerics
 def relative_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
-    """‖c·estimate − truth‖ / ‖truth‖ for the best phase or sign c, along the last axis."""
+    """‖c·estimate − truth‖ / ‖truth‖ for the best phase or sign c, along the last axis.
+
+    Example:
+        >>> import jplo
+        >>> print(jplo.relative_error([-3.0, -4.0], [3.0, 4.0]))
+        0.0
+    """
     estimate, truth = _signals(estimate, truth)
     best = phase((estimate.conj() * truth).sum(-1, keepdims=True))
     distance = sqrt(abs2(best * estimate - truth).sum(-1))
@@ -37,7 +45,10 @@ def relative_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
 
 @standard_numerics
 def fidelity(estimate: ArrayLike, truth: ArrayLike) -> Array:
-    """|⟨estimate, truth⟩|² / (‖estimate‖²‖truth‖²), along the last axis."""
+    """How alike two signals are, from 0 to 1, whatever their phases and norms.
+
+    It is |⟨estimate, truth⟩|² / (‖estimate‖²‖truth‖²), along the last axis.
+    """
     estimate, truth = _signals(estimate, truth)
     overlap = abs2((estimate.conj() * truth).sum(-1))
     return divide(overlap, abs2(estimate).sum(-1) * abs2(truth).sum(-1))

@@ -29,14 +29,16 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+LARGEST_ERROR = 0.2
+"""An inexact fit is a success if its expected error is below this."""
 POOR_FIT_VERDICT = "The fit is poor, or too weak to tell from chance."
 
 _SHOWN_ENTRIES = 5
 _MESSAGES = {
     Status.EXACT: "The fit is exact, and the data make it unique. Use it as it is.",
     Status.NOISE_LEVEL: (
-        "The fit is at the noise level. Read the standard errors; "
-        "more or cleaner measurements shrink them."
+        "The fit is at the noise level. Read its expected error; "
+        "more or cleaner measurements shrink it."
     ),
     Status.AMBIGUOUS: (
         "The data cannot make this fit unique. Add measurements of another kind (more rows or "
@@ -78,6 +80,9 @@ class Solution(_Reviewed):
         standard_error: of each entry of x, and 0 where x is zero. For complex x, its real and
             imaginary parts are the standard errors of those parts of x.
         details: what else the method reports, or None.
+        expected_error: the relative error of x to expect, from the noise, the doubt about the
+            support, and any residual that is not noise. It is about ‖standard_error‖ / ‖x‖, and
+            infinite where nothing can be said. An inexact fit is a success if it is below 0.2.
     """
 
     x: Array
@@ -89,6 +94,7 @@ class Solution(_Reviewed):
     background: Array
     standard_error: Array
     details: Any
+    expected_error: Any = np.inf
 
     @property
     def success(self) -> Array:

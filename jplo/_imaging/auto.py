@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jplo._fitting.evidence import CONVINCING, Best
 from jplo._foundations.arrays import is_concrete_array
 from jplo._foundations.data import Data
+from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import pytree, unchecked
 from jplo._imaging.consensus import Consensus
 from jplo._imaging.flat_start import FlatStart
@@ -43,6 +45,9 @@ _PROJECTIONS_PER_TURN = 16
 """Their rounds are short, and seldom refined."""
 _ROUNDS_IN_BOX = 32
 """Of projections, before shrinkwrap. They fit exact data of an object that fills its box."""
+_NOISE_SLACK = 1.1
+_SMOOTH, _WHITE = 0.8, 0.05
+"""Correlations of neighbouring rows. What a wrong x leaves of smooth data is smooth too."""
 
 
 def for_operator(method: Method, data: Data) -> Method:
@@ -125,6 +130,16 @@ def _projects(problem: Framed) -> Array:
     return problem.frame.is_diagonal & takes_turns(problem)
 
 
+def _is_at_noise(problem: Framed, best: Best) -> Array:
+    """Whether a fit leaves only the noise that is known; or, of smooth data, nothing smooth."""
+    rows = jnp.stack([best.amplitudes**2, problem.intensities - best.amplitudes**2])
+    is_explained = norm(rows[1]) < _NOISE_SLACK * problem.noise_norm
+    rows = problem.used * (rows - rows.sum(1, keepdims=True) / problem.m)
+    of_fit, of_rest = divide((rows * jnp.roll(rows, 1, 1)).sum(1), abs2(rows).sum(1))
+    is_white = (of_fit > _SMOOTH) & (of_rest < _WHITE)
+    return (best.evidence > CONVINCING) & (is_explained | is_white & ~problem.noise_is_given)
+
+
 @pytree
 class OfFrame(Auto):
     """For any other structured A: the usual searches, a flat start, and projections."""
@@ -151,6 +166,7 @@ class OfFrame(Auto):
         projects, is_dense = _projects(problem), 2 * (state.best.x != 0).sum() > problem.d
         usual = state.best.suffices(problem, budgets[:-1].max()) & ~(projects & is_dense)
         projected = projects & Projections(self.effort).suffices(problem, state, budgets[-1])
+        projected |= projects & _is_at_noise(problem, state.best)
         return usual | projected | state.memories[-2].consensus.is_confirmed
 
     def result(self, problem: Framed, state: RoundsState) -> Estimate:

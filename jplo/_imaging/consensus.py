@@ -12,6 +12,7 @@ from jplo._foundations.hashing import uniform
 from jplo._foundations.numerics import abs2, divide, sqrt
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import pytree
+from jplo._foundations.solution import LARGEST_ERROR
 
 ALIKE = 0.94
 """The correlation from which two starts have reached the same answer."""
@@ -65,12 +66,16 @@ class Consensus(Witness):
         )
 
     def unit(self, problem: ScaledProblem) -> Array:
-        return jnp.where(self.is_picture, 1, problem.relative_unit)
+        usual = super().unit(problem)
+        return jnp.where(self.is_picture, usual > 0, usual)
 
-    def trusts(self, problem: ScaledProblem, fit: Fit, is_noise: Array) -> Array:
-        error = amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, problem.used, 1)
-        is_confirmed = (error < _LARGEST_SMOOTH_ERROR) & (self.is_reached | is_noise & self.agree)
-        return jnp.where(self.decides, is_confirmed, is_noise)
+    def error(self, problem: ScaledProblem, fit: Fit, usual: Array, stands_out: Array) -> Array:
+        smooth = amplitude_error(sqrt(fit.predicted(problem)), problem.amplitudes, problem.used, 1)
+        unseen = self.is_reached * self.unseen_error
+        own = jnp.maximum(unseen / LARGEST_UNSEEN_ERROR, smooth / _LARGEST_SMOOTH_ERROR)
+        error = jnp.maximum(usual, self.decides * LARGEST_ERROR * own)
+        holds = jnp.where(self.decides, self.agree & (self.is_reached | stands_out), stands_out)
+        return jnp.where(holds, error, jnp.inf)
 
     def in_words(self) -> str:
         """What was found, for concrete values. It is empty if nothing rests on them."""

@@ -46,8 +46,8 @@ _SETTLED_BELOW = 0.05
 """The mean squared misfit below which one such turn is enough."""
 
 # An inexact fit is kept only where a search could hardly do better.
-_EVIDENCE_PER_ROW = 0.6
-"""About what 15 dB give. Local minima have a fraction of it."""
+_EVIDENCE_PER_ROW = 0.6, 0.9
+"""About what 15 dB give; and more if no noise shows, as an x that fits one mask of two has 0.7."""
 _SLACK = 2.0
 """By what factor the residual may exceed the noise, if stated or shown by negative b."""
 _AMPLE = 2.0
@@ -119,20 +119,23 @@ def _chance(problem: ScaledProblem) -> Array:
     return tail * math.log(problem.d) * _STEP_LENGTH**2 / problem.m
 
 
-def _leaves_only_noise(problem: ScaledProblem, fit: Fit) -> Array:
+def _leaves_only_noise(problem: ScaledProblem, fit: Fit, evidence: Array) -> Array:
     """Whether the noise explains the residual, or there are too many rows for anything else to."""
     is_explained = norm(abs2(fit.z) - problem.intensities) < _SLACK * problem.noise_norm
-    is_ample = problem.k_is_given & (ampleness(problem, problem.k) >= _AMPLE)
+    # Under heavy tails a few rows hold all the light. Gaussian ones have a share of 1 or more.
+    lit = 3 * problem.intensities.sum() ** 2 / (problem.m * abs2(problem.intensities).sum())
+    is_ample = problem.k_is_given & (jnp.minimum(lit, 1) * ampleness(problem, problem.k) >= _AMPLE)
     has_room = problem.k_is_given | (fit.size < problem.k)
-    return has_room & (is_explained | is_ample & ~problem.noise_is_given)
+    needed = jnp.where(is_explained, *_EVIDENCE_PER_ROW) * problem.m
+    return has_room & (evidence > needed) & (is_explained | is_ample & ~problem.noise_is_given)
 
 
-def _needs_no_search(problem: ScaledProblem, fit: Fit, scores: Array) -> Array:
-    """Whether the fit is exact, or so close that no search could do better."""
+def _needs_no_search(problem: ScaledProblem, fit: Fit, kept: Array, scores: Array) -> Array:
+    """Whether the fit is exact, or so close that no search could do better; and all but `kept`."""
     misfit = norm(jnp.abs(fit.z) - problem.amplitudes) / jnp.sqrt(problem.m)
     evidence = evidence_of(problem, fit, misfit)
-    is_close = (evidence > _EVIDENCE_PER_ROW * problem.m) & _leaves_only_noise(problem, fit)
-    is_allowed = is_exact(problem, norm(fit.x) - norm(problem.allowed(fit.x)) - misfit)
+    is_close = _leaves_only_noise(problem, fit, evidence)
+    is_allowed = is_exact(problem, norm(fit.x) - norm(problem.allowed(kept)) - misfit)
     is_close &= ((fit.x != 0) | (scores < _COHERENCE**2 * _chance(problem))).all()
     if problem.is_complex:  # With a real A the fields stay real, where a complex x has a saddle.
         is_close &= jnp.abs(fit.z @ fit.z) <= _REAL_SHARE * norm(fit.z) ** 2
@@ -188,11 +191,11 @@ class Greedy:
 
     def result(self, problem: ScaledProblem, state: _Turn) -> Estimate:
         fit = Fit(without_rounding(state.x), jnp.zeros_like(problem.m), state.z)
-        is_settled = _needs_no_search(problem, fit, state.scores)
+        x = keep_first(fit.x, top_indices(abs2(fit.x), problem.max_k), problem.k)
+        is_settled = _needs_no_search(problem, fit, x, state.scores)
         contest = Contest(
             *Contest.unopposed(problem.m.dtype)[:2],
             cast_floats(self.witness, jnp.float32),
             is_settled,
         )
-        x = keep_first(fit.x, top_indices(abs2(fit.x), problem.max_k), problem.k)
         return Estimate(x, state.steps, contest)

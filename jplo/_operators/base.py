@@ -67,7 +67,7 @@ class Operator(abc.ABC):
 
 @pytree
 class Dense(Operator):
-    """An explicit m × d matrix."""
+    """An explicit m × d matrix as an operator. `solve` also takes the plain array."""
 
     matrix: Array
 

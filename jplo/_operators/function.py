@@ -6,7 +6,7 @@ import math
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -145,10 +145,17 @@ class Function(Operator):
         *parameters: further arguments. New values compile nothing.
         dtype: the dtype of x; by default JAX's own float. If it is complex, the function must be
             linear over the complex numbers. If it is real, A x for complex x is A Re x + i·A Im x.
+
+    Example:
+        >>> import jax.numpy as jnp, jplo
+        >>> jplo.Function(lambda x: jnp.fft.fft(x, 16), 8).shape
+        (16, 8)
     """
 
     arrays: tuple[Array, ...]
     program: _Program = static()
+
+    dense_below: ClassVar[float] = 2**19  # Most are transforms, far cheaper than their matrix.
 
     def __init__(
         self,

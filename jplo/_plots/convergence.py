@@ -1,6 +1,6 @@
 """The error of methods on their way to an answer."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def _course(history: History, truth: Any, against: str, A: Any) -> tuple[np.ndar
 def convergence(
     histories: Several[History],
     truth: Any,
-    against: str = "iterations",
+    against: Literal["iterations", "seconds"] = "iterations",
     *,
     ax: Any = None,
     A: Any = None,

@@ -199,14 +199,22 @@ def success_curves(
 def accuracy_curves(
     results: Several[SweepResult], ax: Any = None, *, against: str | None = None
 ) -> Any:
-    """The mean of −20·log₁₀(error), with its 95% interval. Arguments are as in `success_curves`."""
+    """Draw the mean reconstruction SNR of sweeps, −20·log₁₀(error), with its 95% interval.
+
+    `results` is one `SweepResult`, a list, or a dictionary whose keys are the labels. `against`
+    names an axis. It draws on `ax`, or on new axes, and returns them.
+    """
     return _curves(results, ax, against, accuracy_of, ylabel=ACCURACY)
 
 
 def time_curves(
     results: Several[SweepResult], ax: Any = None, *, against: str | None = None
 ) -> Any:
-    """A trial's mean time, failures included. Arguments are as in `success_curves`."""
+    """Draw the mean time of a trial in sweeps, failures included.
+
+    `results` is one `SweepResult`, a list, or a dictionary whose keys are the labels. `against`
+    names an axis. It draws on `ax`, or on new axes, and returns them.
+    """
     return _curves(results, ax, against, seconds_of, ylabel=_SECONDS, yscale="log")
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jplo._api.registry import resolve_method
 from jplo._compile.cached_jit import is_tracing
-from jplo._foundations.metrics import RECOVERY_ERROR
+from jplo._foundations.metrics import RECOVERY_ERROR, Field
 from jplo._foundations.pytree import with_fields
 from jplo._foundations.solution import Solution
 from jplo._methods.policy import refines
@@ -22,6 +22,7 @@ from jplo._runs.store import open_store
 from jplo._solve.inputs.convert import whole_number
 from jplo._sweeps.boundary import Boundary, budget_of, search_boundary
 from jplo._sweeps.grid import solve_grid
+from jplo._sweeps.noise import Noise
 from jplo._sweeps.plan import Plan, make_plan
 from jplo._sweeps.problems import Trial
 from jplo._sweeps.result import SweepResult, check_tolerance
@@ -111,7 +112,7 @@ def sweep(
     k: Any = 5,
     snr_db: Any = None,
     trials: int = 40,
-    field: str = "real",
+    field: Field = "real",
     method: str | Method = "auto",
     *,
     over: Mapping[str, Any] | None = None,
@@ -120,7 +121,7 @@ def sweep(
     effort: float | None = None,
     ensemble: Any = "gaussian",
     signal: Any = "gaussian",
-    noise: str = "gaussian",
+    noise: Noise = "gaussian",
     outliers: float = 0.0,
     tell_k: bool = True,
     tell_noise: bool = True,
@@ -173,6 +174,13 @@ def sweep(
         client: a `dask.distributed.Client` that solves the chunks.
         chunk_size: trials in a chunk, at most 2,048. By default chunks are sized by time.
         progress: True shows a bar. A function is called after each chunk, with its trials' number.
+
+    Example:
+        >>> import jax, jplo
+        >>> key = jax.random.key(0)
+        >>> result = jplo.sweep(key, d=20, m=[8, 16, 32], k=[2, 3], trials=10, method="sparta")
+        >>> result.error.shape  # m, k, SNR, trial
+        (3, 2, 1, 10)
     """
     plan = _planned(**locals())
     if all(option is None for option in (out, client, chunk_size)) and progress in (None, False):
@@ -194,7 +202,7 @@ def find_boundary(
     k: Any = 5,
     snr_db: float | None = None,
     trials: int = 40,
-    field: str = "real",
+    field: Field = "real",
     method: str | Method = "auto",
     *,
     over: Mapping[str, Any] | None = None,
@@ -203,7 +211,7 @@ def find_boundary(
     effort: float | None = None,
     ensemble: Any = "gaussian",
     signal: Any = "gaussian",
-    noise: str = "gaussian",
+    noise: Noise = "gaussian",
     outliers: float = 0.0,
     tell_k: bool = True,
     tell_noise: bool = True,

@@ -54,11 +54,14 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         support, loss = support_of(problem, fitted.fit.x), likelihood(problem, model)
         theta = _stationary(support, loss, support.pack(*fitted.fit[:2]), may_move)
         fit = Fit(*support.unpack(theta), support.fields(theta)[0])
-        return (
-            report(fitted, support, theta, fit)[0]
-            if isinstance(numbers, dict)
-            else signal_of(problem, fit.x)
-        )
+        if not isinstance(numbers, dict):
+            return signal_of(problem, fit.x)
+        moving = report(fitted, support, theta, fit)[0]
+        # The errors keep their ratio to the part that comes from noise.
+        for name in "standard_error", "expected_error":
+            ratio = divide(jnp.abs(numbers[name]), jnp.abs(lax.stop_gradient(moving[name])))
+            moving[name] *= lax.stop_gradient(finite_part(ratio))
+        return moving
 
     _, changes = jax.jvp(numbers_at, (given,), (tangents[0],))
     return _moving(*primals), jax.tree.map(lambda c: jnp.where(may_move, c, 0), changes)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jplo._fitting.pursuit import Fit
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.control import unless
 from jplo._foundations.data import Data
@@ -38,15 +39,18 @@ def solve(data: Data, method: Method, seed: Seed) -> tuple[Solution, Found]:
     """The same answer with a verdict, and the fit that it came from."""
 
     def answer(problem: ScaledProblem, fitted: Fitted) -> tuple[Solution, Found]:
-        return judged(problem, data, method, fitted), _found(problem, data, fitted)
+        solution, share = judged(problem, data, method, fitted)
+        return solution, _found(problem, data, fitted._replace(structured=share))
 
     return find(data, method, seed, answer)
 
 
-def judged(problem: ScaledProblem, data: Data, method: Method, fitted: Fitted) -> Solution:
-    """A fit in the caller's units, with its verdict and the method's details."""
-    solution = _verdict(problem, data, method, fitted._replace(details=None))
-    return with_fields(solution, details=fitted.details)
+def judged(
+    problem: ScaledProblem, data: Data, method: Method, fitted: Fitted
+) -> tuple[Solution, Array]:
+    """A fit with its verdict and the method's details; and its residual's share of structure."""
+    solution, share = _verdict(problem, data, method, fitted._replace(details=None))
+    return with_fields(solution, details=fitted.details), share
 
 
 def find(
@@ -104,29 +108,30 @@ def _balanced(
     return balanced, stages.rebalance(problem, balanced, found)
 
 
-def _verdict(problem: ScaledProblem, data: Data, method: Method, found: Fitted) -> Solution:
-    """An exact answer is judged at once. Any other has its residual examined first."""
-    own = None if refines(method) else stages.answer(problem, found.fit.x)
-    problem, found = (problem, found) if own is None else _balanced(problem, data, method, found)
+def _verdict(
+    problem: ScaledProblem, data: Data, method: Method, found: Fitted
+) -> tuple[Solution, Array]:
+    """A method without restarts may end in a local minimum, so a short search checks its x."""
+    if policy_of(method).restarts:
+        return _judge(problem, found, None)
+    if refines(method):
+        return _judge(
+            problem, _unless(found.is_final, found, lambda: stages.challenge(problem, found)), None
+        )
+    # The method's x stays as it is, so the fit is only a yardstick: the best one known.
+    x, (problem, found) = (
+        stages.answer(problem, found.fit.x),
+        _balanced(problem, data, method, found),
+    )
+    rival = _unless(found.is_final, found, lambda: stages.cross_check(problem, found))
+    best = _unless(rival.is_final, rival, lambda: stages.final_fit(problem, rival))
+    solution, share = _judge(problem, best, found.fit)
+    return with_fields(solution, x=x), share
 
-    def refitted(rival: Fitted) -> tuple[Fitted, Array]:
-        best = stages.final_fit(problem, rival)
-        return best, stages.examine(problem, best, None)
 
-    def examined() -> tuple[Fitted, Array]:
-        if policy_of(method).restarts:
-            return found, stages.examine(problem, found, None)
-        rival = stages.cross_check(problem, found)
-        if own is None:
-            return found, stages.examine(problem, found._replace(contest=rival.contest), rival.fit)
-        # The method's x stays as it is, so the fit is only a yardstick: the best one known.
-        return _unless(rival.is_final, (rival, unexamined), lambda: refitted(rival))
-
-    unexamined: Any = np.zeros((), problem.m.dtype)
-    best, tolerable = _unless(found.is_final, (found, unexamined), examined)
-    if own is None:
-        return stages.judge(problem, best, tolerable, None)
-    return with_fields(stages.judge(problem, best, tolerable, found.fit), x=own)
+def _judge(problem: ScaledProblem, fitted: Fitted, own: Fit | None) -> tuple[Solution, Array]:
+    is_final = not is_traced(fitted.is_final) and _holds(fitted.is_final)
+    return (stages.judge_final if is_final else stages.judge)(problem, fitted, own)
 
 
 def _holds(flag: Any) -> bool:

@@ -1,18 +1,22 @@
 """The stages of a solve. On concrete input each is a program; under a trace they join into one."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jplo._compile.cached_jit import CachedJit
-from jplo._fitting.evidence import Contest
-from jplo._fitting.pursuit import without_rounding
+from jplo._fitting.evidence import Contest, misfit_of
+from jplo._fitting.pursuit import Fit, without_rounding
 from jplo._fitting.support import capacity_of
 from jplo._foundations.data import Data
 from jplo._foundations.numerics import divide, finite_part
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import Static, cast_floats, with_fields
+from jplo._foundations.solution import Solution
 from jplo._methods.factored.method import Factored
 from jplo._methods.policy import policy_of, scaling_of
 from jplo._methods.protocol import Estimate, Method, result_of, run
@@ -22,11 +26,12 @@ from jplo._solve.answer import signal_of
 from jplo._solve.fit import final_fit as fitting
 from jplo._solve.fit.final_fit import Fitted, as_it_stands
 from jplo._solve.inputs.seed import Seed
-from jplo._solve.judge import residual, status
+from jplo._solve.judge import status
 from jplo._solve.prepare.rescale import rescale
 
 _CROSS_CHECK_EFFORT = 0.2
 """More finds out more local minima of other methods, and slows each of their inexact answers."""
+_RIVALS_GAIN = 3.0
 
 Search = Callable[[ScaledProblem, Data | None, Method, Seed], Fitted]
 """The stage `search`, or a form of it that records its steps, or trims a sweep's padding."""
@@ -105,7 +110,21 @@ def cross_check(problem: ScaledProblem, found: Fitted) -> Fitted:
     return as_found(problem, method, estimate._replace(iterations=found.iterations))
 
 
+@CachedJit
+def challenge(problem: ScaledProblem, found: Fitted) -> Fitted:
+    """The fit, with the contest of a `cross_check`. It loses that if the check fits far better."""
+    rival = cross_check(problem, found)
+    is_outdone = misfit_of(problem, found.fit) > _RIVALS_GAIN * misfit_of(problem, rival.fit)
+    runner_up = jnp.where(is_outdone, jnp.inf, rival.contest.runner_up)
+    return found._replace(contest=rival.contest._replace(runner_up=runner_up))
+
+
 final_fit = CachedJit(fitting.final_fit)
 answer = CachedJit(signal_of)
-examine = CachedJit(residual.examine)
-judge = CachedJit(status.judge, has_loops=False)
+judge = CachedJit(status.judge)
+
+
+@partial(CachedJit, has_loops=False)
+def judge_final(problem: ScaledProblem, fitted: Fitted, own: Fit | None) -> tuple[Solution, Array]:
+    """`judge`, for a fit that is known to be exact."""
+    return status.judge(problem, fitted, own, is_final=True)

@@ -24,9 +24,12 @@ Over = dict[str, tuple[Any, ...]]
 
 def values_of(values: Any, name: str) -> list[Any]:
     """Those of one axis, as Python's own."""
-    some = values[: MOST_POINTS + 1] if isinstance(values, range) else values  # `len` overflows.
-    if isinstance(some, Sized) and getattr(some, "ndim", True) and len(some) > MOST_POINTS:
-        raise ValueError(f"{name} has too many values. The most is {MOST_POINTS:,}.")
+    if isinstance(values, range):  # Its `len` can overflow.
+        count = -((values.start - values.stop) // values.step)
+    else:
+        count = len(values) if isinstance(values, Sized) and getattr(values, "ndim", True) else 1
+    if count > MOST_POINTS:
+        raise ValueError(f"{name} has {count:,} values. The most is {MOST_POINTS:,}.")
     if is_traced(values):
         raise TypeError(
             f"{name} must be concrete, since its values set shapes or name cells. Under jit, "

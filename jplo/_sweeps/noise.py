@@ -1,5 +1,7 @@
 """What a sweep does to the clean intensities. A row's fate does not depend on the padding."""
 
+from typing import Literal, get_args
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,8 @@ from jax.scipy.special import gammaln, ndtr, xlogy
 from jplo._sweeps.ensembles import by_row
 from jplo._sweeps.threefry import for_drawing
 
-NOISES = ("gaussian", "poisson", "amplitude")
+Noise = Literal["gaussian", "poisson", "amplitude"]
+NOISES = get_args(Noise)
 _SUMMED_BELOW, _SUMMED_TERMS = 32, 96
 _WILDEST = 3
 """An outlier is uniform from zero to this many times the largest clean intensity."""

@@ -116,7 +116,7 @@ def solve_trial(
         else:
             nearest = problem.measured.symmetries.nearest(data.operator, x, truth)
             error = relative_error(nearest, truth)
-        metrics = measure(trial, judged(problem, data, method, fitted)) if measure else {}
+        metrics = measure(trial, judged(problem, data, method, fitted)[0]) if measure else {}
         return Outcome(error, residuals_of(problem, fitted.fit)[0], fitted.iterations, metrics)
 
     has_details = measure is not None or trial.x.ndim == 2

@@ -13,7 +13,7 @@ from jax import Array
 from jplo._compile.cached_jit import CachedJit
 from jplo._foundations.arrays import is_traced
 from jplo._foundations.batching import one_by_one
-from jplo._foundations.metrics import is_complex_field
+from jplo._foundations.metrics import Field, is_complex_field
 from jplo._foundations.numerics import abs2, divide, norm
 from jplo._foundations.pytree import cast_floats
 from jplo._operators.base import Dense, Operator
@@ -22,7 +22,7 @@ from jplo._solve.inputs.seed import Seed
 from jplo._sweeps.branches import switch_over
 from jplo._sweeps.ensembles import Gaussian, by_row, normal
 from jplo._sweeps.layout import Group, Layout
-from jplo._sweeps.noise import poisson_quantile, with_outliers
+from jplo._sweeps.noise import Noise, poisson_quantile, with_outliers
 from jplo._sweeps.problems import OwnProblem, Trial, own_problem, padded, unpadded
 from jplo._sweeps.recipe import Recipe, make_recipe
 from jplo._sweeps.signals import draw_signal
@@ -131,11 +131,11 @@ def draw_trial(
     k: Any,
     snr_db: Any = None,
     trial: Any = 0,
-    field: str = "real",
+    field: Field = "real",
     *,
     ensemble: Any = "gaussian",
     signal: Any = "gaussian",
-    noise: str = "gaussian",
+    noise: Noise = "gaussian",
     outliers: float = 0.0,
     problem: Callable[..., Trial] | None = None,
 ) -> Trial:

@@ -17,7 +17,7 @@ from jplo._foundations.linalg import (
     solve_hermitian,
     squared_products,
 )
-from jplo._foundations.metrics import is_complex_field
+from jplo._foundations.metrics import Field, is_complex_field
 from jplo._foundations.pytree import pytree, static
 from jplo._operators.base import Operator
 
@@ -133,7 +133,7 @@ class LiftedMap(_Products):
     is_complex: bool = static()
 
     @standard_numerics
-    def __init__(self, A: ArrayLike | Operator, field: str | None = None) -> None:
+    def __init__(self, A: ArrayLike | Operator, field: Field | None = None) -> None:
         given = A if isinstance(A, Operator) else inexact_array(A)
         check_memory(given.shape, given.dtype, 'Use method="factored", or "lifted-unrefined".')
         matrix = given.to_dense() if isinstance(given, Operator) else given

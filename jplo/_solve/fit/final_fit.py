@@ -9,11 +9,13 @@ from jax import Array, lax
 from jplo._fitting.evidence import EXACT_MISFIT, Contest, is_exact, misfit_of
 from jplo._fitting.losses import Loss, robust_scale, search_loss
 from jplo._fitting.pursuit import Fit, Schedule, is_rounding, pursue
-from jplo._fitting.support import spare_columns
+from jplo._fitting.support import capacity_of
+from jplo._fitting.swaps import Swaps, has_swaps, swaps
 from jplo._foundations.control import pinned, select, unless, while_loop
 from jplo._foundations.numerics import abs2, divide, finite_part, norm, rounding_level
 from jplo._foundations.problem import ScaledProblem
 from jplo._foundations.pytree import with_fields
+from jplo._methods.auto import may_take_turns, takes_turns
 from jplo._operators.structure import product_on_nonzeros
 from jplo._solve.fit.likelihood import (
     BEST_CONDITIONED,
@@ -24,8 +26,10 @@ from jplo._solve.fit.likelihood import (
 )
 
 _LAST_PASS = 3
-"""It follows a trial of each noise model. If x then fills k, one more pass tries a looser k."""
-
+"""It follows a trial of each noise model. Each further pass starts from a swap of one column."""
+_MOST_SWAPS = 32
+_WORTHWHILE_SWAP = 8.0
+"""The fall in χ² that it must promise."""
 
 _OUTLIER_DEVIATIONS = 4.5
 """Lower leaves out more sound rows along with the wild ones."""
@@ -46,6 +50,9 @@ _UNSEEN = 0.03
 """Entries below that share of the peak are ghosts if their loss costs this share of them."""
 
 
+_Passes = tuple[Array, Array, Fit, Swaps | None]
+
+
 class Fitted(NamedTuple):
     """An answer in its problem's units, with what the search and the final fit learnt of it."""
 
@@ -60,9 +67,11 @@ class Fitted(NamedTuple):
     """If some rows may be outliers."""
     additive_odds: Array
     """The log odds, if positive, that the residuals do not grow with the intensity."""
-    looser: Fit
-    """The fit under a somewhat larger k, if k may be too small. Else `fit` again."""
+    doubt: Array
+    """The squared error that each entry of x may have from a wrong support, if swaps were tried."""
     details: Any = None
+    structured: Any = None
+    """The share of the residual that is not noise, once the verdict has found it."""
 
 
 def as_it_stands(
@@ -77,9 +86,8 @@ def as_it_stands(
     is_final = is_rounding(misfit_of(problem, fit) ** 2) & is_clear & (fit.size <= problem.k)
     is_final &= not problem.robust and problem.background_shape is None and problem.pinned is None
     model, inliers = jnp.int32(BEST_CONDITIONED), problem.used if problem.robust else None
-    return Fitted(
-        fit, jnp.asarray(iterations, jnp.int32), contest, is_final, model, inliers, zero, fit
-    )
+    iterations, doubt = jnp.asarray(iterations, jnp.int32), jnp.zeros(len(x), zero.dtype)
+    return Fitted(fit, iterations, contest, is_final, model, inliers, zero, doubt)
 
 
 def _inliers(problem: ScaledProblem, fit: Fit) -> Array:
@@ -117,15 +125,11 @@ def _without_copies(problem: ScaledProblem, exact: Fit) -> Fit:
 
 def _schedule(problem: ScaledProblem, misfit: Array, number: Array) -> Schedule:
     """A pass that only compares ends sooner than the one that gives the answer."""
-    is_last, prunes, is_rounded = (
-        number == _LAST_PASS,
-        number >= _LAST_PASS,
-        misfit < problem.resolution,
-    )
-    explores = prunes & ~is_rounding(misfit**2) & ~is_rounded
+    is_last, is_rounded = number >= _LAST_PASS, misfit < problem.resolution
+    explores = is_last & ~is_rounding(misfit**2) & ~is_rounded
     return Schedule(
-        k=problem.k + (number > _LAST_PASS) * spare_columns(problem.k),
-        strictness=jnp.where(is_rounded, _ROUNDED_STRICTNESS, 1) * (prunes & ~problem.keeps_all),
+        k=problem.k,
+        strictness=jnp.where(is_rounded, _ROUNDED_STRICTNESS, 1) * (is_last & ~problem.keeps_all),
         explore=explores * _TRIAL_STEPS,
         settle=jnp.where(is_last, _FINAL_STEPS, _TRIAL_STEPS),
         # Near the minimum rounding can raise the loss a little, and the step is still right.
@@ -143,7 +147,7 @@ def _score(problem: ScaledProblem, loss: Loss, fit: Fit) -> Array:
 
 def final_fit(problem: ScaledProblem, searched: Fitted) -> Fitted:
     """Fit from a search's x. One loop runs every pass, so that `pursue` compiles once."""
-    found, measured = searched.fit, problem.measured
+    found, measured, witness = searched.fit, problem.measured, searched.contest.witness
     found = found if problem.background_shape is None else _with_background(problem, found)
     inliers = _inliers(problem, found) if problem.robust else None
     problem = on_inliers(problem, inliers)
@@ -162,32 +166,49 @@ def final_fit(problem: ScaledProblem, searched: Fitted) -> Fitted:
             is_rounding(misfit**2), BEST_CONDITIONED, lax.argmin(preferred, 0, jnp.int32)
         )
 
-    def one_pass(state: tuple[Array, Array, Fit, Fit]) -> tuple[Array, Array, Fit, Fit]:
-        (number, scores, fit, _), (size, rows) = pinned(state, (misfit, problem.row_sizes))
-        model = jnp.where(number < _LAST_PASS, number, chosen(scores))
+    def fitted(number: Array, scores: Array, start: Fit) -> tuple[Fit, Loss]:
+        (number, scores), (size, rows) = pinned((number, scores), (misfit, problem.row_sizes))
+        is_last = number >= _LAST_PASS
+        model = jnp.where(is_last, chosen(scores[:3]), number)
         loss = likelihood(with_fields(problem, row_sizes=rows), model)
-        schedule = searched.contest.witness.schedule(
-            _schedule(problem, size, number), found, number == _LAST_PASS
-        )
-        new = pursue(problem, loss, found, schedule, careful=True)
-        score = _score(problem, loss, new)
-        scores = jnp.where((jnp.arange(3) == number) & jnp.isfinite(score), score, scores)
-        return number + 1, scores, select(number > _LAST_PASS, fit, new), new
+        schedule = witness.schedule(_schedule(problem, size, number), found, is_last)
+        return pursue(problem, loss, start, schedule, careful=True), loss
 
-    def goes_on(state: tuple[Array, Array, Fit, Fit]) -> Array:
-        # The level of stated noise is a sharper test of k.
-        is_tight = (state[2].size >= problem.k) & (problem.k < problem.d) & ~problem.noise_is_given
-        return state[0] <= _LAST_PASS + is_tight
+    def one_pass(state: _Passes) -> _Passes:
+        (number, scores, fit, others), start = state, found
+        if others is not None:
+            z = product_on_nonzeros(problem.operator, others.x, capacity_of(problem))(others.x)
+            start = select(number > _LAST_PASS, Fit(others.x, fit.background, z), found)
+        new, loss = fitted(number, scores, start)
+        score = _score(problem, loss, new)
+        is_due = (jnp.arange(4) == jnp.minimum(number, _LAST_PASS)) & jnp.isfinite(score)
+        if others is None:
+            return number + 1, jnp.where(is_due, score, scores), new, None
+        is_better = (number <= _LAST_PASS) | (score < scores[_LAST_PASS])
+        none = others._replace(gain=0 * misfit, doubt=jnp.where(is_better, 0, others.doubt))
+        is_needed = is_better & (number >= _LAST_PASS) & has_swaps(problem, new, witness)
+        others = unless(~is_needed, none, lambda: swaps(problem, loss, new))
+        return number + 1, jnp.where(is_due, score, scores), select(is_better, new, fit), others
+
+    def goes_on(state: _Passes) -> Array:
+        number, *_, others = state
+        is_promising = others is not None and takes_turns(problem) & (
+            others.gain > _WORTHWHILE_SWAP
+        )
+        return number <= _LAST_PASS + is_promising * _MOST_SWAPS
 
     first = jnp.where(compares, STATED, _LAST_PASS).astype(jnp.int32)
-    unscored = jnp.array([0, jnp.inf, jnp.inf], misfit.dtype)
-    _, scores, fit, looser = while_loop(goes_on, one_pass, (first, unscored, found, found))
+    unscored = jnp.array([0, jnp.inf, jnp.inf, jnp.inf], misfit.dtype)
+    # On a small problem the search's many starts have tried those supports already.
+    others = Swaps(found.x, 0 * misfit, searched.doubt) if may_take_turns(problem) else None
+    _, scores, fit, others = while_loop(goes_on, one_pass, (first, unscored, found, others))
+    scores = scores[:3]
     margin = scores[GROWS_WITH_INTENSITY] - scores[:GROWS_WITH_INTENSITY].min()
     return searched._replace(
         fit=jax.tree.map(finite_part, fit),
         model=chosen(scores),
         inliers=inliers,
-        looser=looser,
+        doubt=searched.doubt if others is None else others.doubt,
         additive_odds=jnp.where(
             compares & (margin > 0) & (not measured.is_amplitude), margin / 2, 0
         ),

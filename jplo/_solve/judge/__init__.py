@@ -1,1 +1,1 @@
-"""The last stage: standard errors, the status, and the numbers of a `Solution`."""
+"""The last stage: the expected error, the status, and the other numbers of a `Solution`."""

@@ -12,7 +12,7 @@ from jplo._solve.fit.final_fit import Fitted
 from jplo._solve.fit.likelihood import likelihood, stated_deviation
 from jplo._solve.judge.uncertainty import uncertainty
 
-REPORTED = "x", "residual", "noise", "background", "standard_error"
+REPORTED = "x", "residual", "noise", "background", "standard_error", "expected_error"
 """The fields of a `Solution` that have a derivative."""
 
 
@@ -21,8 +21,8 @@ def report(
 ) -> tuple[dict[str, Array], Array, Array]:
     """The `answer`, with the errors of the fit at θ. They differ only for an unrefined method.
 
-    After those fields come the norm of the standard errors over that of x, at the noise level
-    that the fit shows; and whether the fit is singular.
+    Those errors count the noise alone. After the fields come the expected error at the noise level
+    that the residual shows, and whether the fit is singular.
     """
     problem, measured, witness = support.problem, support.problem.measured, fitted.contest.witness
     loss = likelihood(problem, fitted.model)
@@ -33,7 +33,7 @@ def report(
     deviations, is_singular = uncertainty(support, loss, theta, fits_exactly, witness.ridge)
     x, deviations = support.unpack(theta)[0], support.unpack(deviations)[0]
     # An entry that stays at its start is not off by much more than its size.
-    errors = shown * deviations
+    errors = spread * deviations
     errors = jnp.where((witness.ridge > 0) & (abs2(errors) > abs2(x)), x, errors)
     relative = divide(*(norm(v * witness.unit(problem)) for v in (errors, x)))
 
@@ -46,5 +46,6 @@ def report(
         noise=sqrt((problem.used * measured.counts) @ errors**2 / spare) * unit,
         background=background_of(problem, answer),
         standard_error=jnp.where(is_lit, spread * deviations * problem.signal_unit, 0),
+        expected_error=relative,
     )
-    return numbers, relative, is_singular
+    return numbers, relative * divide(shown, spread), is_singular
