@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-all lint docs benchmark
 
 demo: .venv/has-plot
 	$(BIN)/jplo sweep --method auto,lifted-unrefined,sparta --out runs/demo
@@ -16,6 +16,9 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jplo
+
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 benchmark: .venv/has-plot
 	$(BIN)/python -m experiments.start_up

@@ -1,3 +1,4 @@
+import doctest
 import os
 import re
 from pathlib import Path
@@ -54,9 +55,20 @@ def test_links_resolve_and_no_table_is_empty():
         assert "-->\n<!-- end" not in text, page.name
 
 
-def test_the_reference_lists_every_public_name():
-    text = PAGES[ROOT / "docs" / "api.md"]
-    for module in (jplo, jplo.steps, jplo.theory, jplo.plots):
-        assert [
-            name for name in module.__all__ if not re.search(rf"`(jplo\.)?{name}\b", text)
-        ] == []
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jplo, jplo.steps, jplo.theory, jplo.plots)
+    for name in module.__all__
+}
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    """A dataclass or a named tuple without one gets its signature instead."""
+    for name, value in PUBLIC.items():
+        assert value.__doc__ and not value.__doc__.startswith(name.split(".")[-1] + "("), name
+
+
+@pytest.mark.parametrize("name", [n for n, value in PUBLIC.items() if ">>>" in value.__doc__])
+def test_a_docstrings_example_runs(name):
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
