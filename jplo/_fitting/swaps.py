@@ -25,6 +25,9 @@ _MOST_PAIRS = 2**21
 """Several arrays hold a number for each."""
 _PROBED_WITHIN = 0.5
 """An operator's column powers may be estimates, too rough to leave a smaller share."""
+_LENIENCY = 0.9
+"""Of a swap's loss, the share that is forgiven between columns that the rest make alike. Further
+swaps could win that back, and there are far more pairs of swaps than single ones."""
 _MISSED = 1.0, 0.05
 """How many further entries to expect, before the data: if k leaves room, and if it does not."""
 _AGAINST_K = 0.5
@@ -87,7 +90,8 @@ def swaps(problem: ScaledProblem, loss: Loss, fit: Fit) -> Swaps:
         """With the noise level unknown."""
         return -spare / 2 * jnp.log(jnp.maximum(1 - gain / spare, 1e-6))
 
-    odds = jnp.exp(jnp.minimum(log_odds(gains), 30))
+    likeness = 1 - divide(novel, information)
+    odds = jnp.exp(jnp.minimum(log_odds(gains) * (1 - _LENIENCY * likeness), 30))
     chances = odds / (1 + odds.sum(1, keepdims=True))
     doubt = (chances * abs2(swapped)).sum(0)
     doubt += spread_out(chances.sum(1) * abs2(values), entries, problem.d)
