@@ -9,6 +9,7 @@ import pytest
 from problems import D, K, M, error, problem, sparse_signal
 
 import jplo
+from experiments.calibration import draw
 from jplo import Status
 from jplo._fitting.losses import search_loss
 from jplo._fitting.pursuit import Fit
@@ -86,6 +87,16 @@ def test_columns_that_noise_cannot_tell_apart_are_refused():
         rng, A, x = in_pairs(seed, 0.002)
         found = jplo.solve(A, noisy(rng, (A @ x) ** 2, 30), K)
         assert not found.success and found.expected_error > 0.3, seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("snr_db", [20, 30])
+def test_a_support_that_a_nearly_low_rank_matrix_hides_is_refused(snr_db):
+    # Without the leniency of swaps, four of these wrong answers are a success.
+    for trial in range(20):
+        A, b, options, x = draw("low-rank", "real", snr_db, trial, [1, 2, 0, snr_db, trial])
+        found = jplo.solve(A, b, **options)
+        assert error(found.x, x) < 0.3 or not found.success, trial
 
 
 def test_an_unrefined_answer_counts_its_own_distance():

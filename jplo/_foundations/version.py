@@ -1,3 +1,3 @@
 """jplo's own version."""
 
-VERSION = "0.4.0.dev0"
+VERSION = "0.4.0"
