@@ -54,6 +54,13 @@ def test_a_program_is_kept_for_its_user_alone(folder):
     assert [compiles(), compiles()] == [True, True]
 
 
+def test_a_loaded_programs_output_has_the_usual_type(folder):
+    compiles()
+    loaded = programs.Programs().get(_double, (X,), False).wait()(X)
+    assert jax.typeof(loaded) == jax.typeof(jnp.asarray(X))
+    np.testing.assert_allclose(jax.grad(lambda v: jnp.where(X > 0, v, 0) @ X)(loaded), X)
+
+
 @pytest.mark.parametrize("what", ["source", "jax", "processor", "flags", "setting"])
 def test_an_entry_from_elsewhere_is_never_used(folder, monkeypatch, what):
     compiles()

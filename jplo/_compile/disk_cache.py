@@ -1,6 +1,7 @@
 """Compiled programs on disk. Whatever goes wrong here costs only the time to compile."""
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -177,8 +178,11 @@ def store(entry: Path, compiled: jax.stages.Compiled) -> None:
     if getattr(_this_thread, "hit_jax_cache", False):
         return  # It would serialise without its machine code.
     with contextlib.suppress(Exception):  # Some backends cannot serialise; some disks are full.
+        from jax.experimental.layout import Layout
         from jax.experimental.serialize_executable import serialize
 
+        # JAX 0.12.2 compares it by identity, so an output whose type held a copy had no gradient.
+        copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
         code, _, outputs = serialize(compiled)
         executable: Any = compiled.runtime_executable()
         devices = executable.local_devices()
