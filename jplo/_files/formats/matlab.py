@@ -94,7 +94,7 @@ def mat_variables(stream: BinaryIO, budget: Budget) -> dict[str, Variable]:
     @functools.lru_cache(maxsize=1)  # A struct is read once for all of its fields.
     def whole(name: str) -> Any:
         stream.seek(0)
-        return scipy.io.loadmat(stream, variable_names=[name])[name]
+        return scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
 
     variables = {}
     for name, shape, kind, size in list(_declarations(stream)):

@@ -20,7 +20,7 @@ def matrix_market_variables(stream: BinaryIO, path: Path, _: Budget) -> dict[str
         import scipy.io
 
         stream.seek(0)
-        return scipy.io.mmread(stream)
+        return scipy.io.mmread(stream, spmatrix=False)
 
     if nonzeros:
         mirrored = 1 if b"general" in banner else 2
