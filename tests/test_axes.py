@@ -74,6 +74,7 @@ def test_an_option_is_an_axis_of_one_program_on_the_same_problems(compiled):
     assert abs(result.error[..., 0, :] - result.error[..., 1, :]).min() > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The method 'Flow' cannot use")
 def test_d_and_the_outliers_are_axes():
     result = sweep(over={"outliers": [0.1, 0.2], "d": [8, 6]}, devices=2)
@@ -84,6 +85,7 @@ def test_d_and_the_outliers_are_axes():
         assert one.settings == alone.settings
 
 
+@pytest.mark.slow
 def test_a_problem_of_ones_own_is_solved_as_solve_would_and_metrics_see_no_padding(compiled):
     over = {"shift": [0, 3], "size": [1, 2.5]}
     result = sweep(k=[1, 2], snr_db=[40, None], over=over, problem=leading, metrics=seen)
@@ -118,6 +120,7 @@ def test_branches_compile_what_they_share_once():
     assert len(re.findall(r"call @_normal[_\d]*\(", chosen.lower(KEY, 2, 1).as_text())) == 3 + 3
 
 
+@pytest.mark.slow
 def test_metrics_get_the_solution_of_solve_and_change_no_outcome():
     def score(trial, solution):
         return {"status": solution.status, "spread": solution.standard_error.sum()}
@@ -134,6 +137,7 @@ def test_metrics_get_the_solution_of_solve_and_change_no_outcome():
     assert (result.metrics["status"][0, 0, 0] > jplo.Status.NOISE_LEVEL).all()
 
 
+@pytest.mark.slow
 def test_what_no_metric_reads_is_not_computed():
     def size(read):
         def run(key):
@@ -144,6 +148,7 @@ def test_what_no_metric_reads_is_not_computed():
     assert 3 * size("x") < size("success")
 
 
+@pytest.mark.slow
 def test_several_modes_are_scored_as_a_matrix_and_details_span_the_size_classes():
     def mixed(key, d, m, k, snr_db):
         A, x = jax.random.normal(key, (m, d)), jnp.eye(d, 2) * jnp.array([1, 0.6])
@@ -187,6 +192,7 @@ def test_vmap_over_what_a_problem_closes_over():
     ]
 
 
+@pytest.mark.slow
 def test_a_stored_run_computes_only_new_values_and_refuses_other_functions(tmp_path):
     own = {"problem": leading, "metrics": seen}
     first, computed = stored(tmp_path, over={"step_size": STEPS[1:], "shift": [1]}, **own)
@@ -224,6 +230,7 @@ def test_a_stored_run_computes_only_new_values_and_refuses_other_functions(tmp_p
     assert stored(tmp_path, over=over, **renamed)[1] == 0
 
 
+@pytest.mark.slow
 def test_a_boundary_for_each_point():
     grid = GRID | {"m": range(4, 60, 4), "trials": 20, "method": jplo.Sparta(), "k": [1, 2]}
     found = jplo.find_boundary(KEY, **grid, over={"d": [8, 30]})

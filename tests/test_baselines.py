@@ -75,6 +75,7 @@ def test_a_step_follows_its_formula(method, step, is_complex, tolerance):
     assert error(found, step(A, b, start)) < tolerance < error(found, start) / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_each_recovers_complex_signals_in_single_precision(name):
     with jax.enable_x64(False):

@@ -40,6 +40,7 @@ class Counts(NamedTuple):
         return jplo.Estimate(problem.start, state, (self.tag(), jax.numpy.asarray(problem.k)))
 
 
+@pytest.mark.slow
 def test_no_problem_waits_for_another_whichever_arguments_are_batched():
     """Outside: A, b and the start. Inside: k, an option, and a value in a closure."""
     A, b, x = batch(2)
@@ -75,6 +76,7 @@ def test_the_rule_agrees_with_plain_vmap_for_any_axes(sizes, lanes):
     jax.tree.map(np.testing.assert_allclose, ours, nested(one)(*given))
 
 
+@pytest.mark.slow
 def test_a_shared_matrix_is_not_copied_for_each_problem_even_under_grad():
     """A is wide, since each problem's Hessian takes memory too, which does not grow with d."""
     A, count = np.ones((512, 500)), 200
@@ -83,6 +85,7 @@ def test_a_shared_matrix_is_not_copied_for_each_problem_even_under_grad():
     assert plan.temp_size_in_bytes < 0.4 * count * A.nbytes
 
 
+@pytest.mark.slow
 def test_lanes_agree_with_numpy_at_a_real_batch_size():
     A, b, x = batch(2001, noise=0.0)
     b[7, 0], b[9] = np.inf, b[9, ::-1]
@@ -94,6 +97,7 @@ def test_lanes_agree_with_numpy_at_a_real_batch_size():
     np.testing.assert_allclose(solutions.residual[9], residual)
 
 
+@pytest.mark.slow
 def test_a_batch_on_two_devices_has_the_derivative_of_its_single_solves():
     A, clean, _ = problem(1)
     rng = np.random.default_rng(0)
@@ -109,6 +113,7 @@ def test_a_batch_on_two_devices_has_the_derivative_of_its_single_solves():
     assert slope == pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_batch_has_its_own_settings():
     A, b, x = batch(3, noise=0.02)
     weights, noise, k = np.ones((3, M)), np.array([[0.02], [0.03], [0.002]]), [K, K + 2, K]

@@ -202,6 +202,7 @@ def test_two_processes_at_once_and_a_third_that_neither_traces_nor_compiles(tmp_
     assert start(27, 3).communicate() == (b"[]\n", b"")
 
 
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_is_not_kept_without_its_code(tmp_path):
     program = "import jax, jplo; print(jplo.draw_trial(jax.random.key(0), 3, 2, 1).b)"
     environment = os.environ | {

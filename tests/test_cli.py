@@ -49,6 +49,7 @@ def test_solve_writes_each_format(run):
         assert status == 0 and "EXACT" in text and error(read(f"answer.{suffix}"), X) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_reference_wave_fixes_the_sign(run):
     r = np.cos(np.arange(len(B)) ** 2)
     np.savez("hologram.npz", A=A, b=(A @ -X + r) ** 2, wave=r)
@@ -66,6 +67,7 @@ def test_json_and_plot_with_no_options(run):
     assert Path("answer.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_batch_in_columns_with_one_bad_problem(run):
     np.savez("many.npz", A=A, b=np.c_[B, 4 * B, B * np.nan])
     status, text = run(f"solve many.npz -k {K} -o x.npz")
@@ -73,6 +75,7 @@ def test_a_batch_in_columns_with_one_bad_problem(run):
     assert error(np.load("x.npz")["x"][1], 2 * X) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_poor_fit_names_the_mix_up(run):
     np.savez("roots.npz", A=A, b=np.sqrt(B))
     status, text = run(f"solve roots.npz -k {K}")
@@ -164,6 +167,7 @@ def test_plots_draw_the_data_on_the_given_axes():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets the cache folder by XDG_CACHE_HOME")
 def test_the_compile_cache_is_the_users_and_can_be_turned_off(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
@@ -189,6 +193,7 @@ def test_a_terminal_is_told_while_solve_compiles(run, monkeypatch, is_terminal):
     assert "compiling" not in run(line)[1]
 
 
+@pytest.mark.slow
 def test_a_diffraction_pattern_becomes_an_image(run):
     x, seen = np.random.default_rng(0).random((24, 24)), np.ones((48, 48), bool)
     seen[23:26, 23:26] = False
@@ -260,11 +265,13 @@ def test_a_closed_pipe_is_quiet_and_the_files_are_written(run):
     assert error(np.load("x.npz")["x"], X) < 1e-10 and Path("answer.png").exists()
 
 
+@pytest.mark.slow
 def test_single_precision_frames_give_no_spurious_entries(run):
     np.savez("single.npz", A=A, b=B.astype(np.float32))
     assert json.loads(run("solve single.npz --json")[1])["support"] == np.flatnonzero(X).tolist()
 
 
+@pytest.mark.slow
 def test_single_precision_frames_from_a_detector(run, shared):
     masks, frames = (shared(f"cases/files/{name}") for name in ("masks.npy", "frames.tif"))
     assert json.loads(run(f"solve {masks} {frames} --masks --json")[1])["support"] == [3, 10]

@@ -53,6 +53,7 @@ def connected(workers, **settings):
                 worker.wait()
 
 
+@pytest.mark.slow
 def test_other_workers_give_the_same_trials_once_though_one_is_lost(tmp_path):
     with connected(2, scheduler_kwargs={}) as (client, workers):
         chunks = []
@@ -84,6 +85,7 @@ def test_other_workers_give_the_same_trials_once_though_one_is_lost(tmp_path):
     assert theirs["jax"] == ours["jax"] + ".other"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A worker has")
 def test_a_chunk_that_kills_its_worker_ends_the_run_and_the_rest_is_kept(tmp_path):
     with connected(1) as (client, _), pytest.raises(RuntimeError, match="killed each worker"):

@@ -15,6 +15,7 @@ def batch(count, **options):
     return map(np.array, zip(*(problem(seed, **options) for seed in range(count)), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "lifted"])
 def test_scan_over_nested_vmaps_in_shard_map_with_a_bad_lane(method):
     A, b, x = (a.reshape(2, 2, 2, *a.shape[1:]) for a in batch(8))
@@ -73,6 +74,7 @@ def value_and_gradient(inputs, direction, noise=None):
     return jax.value_and_grad(value)(inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "is_complex, kind",
     [(False, "exact"), (False, "noisy"), (False, "counts"), (True, "exact"), (True, "noisy")]
@@ -98,6 +100,7 @@ def test_gradient_matches_finite_differences(is_complex, kind):
         assert slope == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-3, abs=1e-9), index
 
 
+@pytest.mark.slow
 def test_failed_lanes_have_zero_gradient_and_poison_nothing():
     A, b, _ = problem(2, noise=0.01)
     lanes = np.array([b, b[::-1], np.r_[np.nan, b[1:]], 0 * b])

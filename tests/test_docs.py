@@ -16,12 +16,13 @@ PAGES = {
 }
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 LONG = pytest.mark.slow, pytest.mark.timeout(900)
+LONG_PAGES = "tutorial-paper", "tutorial-compare", "tutorial-jax", "own-method", "unrolling"
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, id=p.name, marks=LONG if p.name == "tutorial-paper.md" else ())
+        pytest.param(p, id=p.name, marks=LONG if p.stem in LONG_PAGES else ())
         for p in PAGES
         if EXAMPLE.search(PAGES[p])
     ],

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 import pytest
 from problems import D, K, M, error, gaussian, problem
@@ -81,6 +82,7 @@ def test_the_derivative_is_zero_at_bad_input_and_at_a_singular_fit():
     np.testing.assert_allclose(inverse, np.linalg.inv(indefinite))
 
 
+@pytest.mark.slow
 def test_max_k_bounds_a_traced_k():
     A, b, x = problem()
     found = jax.jit(jax.vmap(lambda k: jplo.solve(A, b, k, max_k=4)))(jnp.array([K, 4, 5]))
@@ -117,7 +119,11 @@ def test_max_k_cannot_be_traced():
         jax.eval_shape(lambda k: jplo.estimate(*problem()[:2], k, max_k=k), K)
 
 
-@pytest.mark.parametrize("door, ceiling", [(jplo.estimate, 330), (jplo.solve, 670)])
+# From 0.12.2 on, XLA makes more kernels of the same program.
+OF_ESTIMATE = 330 if jaxlib.version.__version_info__ < (0, 12, 2) else 350
+
+
+@pytest.mark.parametrize("door, ceiling", [(jplo.estimate, OF_ESTIMATE), (jplo.solve, 670)])
 def test_the_traced_programs_stay_under_their_ceilings_of_kernels(door, ceiling):
     """Unlike time, this count is not noisy."""
     A, b, x = problem(m=100, d=50, k=5)

@@ -75,6 +75,7 @@ def test_a_swap_is_that_of_the_linearised_regression():
     assert found.gain == pytest.approx((M - K) * (1 - least / energy), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_swaps_mend_a_fit_whose_columns_come_in_pairs():
     for seed in range(12):
         _, A, x = in_pairs(seed, 0.02, 400, 256, 8)
@@ -107,6 +108,7 @@ def test_an_unrefined_answer_counts_its_own_distance():
         assert found.success == (found.expected_error < 0.2)
 
 
+@pytest.mark.slow
 def test_a_success_says_when_its_residual_is_not_noise():
     A, b, x = problem(is_complex=True)
     rng = np.random.default_rng(0)
@@ -148,6 +150,7 @@ def test_a_matrix_of_zeros_and_ones_gives_a_sparse_answer():
         assert found.k <= 16 and error(found.x, x) < 0.2, seed
 
 
+@pytest.mark.slow
 def test_the_rows_of_a_measured_diffuser_are_successes(shared):
     data = np.load(shared("data/diffuser.npz"))
     A, B = data["A"].astype(complex), data["b"][::4].astype(float)

@@ -85,6 +85,7 @@ def test_partial_fourier_sweeps_are_scored_up_to_shifts():
         jplo.sweep(KEY, 32, 33, ensemble="partial-fourier")
 
 
+@pytest.mark.slow
 def test_amplitude_noise_is_added_to_the_moduli_and_told_to_the_method():
     A, b, x, noise, _ = jplo.draw_trial(KEY, 8, 4000, 2, 30.0, 0, "complex", noise="amplitude")
     clean = abs(A @ x)

@@ -84,6 +84,7 @@ def test_the_fourier_ensemble_is_scored_up_to_the_symmetries():
     assert result.residual.max() < 1e-8 and result.success_rate.item() > 0.8
 
 
+@pytest.mark.slow
 def test_the_final_fit_keeps_to_the_sign_and_the_support():
     rng = np.random.default_rng(0)
     A, x, support = problem()[0], np.zeros(D), np.arange(D) < 10
@@ -109,6 +110,7 @@ def test_the_final_fit_keeps_to_the_sign_and_the_support():
     assert not slope[~free].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "message-passing"])
 def test_a_batch_keeps_to_the_priors_where_they_decide(method):
     """x and its negative twin outside the support give the same b."""

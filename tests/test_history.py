@@ -62,6 +62,7 @@ def test_a_fixed_count_of_rows_spans_each_run_under_jit_and_vmap():
         jax.grad(lambda b: jplo.history(A, b, K, Counter(1), rows=5).residual.sum())(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sparta"])
 def test_the_last_row_is_the_answer_of_solve_in_the_callers_units(method):
     A, b, x = problem(noise=0.01)
@@ -80,6 +81,7 @@ def test_a_bad_value_under_a_trace_leaves_no_residual_that_looks_like_a_fit():
     assert np.isnan(residuals(np.where(np.arange(len(b)) == 7, np.nan, b))).all()
 
 
+@pytest.mark.slow
 def test_the_first_try_shows_its_turns_and_a_search_its_best_so_far():
     A, b, x = problem(m=256, d=128, k=6)
     found = jplo.history(A, b, 6)
@@ -90,6 +92,7 @@ def test_the_first_try_shows_its_turns_and_a_search_its_best_so_far():
     assert len(hard.x) > 5 and changes.mean() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [jplo.Paper(admm_iterations=1000), "lifted-unrefined"], ids=["paper", "unrefined"]
 )

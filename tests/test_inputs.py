@@ -11,6 +11,7 @@ from jplo._cli.main import main
 from jplo._solve.inputs.convert import as_operator
 
 
+@pytest.mark.slow
 def test_decibels():
     A, b, x = problem()
     A[0], b[0] = A[0] * (x == 0), 0
@@ -37,6 +38,7 @@ def test_noise_is_stated_and_reported_in_decibels():
     assert jplo.solve(A, decibels, K, measured="db", noise=0.05).status == Status.POOR_FIT
 
 
+@pytest.mark.slow
 def test_masked_means_left_out():
     A, b, x = problem(2)
     dead = np.arange(M) % 10 == 3
@@ -68,6 +70,7 @@ def test_a_small_linear_operator_needs_no_adjoint():
     np.testing.assert_array_equal(as_operator(aslinearoperator(wide)).to_dense(), wide)
 
 
+@pytest.mark.slow
 def test_a_large_linear_operator_is_only_applied():
     rng, d = np.random.default_rng(0), 2400
     masks, x = gaussian(rng, (3, d), True), sparse_signal(rng, d, 4, True)
@@ -109,6 +112,7 @@ def test_centred_frames_of_odd_size(tmp_path):
     assert main(line.split()) == 0 and error(np.load(tmp_path / "x.npz")["x"], x) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])
 def test_a_rounded_matrix_is_exact_to_its_own_precision(dtype):
     for seed in range(60):

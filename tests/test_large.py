@@ -52,6 +52,7 @@ def test_blocks_agree_with_numpy_and_skip_rows_that_are_left_out(m, is_complex):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("A_is_complex, x_is_complex", FIELDS)
 def test_the_searches_form_of_a_large_matrix_has_its_products(A_is_complex, x_is_complex):
     rng = np.random.default_rng(0)
@@ -78,6 +79,7 @@ def test_the_searches_form_of_a_large_matrix_has_its_products(A_is_complex, x_is
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [K, None])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_with_rows_to_spare_no_search_is_compiled(is_complex, k):
@@ -172,6 +174,7 @@ def test_the_try_serves_a_matrix_free_operator():
     assert programs == GREEDY and error(solution.x, x) < 1e-9
 
 
+@pytest.mark.slow
 def test_under_vmap_each_problem_is_tried_and_only_then_searched():
     A, b, x = map(np.stack, zip(*(large(seed) for seed in (0, 2, 3)), strict=True))
     weights = np.arange(M) < np.array([[M], [64], [M]])
@@ -189,6 +192,7 @@ def test_an_easy_solve_plans_no_copy_of_the_matrix():
     assert sum(p.temp_size_in_bytes + p.output_size_in_bytes for p in plans) < 0.2 * A.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [K, D], ids=["factored", "by conjugate gradients"])
 def test_derivatives_match_differences_beside_a_row_of_nan(k):
     (A, b, x), rng = problem(0, False, 4 * D, D, k, noise=0.01), np.random.default_rng(1)

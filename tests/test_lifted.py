@@ -47,6 +47,7 @@ def test_a_penalty_below_rounding_is_raised_until_it_factors():
     assert jnp.isfinite(lifted.factor).all() and 1e-6 < lifted.penalty < 1e4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank_weight", [None, 0.0], ids=["rank one", "past the cheap rank"])
 def test_the_unrefined_answer_is_the_papers_from_cheap_steps(rank_weight):
     A, b, _ = problem(m=60, d=14, noise=0.05)
@@ -59,6 +60,7 @@ def test_the_unrefined_answer_is_the_papers_from_cheap_steps(rank_weight):
     assert error(ours.x, np.asarray(theirs.x)) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_answer_is_stationary_in_the_whole_problem():
     """μ is large, so that the true x is far from stationary."""
     A, b, x = problem(m=M, d=D)
@@ -74,6 +76,7 @@ def test_the_answer_is_stationary_in_the_whole_problem():
     assert ours < 0.01 * truth
 
 
+@pytest.mark.slow
 def test_a_set_that_is_too_small_grows_or_is_reported():
     A, b, _ = problem(m=M, d=D, noise=0.05)
     grown, fixed = (
@@ -100,6 +103,7 @@ def test_the_details_unpack_as_the_papers_and_survive_copies():
         assert copy.converged and copy.price == details.price
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lifted", UNREFINED])
 def test_nothing_of_size_d_by_d_exists(method):
     d = 6000
@@ -114,11 +118,13 @@ def test_nothing_of_size_d_by_d_exists(method):
         np.testing.assert_allclose(solution.details.X, np.outer(on_set, on_set), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_unknown_k_and_complex_data():
     result = jplo.sweep(jax.random.key(0), 300, 120, 4, None, 4, "complex", UNREFINED, tell_k=False)
     assert result.success_rate.item() == 1
 
 
+@pytest.mark.slow
 def test_it_needs_only_products_with_an_operator():
     rng = np.random.default_rng(0)
     masks, x = np.exp(2j * np.pi * rng.random((4, 1024))), sparse_signal(rng, 1024, 6, True)

@@ -56,12 +56,14 @@ def test_auto_recovers_dense_signals_that_the_factored_search_misses():
     assert recovered(problems, D, "factored") <= 2
 
 
+@pytest.mark.slow
 def test_a_dense_signal_is_found_with_k_unknown():
     A, b, x = dense(0)
     solution = jplo.solve(A, b)
     assert error(solution.x, x) < 1e-8 and solution.k == D
 
 
+@pytest.mark.slow
 def test_weights_noise_and_a_real_signal_under_a_complex_matrix():
     A, b, x = flat(0, m=128, is_complex=True)
     b = b + 0.3 * np.random.default_rng(0).standard_normal(128)

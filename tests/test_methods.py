@@ -15,6 +15,7 @@ from jplo._methods.space import OperatorSpace
 NAMES = ["lifted", "lifted-unrefined", "paper", "phaseliftoff", "sparta", "swf", "sprsf", "thwf"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES + ["phaselift", "l1-trace"])
 def test_each_method_recovers_an_easy_problem_in_any_units(name):
     """Through the sweep's program, which compiles in a third of the time of `solve`."""
@@ -28,6 +29,7 @@ def test_each_method_recovers_an_easy_problem_in_any_units(name):
     assert result.success_rate.item() == 1 and result.method == name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lifted", "sparta", "thwf", jplo.OptaxFlow(optax.adam(0.05))])
 def test_methods_on_complex_data_in_single_precision(method):
     with jax.enable_x64(False):
@@ -44,6 +46,7 @@ def test_sparta_agrees_with_its_authors_program():
         assert fisher_exact([[ours, 100 - ours], [theirs, 20 - theirs]]).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_changing_numbers_compiles_nothing():
     A, b, x = problem()
     chex.clear_trace_counter()
@@ -87,6 +90,7 @@ def test_a_users_method_plugs_in_and_is_traced_once():
     assert len(traces) == 1 and (result.iterations == 3).all() and result.method == "Fixed"
 
 
+@pytest.mark.slow
 def test_effort_buys_success():
     low, high = (
         jplo.sweep(

@@ -64,6 +64,7 @@ def test_photon_noise_of_unstated_size_is_a_success_even_with_few_rows():
         assert error(solution.x, x) < 0.1 and solution.status == Status.NOISE_LEVEL, seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slip", "options", "words"),
     [
@@ -84,6 +85,7 @@ def test_the_message_names_the_slip(slip, options, words):
     assert re.search(words, solution.message), solution.message
 
 
+@pytest.mark.slow
 def test_the_message_names_a_complex_signal_and_a_second_mode():
     rng = np.random.default_rng(0)
     A, _, _ = problem()

@@ -33,6 +33,7 @@ def rank_of(X):
     return (values > 1e-5 * values[-1]).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam, has_rank_one", [(20.0, True), (1.0, False)])
 def test_the_answer_is_cvxpys_for_weights_in_the_callers_units(lam, has_rank_one):
     A, b, _ = problem(noise=0.1)
@@ -46,6 +47,7 @@ def test_the_answer_is_cvxpys_for_weights_in_the_callers_units(lam, has_rank_one
     assert found.objective.item() == pytest.approx(steps.objective(A, b, X, mu, lam))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_converged_means_that_the_kkt_conditions_hold(is_complex):
     ranks = []
@@ -76,6 +78,7 @@ def central_difference(function, at, along, step):
     return jax.tree.map(lambda p, q: np.asarray(p - q) / (2 * step), ahead, behind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("lam, has_rank_one", [(20.0, True), (2.0, False)])
 def test_each_derivative_matches_finite_differences(is_complex, lam, has_rank_one):
@@ -92,6 +95,7 @@ def test_each_derivative_matches_finite_differences(is_complex, lam, has_rank_on
     assert (rank_of(found[1]) == 1) == has_rank_one
 
 
+@pytest.mark.slow
 def test_an_answer_that_is_not_stationary_has_a_derivative_of_nan_that_a_loss_can_mask():
     A, b, x = problem(1, noise=0.1)
 
@@ -108,6 +112,7 @@ def test_an_answer_that_is_not_stationary_has_a_derivative_of_nan_that_a_loss_ca
         jax.hessian(loss)(0.3, 4, False)
 
 
+@pytest.mark.slow
 def test_solve_differentiates_the_default_weights_too_and_only_a_success():
     A, b, x = problem(noise=0.05)
     method = jplo.Lifted(rank_weight=30.0, refine=False)
@@ -129,6 +134,7 @@ def test_solve_differentiates_the_default_weights_too_and_only_a_success():
         assert not success and not any(np.any(s) for s in slopes)
 
 
+@pytest.mark.slow
 def test_a_long_x_in_single_precision_with_noise_of_unknown_size():
     A, b, x = problem(m=120, d=300, noise=0.02)
     along = np.random.default_rng(0).standard_normal(len(b))
@@ -141,6 +147,7 @@ def test_a_long_x_in_single_precision_with_noise_of_unknown_size():
     assert jax.jit(jax.grad(loss))(b.astype("f4")) @ along == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_noise_of_unknown_size_sets_mu(is_complex):
     for seed, noise in enumerate([0.1, 0.03, 0.0]):
@@ -152,6 +159,7 @@ def test_noise_of_unknown_size_sets_mu(is_complex):
         assert 0.6 < unknown / stated < 1.4
 
 
+@pytest.mark.slow
 def test_without_continuation_the_first_steps_have_the_given_lambda():
     A, b, _ = problem()
 
@@ -164,6 +172,7 @@ def test_without_continuation_the_first_steps_have_the_given_lambda():
     assert np.linalg.norm(early(0.1, False) - early(0.5, False)) > 0.01
 
 
+@pytest.mark.slow
 def test_a_start_near_the_answer_needs_no_admm_and_a_wrong_one_does_no_harm():
     A, b, x = problem(m=120, d=300)
     moved = x * (1 + 1e-3 * np.random.default_rng(0).standard_normal(len(x)))
@@ -174,6 +183,7 @@ def test_a_start_near_the_answer_needs_no_admm_and_a_wrong_one_does_no_harm():
         np.testing.assert_allclose(warm.x, cold.x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_rows_beyond_what_can_be_factored():
     A, b, x = problem(m=12000, d=120, k=8)
     found = jplo.estimate(A, b, 8, "lifted-unrefined")
@@ -191,6 +201,7 @@ def test_entry_weights_find_a_signal_from_fewer_rows():
     assert weighted >= max(plain + 3, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_two_modes_are_recovered_with_their_derivative(is_complex):
     rng = np.random.default_rng(0)

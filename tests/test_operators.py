@@ -64,6 +64,7 @@ def test_a_large_sparse_matrix_stays_sparse():
     np.testing.assert_allclose(operator.adjoint(jnp.asarray(x)), matrix.conj().T @ x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_matrix_free_recovery_and_its_derivative():
     rng = np.random.default_rng(1)
     masks, x = np.exp(2j * np.pi * rng.random((3, 16, 16))), sparse_signal(rng, 256, 8, True)

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import mypy.api
+import pytest
 
 import jplo
 
@@ -69,6 +70,7 @@ def test_no_assert_assigns_since_python_may_skip_it():
         assert not any(isinstance(part, ast.NamedExpr) for part in parts), path
 
 
+@pytest.mark.slow
 def test_a_type_checker_takes_traced_options_and_finds_a_misspelt_one(tmp_path):
     program = """import jax, jplo
 def model(A: jax.Array, b: jax.Array, mu: jax.Array) -> jax.Array:

@@ -76,6 +76,7 @@ def test_bad_centres_and_patterns_are_named():
             call()
 
 
+@pytest.mark.slow
 def test_a_strained_object_in_a_loose_box_is_found_and_trusted():
     solution = jplo.solve(A, counts(X * np.exp(1j * ROWS * COLUMNS / 20)), weights=SEEN)
     assert score(solution) > 0.93 and solution.status == Status.NOISE_LEVEL
@@ -89,6 +90,7 @@ def test_a_pattern_of_no_object_is_refused():
     assert not jplo.solve(A, b, weights=SEEN).success
 
 
+@pytest.mark.slow
 def test_the_message_names_a_centre_that_is_off_and_that_centre_mends_it():
     b = counts(X, (1.6, -1.3))
     solution = jplo.solve(A, b, nonnegative=True)
@@ -121,6 +123,7 @@ def test_stars_of_unknown_number_are_mostly_found_exactly():
     assert exact >= 20
 
 
+@pytest.mark.slow
 def test_the_message_names_an_object_larger_than_its_support():
     support = (abs(ROWS) < 4) & (abs(COLUMNS) < 4)
     solution = jplo.solve(A, counts(X), support=support)
@@ -128,6 +131,7 @@ def test_the_message_names_an_object_larger_than_its_support():
     assert "larger than its box" in solution.message and "Widen support" in solution.message
 
 
+@pytest.mark.slow
 def test_hot_pixels_and_a_dark_level_are_named_and_then_do_little_harm():
     rng, b = np.random.default_rng(0), counts(X)
     hot = np.where(rng.random(b.shape) < 0.005, 5 * b.max(), 0)
@@ -165,6 +169,7 @@ def test_a_measured_ring(shared):
     assert likeness(solution.x.reshape(49, 49), z["reference"], (98, 98)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_flat_start_is_kept_whole_though_the_starts_differ_in_a_slow_phase(shared):
     z = dict(np.load(shared("data/diffraction/fourier_ptychography.npz")))
     operator = jplo.Function(
@@ -177,6 +182,7 @@ def test_a_flat_start_is_kept_whole_though_the_starts_differ_in_a_slow_phase(sha
     assert jplo.fidelity(*(v.ravel() - v.mean() for v in (found.x, z["reference"]))) > 0.8**2
 
 
+@pytest.mark.slow
 def test_a_confirmed_flat_start_is_exact_in_a_sweep_without_noise():
     def weak(key, k):
         return 1 + 0.2 * jax.random.normal(key, (k,))
@@ -188,6 +194,7 @@ def test_a_confirmed_flat_start_is_exact_in_a_sweep_without_noise():
     assert result.error.max() < 1e-8 and result.iterations.max() <= 300
 
 
+@pytest.mark.slow
 def test_a_weak_object_under_a_probe_stays_flat_where_it_is_dim():
     rng, side = np.random.default_rng(0), 16
     r, c = np.indices((side, side))

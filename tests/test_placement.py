@@ -50,6 +50,7 @@ def test_a_sweep_runs_in_the_callers_mesh(usual, kind):
     np.testing.assert_allclose([plain.error, traced], [usual, usual])
 
 
+@pytest.mark.slow
 def test_a_batch_may_be_placed_or_sharded():
     A, b, x = problem()
     both, mesh = np.stack([b, 4 * b]), jax.make_mesh((2,), ("i",), (AxisType.Explicit,))

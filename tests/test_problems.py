@@ -55,6 +55,7 @@ def test_outliers_replace_their_share_of_the_rows():
     assert (is_wild.sum(1) == 3).all() and b[is_wild].mean() > 4 * clean.mean()
 
 
+@pytest.mark.slow
 def test_the_method_is_told_all_that_a_caller_of_solve_would_tell():
     told = {"signal": "nonnegative", "noise": "poisson", "outliers": 0.05}
     swept = jplo.sweep(KEY, 20, 60, 3, [30.0, None], 3, devices=1, lanes=1, **told)
@@ -86,6 +87,7 @@ def test_random_number_flags_change_nothing():
         jax.tree.map(np.testing.assert_array_equal, jax.jit(problems)(raw), usual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
 def test_other_generators_draw_a_trial_alike_alone_in_a_batch_and_in_a_sweep(generator):
     key, method = jax.random.key(0, impl=generator), jplo.Swf(max_iterations=3)

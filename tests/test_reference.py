@@ -15,6 +15,7 @@ def hologram(seed=0, is_complex=True, strength=1.0, noise=0.0):
     return A, abs(A @ x + r) ** 2 + noise * rng.standard_normal(M), x, r
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method, tolerance", [("auto", 1e-9), ("lifted-unrefined", 1e-3)])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_x_is_found_with_its_phase(method, tolerance, is_complex):
@@ -56,6 +57,7 @@ def test_a_reference_of_the_wrong_strength_is_no_success():
     assert blank.success and blank.k == 0 and not blank.x.any()
 
 
+@pytest.mark.slow
 def test_a_batch_and_a_history():
     A, b, x, r = hologram(is_complex=False)
     batch = jplo.solve_batch(A, np.stack([b, (A @ -x + r) ** 2]), K, reference=r)

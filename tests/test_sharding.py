@@ -29,11 +29,13 @@ def sharded(function, kind, *arrays):
     return jax.device_get(found)
 
 
+@pytest.mark.slow
 def test_solve():
     found = sharded(lambda A, b: jplo.solve(A, b, K), AxisType.Explicit, A, B)
     assert found.success.all() and max(map(error, found.x, X)) < 1e-9
 
 
+@pytest.mark.slow
 @KINDS
 def test_estimate_and_its_gradient(kind):
     def size(A, b):

@@ -138,6 +138,7 @@ def test_unknown_k():
             assert solution.success or (noise and k == 12)
 
 
+@pytest.mark.slow
 def test_outliers_and_a_background():
     for seed in range(5):
         A, b, x = problem(seed)

@@ -42,6 +42,7 @@ def test_only_inexact_data_reach_the_final_fit():
     assert list(used.values())[-3:] == ["prepare", "search", "judge_final"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_batch", [False, True])
 def test_nearby_m_and_k_share_a_program(is_batch):
     with programs_used() as used:
@@ -69,6 +70,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_stages_agree_with_the_one_pure_function(case):
     noise, options = CASES[case]
@@ -121,6 +123,7 @@ def test_an_input_placed_on_another_device_is_solved_there():
     assert found.devices() == {second} and error(found, x) < 1e-10
 
 
+@pytest.mark.slow
 def test_standard_errors_and_the_residual_have_first_and_second_derivatives():
     A, b, _ = problem(1, noise=0.03)
     change = np.random.default_rng(0).standard_normal(M)

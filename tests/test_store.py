@@ -200,6 +200,7 @@ def shifted(by):
     return lambda key, *shape, by=by: by + jax.random.normal(key, shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ensemble", "signal"])
 def test_a_function_is_recognised_by_what_it_draws(tmp_path, name):
     def renamed(key, *shape):

@@ -104,6 +104,7 @@ def test_trials_follow_the_papers_distribution(field):
     np.testing.assert_allclose([np.var(A), np.std((b - clean) / noise[:, None])], 1, atol=0.01)
 
 
+@pytest.mark.slow
 def test_other_ensembles():
     matrix = np.random.default_rng(0).standard_normal((50, 16))
     rows = np.asarray(jplo.draw_trial(KEY, 16, 40, 2, ensemble=matrix).A)
