@@ -18,7 +18,7 @@ from experiments.slips import (
     with_poisson_noise,
 )
 
-SEED = 2034
+SEED = 2035
 LEAST_TRIALS = 60
 WRONG = 0.3
 

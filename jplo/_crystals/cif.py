@@ -79,9 +79,8 @@ def read_cif(text: str, folder: Path) -> tuple[Instructions, np.ndarray]:
     )
     if _text(block, *_REFLECTIONS):
         return instructions, rows
-    return instructions._replace(
-        holds_amplitudes=False, reindexing=_of_loop(block, instructions)
-    ), rows
+    reindexing = _of_loop(block, instructions)
+    return instructions._replace(holds_amplitudes=False, reindexing=reindexing), rows
 
 
 def _of_loop(block: Any, instructions: Instructions) -> np.ndarray:

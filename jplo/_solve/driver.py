@@ -115,14 +115,11 @@ def _verdict(
     if policy_of(method).restarts:
         return _judge(problem, found, None)
     if refines(method):
-        return _judge(
-            problem, _unless(found.is_final, found, lambda: stages.challenge(problem, found)), None
-        )
+        challenged = _unless(found.is_final, found, lambda: stages.challenge(problem, found))
+        return _judge(problem, challenged, None)
     # The method's x stays as it is, so the fit is only a yardstick: the best one known.
-    x, (problem, found) = (
-        stages.answer(problem, found.fit.x),
-        _balanced(problem, data, method, found),
-    )
+    x = stages.answer(problem, found.fit.x)
+    problem, found = _balanced(problem, data, method, found)
     rival = _unless(found.is_final, found, lambda: stages.cross_check(problem, found))
     best = _unless(rival.is_final, rival, lambda: stages.final_fit(problem, rival))
     solution, share = _judge(problem, best, found.fit)
