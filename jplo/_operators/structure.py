@@ -167,8 +167,9 @@ def _(self: Dense, weights: Array) -> Array:
 
 @scaled.register
 def _(self: Dense, rows: Array, columns: Array) -> Operator:
+    matrix = times_real(times_real(self.matrix, rows[:, None]), columns)
     # Else XLA would work the scales out again in each kernel that reads the matrix.
-    return Dense(lax.optimization_barrier(rows[:, None] * self.matrix * columns))
+    return Dense(lax.optimization_barrier(matrix))
 
 
 @columns_of.register

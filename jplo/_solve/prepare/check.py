@@ -41,14 +41,13 @@ def check(given: Data, may_block: bool = True) -> tuple[Data, Array, Array]:
         )
     # So short a probe overflows no sooner than A's entries.
     probe = fixed_probes(1, operator.shape[1], dtype)[0] / (8 * operator.shape[1] ** 0.5)
-    probed = jnp.where(counts, jnp.abs(lax.stop_gradient(operator).apply(probe)), 0)
+    fields = lax.stop_gradient(operator).apply(probe)
+    probed = jnp.where(counts, jnp.abs(fields), 0)
     is_valid = ~(is_bad | ~jnp.isfinite(probed)).any()
     if isinstance(operator, Dense):
-        rows, columns = (
-            (counts & jnp.isfinite(probed)).astype(dtype),
-            jnp.ones(operator.shape[1], dtype),
-        )
-        operator = Blocked(operator, rows, columns)
+        # Not from `probed`: XLA would take each row's modulus again for every entry of A.
+        rows = (counts & jnp.isfinite(fields)).astype(dtype)
+        operator = Blocked(operator, rows, jnp.ones(operator.shape[1], dtype))
         operator = operator if may_block and is_large(operator) else Dense(operator.to_dense())
     if data.support is not None:  # A zero column is never chosen, so every stage honours it.
         operator = scaled(operator, jnp.ones_like(b), data.support.astype(dtype))
