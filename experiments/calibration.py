@@ -10,7 +10,7 @@ import jplo
 from experiments.common import FIELDS, outside, panels, publish, run_parts, save
 from experiments.slips import gaussian, sparse
 
-SEED = 2035
+SEED = 2036
 SNRS = 10, 20, 30, 40, 50
 M, D, K = 400, 256, 8
 WRONG = 0.3

@@ -18,7 +18,7 @@ from experiments.slips import (
     with_poisson_noise,
 )
 
-SEED = 2035
+SEED = 2036
 LEAST_TRIALS = 60
 WRONG = 0.3
 

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 import jplo
 from experiments.common import FIELDS, KEY, draw_many, panels, publish, run_parts, save
 
-TRUST_KEY = jax.random.key(2035)
+TRUST_KEY = jax.random.key(2036)
 
 
 def _fit_on_true_support(A: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:

@@ -7,6 +7,7 @@ import argparse
 import dataclasses
 import inspect
 import json
+import re
 
 import jax
 import numpy as np
@@ -15,13 +16,17 @@ import jplo
 from jplo._cli.main import _parser
 
 
+def _without_address(value):
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
 def _parameters(function):
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return []
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else _without_address(p.default)]
         for p in parameters
         if not p.name.startswith("_") and p.name != "self"
     ]

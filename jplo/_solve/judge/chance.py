@@ -16,8 +16,9 @@ _SCARCITY_EVIDENCE = 70.0
 _DOUBTFUL_ENTRY = 0.1
 """From this relative standard error on, an entry may stand in for missed ones."""
 _LEAST_LEAD = 3.0
-_LEAST_LEAD_PER_ROW = 0.7
-"""Over a rival that is convincing itself. It is the log of the ratio of their misfits."""
+_LEAST_LEAD_PER_ROW = 0.7, 0.35
+"""The log of a ratio of misfits: to a rival that is convincing itself, and to any other. One spike
+explains nearly half of any data that are too flat."""
 
 
 def _is_counting_noise(problem: ScaledProblem, fit: Fit) -> Array:
@@ -61,7 +62,7 @@ def stands_out(
     weakest = abs2(divide(errors, fitted.fit.x * problem.signal_unit)).max() / _DOUBTFUL_ENTRY**2
     room = jnp.where(problem.k_is_given & (size == problem.k), jnp.minimum(weakest, 1), 1)
     needed = CONVINCING + _SCARCITY_EVIDENCE * scarcity * room
+    per_row = jnp.where(contest.runner_up > CONVINCING, *_LEAST_LEAD_PER_ROW)
     # Negative intensities give only a rough level, so up to half may be unaccounted for.
-    per_row = _LEAST_LEAD_PER_ROW * (2 * unaccounted - 1) * (contest.runner_up > CONVINCING)
-    lead = jnp.maximum(per_row * freedom(problem, size), _LEAST_LEAD)
+    lead = jnp.maximum(per_row * (2 * unaccounted - 1) * freedom(problem, size), _LEAST_LEAD)
     return (evidence + fitted.additive_odds > needed) & (contest.winner - contest.runner_up >= lead)
