@@ -1,5 +1,6 @@
 """What a file says of its own numbers: scales, masks, orientations, and what is no array."""
 
+import gc
 import io
 import itertools
 import struct
@@ -258,6 +259,13 @@ def test_an_array_that_tifffile_calls_colours_is_still_a_stack():
     assert "stored as colours" in assert_reads("p.tif --fourier auto", frames)["b"]
 
 
+def test_a_tiff_is_closed_once_it_is_read(recwarn):
+    tifffile.imwrite("p.tif", FRAME)
+    assert_reads("p.tif --fourier auto", FRAME)
+    gc.collect()
+    assert not [warning for warning in recwarn if "p.tif" in str(warning.message)]
+
+
 def png_chunk(kind, data):
     return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
 
@@ -301,9 +309,8 @@ def test_a_nexus_detector_describes_data_that_it_does_not_link_to(rival):
         own["image_key"], own["saturation_value"] = [2, 0, 1], 900
         if rival:
             nexus_group(instrument, "other", "NXdetector")["saturation_value"] = 5
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="several detectors" if rival == "other" else "2 frames"):
         inputs, _ = read_command("A.npy p.nxs")
-    assert ("several detectors" if rival == "other" else "2 frames") in str(caught[0].message)
     if rival != "other":
         np.testing.assert_array_equal(np.where(inputs.weights, inputs.b, 0), (FRAME * ~BAD).ravel())
 

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import weakref
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -98,6 +99,8 @@ def tiff_variables(stream: BinaryIO, path: Path, budget: Budget) -> dict[str, Va
     # Without a name of its own, tifffile would ask the stream, which a pipe cannot answer.
     source, name = (stream, path.stem) if is_nameless(stream) else (path, None)
     file = import_extra("tifffile", "images").TiffFile(source, name=name)
+    if source is path:  # Frames are read later, so its own handle must last as long as the stream.
+        weakref.finalize(stream, file.close)
     pages = _promised_pages(file.ome_metadata or "")
     budget.check(f"the {pages:,.0f} frames that its header promises", _BYTES_OF_A_PAGE * pages)
     # With no header to follow, tifffile would group the pages by their compression.
